@@ -1,0 +1,133 @@
+"""Calling Clarabel, SCS and Moreau on one cone program, and reading how each ended."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from ..._errors import InputError
+from ..._solution import Status
+from ..settings import Settings
+
+Array = NDArray[np.float64]
+
+# Gradients gain from every digit, so a solver aims this far below the tolerance. It often stalls on a degenerate
+# problem, so an answer up to this far above the tolerance counts as solved.
+LEEWAY = 100.0
+SCS_LEEWAY = 10.0  # SCS has one tolerance, and stops as soon as it meets it
+SCS_ITERATIONS = 2000  # for each of `max_iterations`, as a first-order method's are that much cheaper
+
+
+class ConeProgram(NamedTuple):
+    """Minimise ½·Σ curvature·x² + cost·x with matrix·x + constant in the cones, ordered as SCS orders them."""
+
+    curvature: Array
+    cost: Array
+    matrix: Any
+    constant: Array
+    cones: Any  # cvxpy's ConeDims
+
+
+class ConeSolution(NamedTuple):
+    primal: Array
+    slack: Array
+    dual: Array
+    status: Status
+    iterations: int
+
+
+_STATUSES = {
+    "Solved": Status.SOLVED,
+    "AlmostSolved": Status.SOLVED,
+    "PrimalInfeasible": Status.INFEASIBLE,
+    "AlmostPrimalInfeasible": Status.INFEASIBLE,
+    "DualInfeasible": Status.UNBOUNDED,
+    "AlmostDualInfeasible": Status.UNBOUNDED,
+    "MaxIterations": Status.OUT_OF_ITERATIONS,
+}
+
+
+def run(program: ConeProgram, settings: Settings) -> ConeSolution:
+    return {"clarabel": _clarabel, "scs": _scs, "moreau": _moreau}[settings.solver](program, settings)
+
+
+def _tolerances(settings: Settings) -> dict[str, float]:
+    names = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
+    return dict.fromkeys(names, settings.tolerance / LEEWAY) | {f"reduced_{name}": LEEWAY * settings.tolerance for name in names}
+
+
+def _by_upper_triangles(program: ConeProgram) -> tuple[tuple[Any, ...], NDArray[np.intp]]:
+    """Clarabel's arguments P, q, A and b, and the order that puts its rows back. It lists a matrix differently."""
+    cones, order = program.cones, np.arange(len(program.constant))
+    start = cones.zero + cones.nonneg + sum(cones.soc)
+    for size in cones.psd:
+        columns, rows = np.triu_indices(size)
+        order[start : start + len(rows)] = start + np.lexsort((columns, rows))
+        start += len(rows)
+    quadratic = sparse.csc_matrix(sparse.diags(program.curvature))
+    quadratic.eliminate_zeros()
+    matrix = sparse.csc_matrix(-(program.matrix[order] if cones.psd else program.matrix))
+    matrix.sort_indices()
+    return (quadratic, program.cost, matrix, program.constant[order]), np.argsort(order)
+
+
+def _read(result: Any, back: NDArray[np.intp], status: object, iterations: int) -> ConeSolution:
+    outcome = _STATUSES.get(str(status), Status.NUMERICAL_TROUBLE)
+    return ConeSolution(np.array(result.x), np.array(result.s)[back], np.array(result.z)[back], outcome, iterations)
+
+
+def _clarabel(program: ConeProgram, settings: Settings) -> ConeSolution:
+    import clarabel
+
+    dims = program.cones
+    cones = [clarabel.ZeroConeT(dims.zero), clarabel.NonnegativeConeT(dims.nonneg)]
+    cones += [*map(clarabel.SecondOrderConeT, dims.soc), *map(clarabel.PSDTriangleConeT, dims.psd)]
+    cones += [*[clarabel.ExponentialConeT()] * dims.exp, *map(clarabel.PowerConeT, dims.p3d)]
+    options = clarabel.DefaultSettings()
+    # A decomposed matrix's dual is filled in arbitrarily, and the derivative needs the central one.
+    options.verbose, options.max_iter, options.chordal_decomposition_enable = False, settings.max_iterations, False
+    for name, value in _tolerances(settings).items():
+        setattr(options, name, value)
+    arguments, back = _by_upper_triangles(program)
+    result = clarabel.DefaultSolver(*arguments, cones, options).solve()
+    return _read(result, back, result.status, result.iterations)
+
+
+def _moreau(program: ConeProgram, settings: Settings) -> ConeSolution:
+    try:
+        import moreau
+    except ImportError:
+        raise InputError('solver="moreau" needs the extra "moreau": pip install ".[moreau]" in the project.') from None
+
+    dims = program.cones
+    if dims.psd:
+        raise InputError('solver="moreau" does not take semidefinite cones, so not LinearCRSO or Moment.')
+    cones = moreau.Cones(
+        num_zero_cones=dims.zero,
+        num_nonneg_cones=dims.nonneg,
+        so_cone_dims=dims.soc,
+        num_exp_cones=dims.exp,
+        power_alphas=dims.p3d,
+    )
+    method = moreau.IPMSettings(**_tolerances(settings))
+    options = moreau.Settings(solver="ipm", max_iter=settings.max_iterations, ipm_settings=method)
+    arguments, back = _by_upper_triangles(program)
+    solver = moreau.Solver(*arguments, cones, options)
+    result = solver.solve()
+    return _read(result, back, solver.info.status.name, solver.info.iterations)
+
+
+def _scs(program: ConeProgram, settings: Settings) -> ConeSolution:
+    import scs
+
+    dims = program.cones
+    cones = {"z": dims.zero, "l": dims.nonneg, "q": dims.soc, "s": dims.psd, "ep": dims.exp, "p": dims.p3d}
+    data = {"A": sparse.csc_matrix(-program.matrix), "b": program.constant, "c": program.cost}
+    if program.curvature.any():
+        data["P"] = sparse.csc_matrix(sparse.diags(program.curvature))
+    accuracy, limit = SCS_LEEWAY * settings.tolerance, SCS_ITERATIONS * settings.max_iterations
+    result = scs.solve(data, cones, verbose=False, eps_abs=accuracy, eps_rel=accuracy, max_iters=limit)
+    statuses = {1: Status.SOLVED, 2: Status.OUT_OF_ITERATIONS, -1: Status.UNBOUNDED, -2: Status.INFEASIBLE}
+    status = statuses.get(result["info"]["status_val"], Status.NUMERICAL_TROUBLE)
+    return ConeSolution(result["x"], result["s"], result["y"], status, result["info"]["iter"])

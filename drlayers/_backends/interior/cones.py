@@ -1,0 +1,147 @@
+"""The two symmetric cones, each linearised at a pair of interior points that should be complementary.
+
+Both offer the same few operations. Linearised complementarity ties the step of one point to the other's:
+
+    step of `found` = aim − stiffness · step of `given`
+
+A *rate* is the fastest relative change along a step. At a rate of −r, the boundary is a step of length 1/r away.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .algebra import dot, smallest
+
+
+class Lengths(NamedTuple):
+    """One number for the primal side (decision and prices) and one for the dual side (the adversary)."""
+
+    primal: Tensor
+    dual: Tensor
+
+
+class Pair(NamedTuple):
+    primal: Tensor
+    dual: Tensor
+
+    def moved(self, step: "Pair", lengths: Lengths) -> "Pair":
+        return Pair(self.primal.addcmul(step.primal, lengths.primal), self.dual.addcmul(step.dual, lengths.dual))
+
+
+class Target(NamedTuple):
+    """The point of the central path to aim for. The predictor has none: it aims at the optimum itself."""
+
+    barrier: Tensor  # μ, (B, 1, 1)
+    trust: Tensor  # the share of the predictor's second-order term to correct for
+
+
+class Orthant:
+    """Nonnegative entries. The primal point is the found one unless `find_dual` is set."""
+
+    def __init__(self, pair: Pair, find_dual: bool = False) -> None:
+        self.pair = pair
+        self.given, self.found = pair if find_dual else (pair.dual, pair.primal)
+        self.stiffness = self.found / self.given
+
+    def gap(self) -> Tensor:
+        return dot(*self.pair)
+
+    def off_centre(self, barrier: Tensor) -> Tensor:
+        """Each block's squared relative distance from the central path."""
+        error = self.given * self.found / barrier - 1
+        return dot(error, error)
+
+    def aim(self, target: Target | None, guess: Pair | None) -> Tensor:
+        if target is None:
+            return -self.found
+        product = target.barrier
+        if guess is not None:
+            product = product.addcmul(guess.primal * guess.dual, target.trust, value=-1)
+        return product / self.given - self.found
+
+    def respond(self, aim: Tensor, given_step: Tensor) -> Tensor:
+        return aim.addcmul(self.stiffness, given_step, value=-1)
+
+    def rates(self, step: Pair) -> Lengths:
+        return Lengths(smallest(step.primal / self.pair.primal), smallest(step.dual / self.pair.dual))
+
+
+@cache
+def _signs(size: int, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return 1.0 - 2.0 * (torch.arange(size, device=device) > 0).double()[:, None]
+
+
+def reflect(vector: Tensor) -> Tensor:
+    """J of the cone x₀ ≥ ‖x₁, x₂, …‖."""
+    return vector * _signs(vector.shape[1], vector.device)
+
+
+def reflect_rotated(vector: Tensor) -> Tensor:
+    """J of the cone 2·x₀·x₁ ≥ x₂²."""
+    first, second, third = vector.split(1, 1)
+    return torch.cat([second, first, -third], 1)
+
+
+def inverse(vector: Tensor, mirror: Callable[[Tensor], Tensor] = reflect) -> Tensor:
+    mirrored = mirror(vector)
+    return mirrored / dot(vector, mirrored)
+
+
+class Lorentz:
+    """Second-order cones with Nesterov-Todd scaling: stiffness = scale·(2·axis·axisᵀ − J)."""
+
+    def __init__(self, pair: Pair, find_dual: bool = False, mirror: Callable[[Tensor], Tensor] = reflect) -> None:
+        self.mirror, self.find_dual = mirror, find_dual
+        self.given, self.found = self._by_role(pair)
+        given_mirrored, found_mirrored = mirror(self.given), mirror(self.found)
+        self.given_determinant = dot(self.given, given_mirrored)
+        self.found_determinant = dot(self.found, found_mirrored)
+        self.given_inverse = given_mirrored / self.given_determinant
+        self.found_inverse = found_mirrored / self.found_determinant
+        self.product = dot(*pair)
+        mean = (self.given_determinant * self.found_determinant).sqrt()
+        self.scale = mean / self.given_determinant
+        self.axis = self.found.addcmul(self.given_inverse, mean) * (2 * self.scale * (mean + self.product)).rsqrt()
+
+    def _by_role(self, pair: Pair) -> tuple[Tensor, Tensor]:
+        return pair if self.find_dual else (pair.dual, pair.primal)
+
+    def gap(self) -> Tensor:
+        return self.product
+
+    def off_centre(self, barrier: Tensor) -> Tensor:
+        error = self.found / barrier - self.given_inverse
+        return 2 * dot(self.given, error).square() - self.given_determinant * dot(error, self.mirror(error))
+
+    def aim(self, target: Target | None, guess: Pair | None) -> Tensor:
+        if target is None:
+            return -self.found
+        aim = self.given_inverse * target.barrier - self.found
+        if guess is None:
+            return aim
+        # Mehrotra's term, as the Jordan triple product of the two steps and the given point's inverse.
+        given, found = self._by_role(guess)
+        found = found * target.trust
+        aim = aim.addcmul(self.given_inverse, dot(given, found), value=-1)
+        aim = aim.addcmul(found, dot(given, self.given_inverse), value=-1)
+        return aim.addcmul(self.mirror(given), dot(found, self.given) / self.given_determinant)
+
+    def respond(self, aim: Tensor, given_step: Tensor) -> Tensor:
+        stretched = self.mirror(given_step).addcmul(self.axis, dot(self.axis, given_step), value=-2)
+        return aim.addcmul(stretched, self.scale)
+
+    def rates(self, step: Pair) -> Lengths:
+        given_step, found_step = self._by_role(step)
+        given = self._rate(given_step, self.given_inverse, self.given_determinant)
+        found = self._rate(found_step, self.found_inverse, self.found_determinant)
+        return Lengths(given, found) if self.find_dual else Lengths(found, given)
+
+    def _rate(self, step: Tensor, point_inverse: Tensor, determinant: Tensor) -> Tensor:
+        mean = dot(step, point_inverse)
+        spread = mean.square().addcdiv(dot(step, self.mirror(step)), determinant, value=-1)
+        return smallest(mean - spread.relu().sqrt())

@@ -1,0 +1,84 @@
+"""The predictor-corrector loop.
+
+Every solve ends *on* the central path, at a gap equal to the tolerance or to the smoothing. Only there is the
+Newton matrix the Jacobian of the optimality conditions, so the last centring steps are what make gradients exact.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._records import concatenate, select
+from ..._solution import Status
+from ..settings import Settings
+from .cones import Target
+from .newton import Iterate, NewtonSystem, Problem, Residuals
+
+# The gradient's relative error is at most about this distance from the central path.
+CENTRALITY = 3e-3
+# Within this factor of the final gap, a step only centres.
+ARRIVED = 2.0
+
+
+class Outcome(NamedTuple):
+    iterate: Iterate
+    value: Tensor
+    gap: Tensor
+    status: Tensor
+    iterations: Tensor
+    items: Tensor  # each problem's place in the batch
+
+
+def advance(system: NewtonSystem, residuals: Residuals, gap: Tensor, goal: Tensor, predict: bool) -> Iterate:
+    system.factor()
+    travelling = gap > ARRIVED * goal
+    guess, reach = None, torch.ones_like(gap)
+    if predict:
+        guess = system.direction(residuals, None)
+        reach = torch.minimum(*system.lengths(guess, reach)).where(travelling, reach)
+    aim = ((1 - reach).square().clamp_min(1e-3) * gap).maximum(goal)
+    step = system.direction(residuals, Target(aim / system.degree, (1 - aim / gap) * travelling), guess)
+    fraction = 0.9 + 0.09 * reach
+    lengths = system.adversary.shorten(step.adversary, system.lengths(step, fraction), fraction)
+    return system.moved(step, lengths)
+
+
+def judge(system: NewtonSystem, residuals: Residuals, gap: Tensor, goal: Tensor, settings: Settings) -> Tensor:
+    """The status that each problem would have if it stopped now."""
+    # A smoothed answer is the central point itself, so its centrality is held to the tolerance.
+    centrality = (CENTRALITY * settings.tolerance / goal).clamp(min=settings.tolerance, max=CENTRALITY)
+    infeasibility = system.infeasibility(residuals) / settings.tolerance
+    solved = (system.off_centre(goal / system.degree) <= (centrality if settings.smoothing else CENTRALITY))
+    status = torch.where(gap > 0, Status.OUT_OF_ITERATIONS, Status.NUMERICAL_TROUBLE)
+    status = status.masked_fill((gap > 0) & (gap <= 100 * goal) & (infeasibility <= 100), Status.ALMOST_SOLVED)
+    return status.masked_fill(solved & (infeasibility <= 1), Status.SOLVED).flatten()
+
+
+def run(problem: Problem, settings: Settings) -> Outcome:
+    iterate = problem.start()
+    items = torch.arange(len(iterate.decision.variables), device=iterate.decision.variables.device)
+    finished, iteration = [], 0
+    while True:
+        system = NewtonSystem(problem, iterate)
+        residuals, gap, value = system.residuals(), system.gap(), system.objective()
+        goal = (settings.tolerance * value.abs().clamp_min(1)).clamp_min(settings.smoothing)
+        travelling = int((gap > ARRIVED * goal).sum())
+        last = iteration == settings.max_iterations
+        if last or travelling < len(items):
+            status = judge(system, residuals, gap, goal, settings)
+            done = (status == Status.SOLVED) | (status == Status.NUMERICAL_TROUBLE) | last
+            if leaving := int(done.sum()):
+                outcome = Outcome(iterate, value, gap, status, torch.full_like(items, iteration), items)
+                if leaving == len(items):
+                    break
+                order = done.argsort(stable=True)
+                finished.append(select(outcome, order[-leaving:]))
+                problem, iterate, items = (select(part, order[:-leaving]) for part in (problem, iterate, items))
+                continue
+        iterate = advance(system, residuals, gap, goal, predict=travelling > 0)
+        iteration += 1
+    if not finished:
+        return outcome
+    outcome = concatenate([*finished, outcome])
+    return select(outcome, outcome.items.argsort())

@@ -1,0 +1,41 @@
+"""How each sample's mass is shared between the pieces."""
+
+import torch
+from torch import Tensor
+
+
+class MassBalance:
+    """Solves softness·dπ = pressure − dy in each block, with the dπ of a sample summing to its deficit."""
+
+    def __init__(self, softness: Tensor, pieces: int) -> None:
+        self.ease = softness.reciprocal().view(len(softness), pieces, -1)
+        self.share = self.ease / self.ease.sum(1, keepdim=True)
+
+    def allocate(self, pressure: Tensor, deficit: Tensor) -> tuple[Tensor, Tensor]:
+        """dπ, (B, 1, M), and dy, (B, 1, N)."""
+        by_piece = pressure.view_as(self.ease)
+        mean = (by_piece * self.share).sum(1, keepdim=True)
+        mass = (by_piece - mean) * self.ease
+        # The sum is zero but for rounding, which a large ease magnifies. Measuring it cancels that too.
+        missing = deficit - mass.sum(1, keepdim=True)
+        level = mean.addcdiv(deficit * self.share[:, :1], self.ease[:, :1], value=-1)
+        return mass.addcmul(self.share, missing).view_as(pressure), level
+
+    def add_curvature(self, matrix: Tensor, rows: Tensor, weights: Tensor) -> None:
+        """Add Σ weight·ease·(row − mean row)², in place.
+
+        Taking one piece at a time against the mean of those before it needs only J − 1 terms a sample, and never
+        multiplies a rounding error by the largest ease.
+        """
+        pieces = self.ease.shape[1]
+        (mean, *others), (ease, *eases) = rows.chunk(pieces, 2), self.ease.split(1, 1)
+        for index, (row, next_ease) in enumerate(zip(others, eases, strict=True), 2):
+            together = ease + next_ease
+            share, difference = next_ease / together, row - mean
+            matrix.baddbmm_(difference * (weights * ease * share), difference.mT)
+            if index < pieces:
+                mean, ease = torch.addcmul(mean, difference, share), together
+
+
+def deficit(mass: Tensor, pieces: int) -> Tensor:
+    return 1 - mass.view(len(mass), pieces, -1).sum(1, keepdim=True)

@@ -1,0 +1,110 @@
+"""The Newton system of a whole problem: the decision and the adversary, joined in one dense matrix."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..._problem.program import Program
+from . import decision
+from .adversary import Adversary
+from .cones import Lengths, Target
+from .decision import Decision, DecisionSystem
+from .moving import Moving
+from .resting import Resting
+
+# Added to the diagonal, relative to it, so that a direction without curvature does not stop the factorisation.
+REGULARISATION = 1e-15
+
+
+class Iterate(NamedTuple):
+    """A point, or a step from one."""
+
+    decision: decision.State
+    adversary: Any
+
+
+class Residuals(NamedTuple):
+    decision: decision.Residuals
+    adversary: Any
+    loss_gradient: Tensor
+
+
+class Problem(NamedTuple):
+    """A `Program` in the solver's layout."""
+
+    decision: Decision
+    adversary: Adversary
+
+    @staticmethod
+    def of(program: Program) -> "Problem":
+        adversary = Moving.of(program, program.transport) if program.transport else Resting.of(program)
+        return Problem(Decision.of(program), adversary)
+
+    def start(self) -> Iterate:
+        variables = self.decision.first_variables()
+        state, barrier = self.adversary.start(variables)
+        return Iterate(self.decision.start(variables, barrier), state)
+
+
+class NewtonSystem:
+    def __init__(self, problem: Problem, iterate: Iterate) -> None:
+        self.cost, self.variables = problem.decision.cost, iterate.decision.variables
+        self.decision = DecisionSystem(problem.decision, iterate.decision)
+        self.adversary = problem.adversary.at(iterate.adversary)
+        self.degree = self.decision.degree + self.adversary.degree
+
+    def objective(self) -> Tensor:
+        return self.cost(self.variables) + self.adversary.cost()
+
+    def objective_change(self, step: Iterate) -> Tensor:
+        return self.cost.matrix.bmm(step.decision.variables) + self.adversary.cost_change(step.adversary)
+
+    def gap(self) -> Tensor:
+        return self.decision.gap() + self.adversary.gap()
+
+    def off_centre(self, barrier: Tensor) -> Tensor:
+        """The relative distance from the central point at this barrier."""
+        return (self.decision.off_centre(barrier) + self.adversary.off_centre(barrier)).abs().sqrt()
+
+    def residuals(self) -> Residuals:
+        adversary, loss_gradient = self.adversary.residuals(self.variables)
+        return Residuals(self.decision.residuals(loss_gradient), adversary, loss_gradient)
+
+    def infeasibility(self, residuals: Residuals) -> Tensor:
+        own = self.decision.infeasibility(residuals.decision, residuals.loss_gradient)
+        return own.maximum(self.adversary.infeasibility(residuals.adversary))
+
+    def factor(self) -> None:
+        matrix, count = self.adversary.matrix(), self.variables.shape[1]
+        matrix[:, :count, :count].add_(self.decision.matrix())
+        diagonal = matrix.diagonal(dim1=1, dim2=2)
+        diagonal.mul_(1 + REGULARISATION).add_(1e-30)
+        self.root, failed = torch.linalg.cholesky_ex(matrix)
+        boost = REGULARISATION
+        while boost < 1e-6 and failed.any():
+            boost *= 30
+            diagonal.add_(diagonal.abs().clamp_min(1) * (failed > 0)[:, None], alpha=boost)
+            self.root, failed = torch.linalg.cholesky_ex(matrix)
+
+    def direction(self, residuals: Residuals, target: Target | None, guess: Iterate | None = None) -> Iterate:
+        """The Newton step, which is affine in the residuals. A `guess` of it adds the second-order correction."""
+        own, aims = self.decision.reduce(residuals.decision, target, guess.decision if guess else None)
+        force, reduced = self.adversary.reduce(residuals.adversary, target, guess.adversary if guess else None)
+        count = own.shape[1]
+        force = force + pad(own, (0, 0, 0, force.shape[1] - count))
+        half = torch.linalg.solve_triangular(self.root, -force, upper=False)
+        change = torch.linalg.solve_triangular(self.root.mT, half, upper=True)
+        return Iterate(
+            self.decision.expand(residuals.decision, aims, change[:, :count]), self.adversary.expand(reduced, change)
+        )
+
+    def lengths(self, step: Iterate, fraction: Tensor) -> Lengths:
+        """Step lengths of at most one that go this fraction of the way to the nearest boundary."""
+        primal, dual = zip(*self.decision.rates(step.decision), *self.adversary.rates(step.adversary), strict=True)
+        rates = torch.cat([*primal, *dual], 1).view(len(fraction), 2, -1).amin(2, keepdim=True)
+        return Lengths(*(fraction / (-rates).maximum(fraction)).split(1, 1))
+
+    def moved(self, step: Iterate, lengths: Lengths) -> Iterate:
+        return Iterate(self.decision.state.moved(step.decision, lengths), self.adversary.moved(step.adversary, lengths))

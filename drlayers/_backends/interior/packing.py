@@ -1,0 +1,88 @@
+"""The symmetric matrix dΛ as K(K+1)/2 unknowns, and its curvature in the Newton matrix.
+
+The unknown (k, l) multiplies E_kl + E_lk, so that it pairs with a·bᵀ as a_k·b_l + a_l·b_k, on the diagonal too.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .region import DiagonalCompliance
+
+
+class Packing(NamedTuple):
+    rows: Tensor  # k of each unknown
+    columns: Tensor  # l of each unknown
+    places: Tensor  # the unknown of each matrix entry, (K·K,)
+    doubling: Tensor  # two on the diagonal and one off it, (K·K, 1)
+    identity: Tensor
+
+    def pack(self, matrices: Tensor) -> Tensor:
+        """(B, K·K, any) to (B, unknowns, any): the transpose of `unpack`."""
+        packed = matrices.new_zeros(len(matrices), len(self.rows), matrices.shape[2])
+        return packed.index_add_(1, self.places, matrices * self.doubling)
+
+    def unpack(self, unknowns: Tensor) -> Tensor:
+        return (unknowns.index_select(1, self.places) * self.doubling).view(-1, *self.identity.shape)
+
+    def spread(self, vector: Tensor) -> tuple[Tensor, Tensor]:
+        return vector.index_select(1, self.rows), vector.index_select(1, self.columns)
+
+    def outer(self, spread: tuple[Tensor, Tensor], other: Tensor) -> Tensor:
+        """Each block's packed outer product."""
+        by_row, by_column = self.spread(other)
+        return by_column.mul_(spread[0]).addcmul_(spread[1], by_row)
+
+
+@lru_cache(maxsize=8)
+def packing(size: int, device: torch.device) -> Packing:
+    with torch.inference_mode(False):
+        rows, columns = torch.triu_indices(size, size, device=device)
+        places = rows.new_zeros(size, size)
+        places[rows, columns] = places[columns, rows] = torch.arange(len(rows), device=device)
+        identity = torch.eye(size, dtype=torch.float64, device=device)
+        return Packing(rows, columns, places.flatten(), (1 + identity).view(-1, 1), identity)
+
+
+@lru_cache(maxsize=8)
+def _row_pairs(size: int, first: int, order: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Where in the flat Newton matrix, and how often, dΛ_kl meets dΛ_km. Indexed by (k, l, m)."""
+    layout = packing(size, device)
+    places, doubling = first + layout.places.view(size, size), layout.doubling.view(size, size)
+    return (places[:, :, None] * order + places[:, None]).flatten(), (doubling[:, :, None] * doubling[:, None]).flatten()
+
+
+def add_row_curvature(matrix: Tensor, first: int, by_row: Tensor) -> None:
+    """Add Σ_k dΛ_k·ᵀ by_row[k] dΛ_k· in place, for unknowns that start at index `first`. `by_row` is (B, K, K·K)."""
+    places, counts = _row_pairs(by_row.shape[1], first, matrix.shape[1], matrix.device)
+    matrix.view(len(matrix), -1).scatter_add_(1, places.expand(len(matrix), -1), by_row.flatten(1) * counts)
+
+
+class DenseCompliance(NamedTuple):
+    """Δ⁻¹ = root·rootᵀ in each block, for the norms whose stiffness no common basis makes diagonal."""
+
+    root: Tensor  # (B, M, K, K)
+
+    @staticmethod
+    def of(stiffness: Tensor, transport_stiffness: Tensor, basis: Tensor, identity: Tensor) -> "DenseCompliance":
+        # The stiffnesses span more digits than float64 has, so factor their square roots.
+        transport = transport_stiffness.sqrt().mT[..., None] * basis[:, None]
+        stacked = torch.cat([transport, stiffness.sqrt().mT[..., None] * identity], 2)
+        triangle = torch.linalg.qr(stacked, mode="r").R
+        return DenseCompliance(torch.linalg.solve_triangular(triangle, identity, upper=True))
+
+    def __call__(self, force: Tensor) -> Tensor:
+        half = (self.root * force.mT[..., None]).sum(2, keepdim=True)
+        return (self.root * half).sum(3).mT.contiguous()
+
+    def whole(self) -> Tensor:
+        return self.root @ self.root.mT
+
+    def pooled(self, slopes: Tensor, pool: Tensor) -> Tensor:
+        by_piece = torch.einsum("bmkl,bmj->bjkl", self.whole(), pool)
+        return torch.einsum("bkju,bjkl,bljv->buv", slopes, by_piece, slopes)
+
+
+AnyCompliance = DiagonalCompliance | DenseCompliance

@@ -1,0 +1,132 @@
+"""What the moving adversary needs from the region that confines it.
+
+In its own coordinates, a region holds each block's mass π and first moment q on the dual side. On the primal side
+it holds the slope η that transport leaves to it, and a level ℓ above the most that this slope can gain.
+Linearised around a centre c, with the shift δ = dq − c·dπ and its own prices Λ, every region takes one form:
+
+    dη = stiffness∘δ + push(dΛ) + slope offset
+    dℓ − c·dη + (a row in dΛ) = −softness·dπ + level offset
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple, Protocol
+
+from torch import Tensor
+
+from .cones import Lengths, Target
+
+
+class RegionOffsets(NamedTuple):
+    slope: Tensor
+    level: Tensor
+    own: Any  # what the region needs to finish its step
+
+
+class Compliance(Protocol):
+    """Δ⁻¹, the inverse of the region's stiffness plus the transport's, in the region's coordinates."""
+
+    def __call__(self, force: Tensor) -> Tensor: ...
+
+    def pooled(self, slopes: Tensor, pool: Tensor) -> Tensor:
+        """Σ weight·GᵀΔ⁻¹G, (B, n, n), for slopes G with shape (B, K, J, n)."""
+
+
+class DiagonalCompliance(NamedTuple):
+    diagonal: Tensor  # (B, K, M)
+
+    def __call__(self, force: Tensor) -> Tensor:
+        return self.diagonal * force
+
+    def pooled(self, slopes: Tensor, pool: Tensor) -> Tensor:
+        flat = slopes.flatten(1, 2)
+        return flat.mT.bmm(flat * self.diagonal.bmm(pool).view(len(flat), -1, 1))
+
+
+class RegionSystem(ABC):
+    """A region linearised at one state. The defaults are for one in the data's coordinates, without prices."""
+
+    degree: float
+    mass: Tensor
+    moment: Tensor
+    slope: Tensor
+    level: Tensor
+    # Set by `linearise`:
+    centre: Tensor
+    stiffness: Tensor
+    softness: Tensor
+
+    @abstractmethod
+    def gap(self) -> Tensor: ...
+
+    @abstractmethod
+    def off_centre(self, barrier: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def residual(self) -> Tensor: ...
+
+    @abstractmethod
+    def infeasibility(self, residual: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def linearise(self, transport_stiffness: Tensor) -> Compliance: ...
+
+    @abstractmethod
+    def offsets(self, residual: Tensor, target: Target | None, guess: Any) -> RegionOffsets: ...
+
+    @abstractmethod
+    def step(self, offsets: RegionOffsets, mass: Tensor, shift: Tensor, prices: Any) -> Any: ...
+
+    @abstractmethod
+    def rates(self, step: Any) -> list[Lengths]: ...
+
+    @abstractmethod
+    def moved(self, step: Any, lengths: Lengths) -> Any: ...
+
+    def shorten(self, step: Any, lengths: Lengths, fraction: Tensor) -> Lengths:
+        return lengths
+
+    def to_data(self, vector: Tensor) -> Tensor:
+        return vector
+
+    def from_data(self, slope: Tensor) -> Tensor:
+        """The transpose of `to_data`."""
+        return slope
+
+    def atoms(self) -> Tensor:
+        """Each block's point, in the data's coordinates."""
+        return self.to_data(self.moment) / self.mass
+
+    def stretch(self) -> Tensor | float:
+        """How much `from_data` magnifies a slope in each coordinate, and at least one."""
+        return 1.0
+
+    def cost(self) -> Tensor | float:
+        return 0.0
+
+    def cost_change(self, step: Any) -> Tensor | float:
+        return 0.0
+
+    def price(self) -> Tensor | None:
+        return None
+
+    def price_rows(self, lean: Tensor, yielding: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        """The Λ entries of each block's mass row and advance row."""
+        return [], []
+
+    def add_price_curvature(self, matrix: Tensor, slopes: Tensor, pool: Tensor) -> None:
+        return None
+
+    def price_force(self, offsets: RegionOffsets, weighted_shift: Tensor) -> list[Tensor]:
+        return []
+
+    def push(self, force: Tensor, change: Tensor) -> tuple[Tensor, Any]:
+        """`force` less push(dΛ), and dΛ unpacked from `change`."""
+        return force, None
+
+
+class Region(Protocol):
+    """A record of a region's data."""
+
+    def start(self, mass: Tensor, samples: Tensor, barrier: Tensor) -> Any: ...
+
+    def at(self, state: Any, weights: Tensor, pieces: int) -> RegionSystem: ...

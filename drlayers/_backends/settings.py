@@ -1,0 +1,12 @@
+"""Options that a layer passes to its back end."""
+
+from typing import NamedTuple
+
+
+class Settings(NamedTuple):
+    backend: str = "torch"
+    smoothing: float = 0.0
+    tolerance: float = 1e-8
+    max_iterations: int = 150
+    memory_budget: float = 4e9  # bytes
+    solver: str = "clarabel"

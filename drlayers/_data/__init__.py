@@ -1,0 +1,1 @@
+"""Where returns come from: the paper's simulated market, and users' files."""

@@ -1,0 +1,100 @@
+"""From the adversary's plan to the distribution that users see."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._errors import InputError, SolverError
+from .._problem.losses import Loss, TailLoss
+from .._problem.program import Answer, BoxMenu, MomentBound, Plan, Program, Transport
+from .._records import select
+from .._solution import Status, WorstCase
+from .assembly import Assembly
+from .call import Call
+
+
+def _losses(program: Program, variables: Tensor, atoms: Tensor) -> Tensor:
+    """The loss at atoms (B, N, A, K), in the program's units."""
+    pieces = torch.einsum("bjkv,bv->bjk", program.pieces, pad(variables, (1, 0), value=1.0))
+    return torch.einsum("bjk,biak->biaj", pieces, pad(atoms, (1, 0), value=1.0)).amax(3)
+
+
+def distribution(call: Call, assembly: Assembly, answer: Answer, plan: Plan, loss: Loss) -> WorstCase:
+    program, units, solved = assembly.program, assembly.context.units, answer.status == Status.SOLVED
+    probabilities = (plan.masses / plan.masses.sum(2, keepdim=True) * program.weights[..., None]).flatten(1)
+    atoms = units.origin[:, None] + units.spread[:, None, None] * plan.atoms.flatten(1, 2)
+    atoms = _on_their_stops(atoms, call, units.spread)
+    decision = call.values.get("weights", assembly.decision(answer))
+    if isinstance(loss, TailLoss) or not loss.auxiliary:
+        value = loss._expected(call.values, decision[:, None].expand(-1, atoms.shape[1], -1), atoms, probabilities)
+    else:
+        value = (_losses(program, answer.variables, plan.atoms).flatten(1) * probabilities).sum(1) * units.loss
+    origins = torch.arange(plan.masses.shape[1], device=atoms.device).repeat_interleave(plan.masses.shape[2])
+    return WorstCase(
+        call.unflatten(atoms.where(solved[:, None, None], torch.nan)),
+        call.unflatten(probabilities.where(solved[:, None], torch.nan)),
+        call.unflatten(origins.expand_as(probabilities)),
+        call.unflatten(value.where(solved, torch.nan)),
+    )
+
+
+def _on_their_stops(atoms: Tensor, call: Call, spread: Tensor) -> Tensor:
+    """Put a coordinate that is within rounding of a data value or a support bound exactly there.
+
+    The rank distance jumps at those points, so passing one by a rounding error would leave the set.
+    """
+    ends = [call.values[name][:, None] for name in ("support_lower", "support_upper") if name in call.values]
+    stops, points = torch.cat([call.samples, *ends], 1).mT.sort(2).values.contiguous(), atoms.mT.contiguous()
+    rounding = 1e-11 * (spread[:, None, None] + points.abs())
+    nearest = stops.gather(2, torch.searchsorted(stops, points - rounding).clamp_max(stops.shape[2] - 1))
+    return nearest.where((nearest - points).abs() <= rounding, points).mT
+
+
+def one_point_each(call: Call, assembly: Assembly, answer: Answer, plan: Plan) -> Plan:
+    program = assembly.program
+    if program.samples.shape != call.samples.shape:
+        raise InputError("n_point needs a set that moves the samples, which the moment set does not.")
+    means = (plan.atoms * (plan.masses / plan.masses.sum(2, keepdim=True))[..., None]).sum(2, keepdim=True)
+    # Merging a sample's atoms at their mean stays inside any convex set. Without a moment bound, rounding does better.
+    if program.transport and not isinstance(program.transport.region, MomentBound):
+        candidates = torch.cat([program.samples[:, :, None], means, plan.atoms], 2)
+        for item in (answer.status == Status.SOLVED).nonzero()[:, 0].tolist():
+            one = slice(item, item + 1)
+            means[one] = _best_rounding(select(program, one), answer.variables[one], candidates[one])
+    return Plan(means, torch.ones_like(means[..., 0]))
+
+
+def _best_rounding(program: Program, variables: Tensor, candidates: Tensor) -> Tensor:
+    """Pick one candidate for each sample of one problem, for the largest loss within the budgets: a knapsack."""
+    from scipy import optimize, sparse
+
+    assert isinstance(transport := program.transport, Transport)
+    samples, weights = program.samples[:, :, None], program.weights[..., None]
+    moves = candidates - samples
+    shares = weights * (torch.linalg.vector_norm(moves, transport.norm, 3) / transport.radius) ** transport.order
+    # A move that would overspend the whole budget alone is cut back to it.
+    cut = shares.clamp_min(1)
+    candidates, budgets = samples + moves / cut[..., None] ** (1 / transport.order), [shares / cut]
+    if isinstance(menu := transport.region, BoxMenu):
+        points = candidates[:, :, :, None]
+        inside = (menu.lower[:, :, None] - 1e-12 <= points) & (points <= menu.upper[:, :, None] + 1e-12)
+        inside = inside.all(4, keepdim=True) if menu.fees.shape[3] == 1 else inside
+        fees = menu.fees[:, :, None].masked_fill(~inside, torch.inf).amin(3).sum(3)
+        budgets.append((weights * fees / menu.allowance.clamp_min(1e-9)).nan_to_num(2.0).clamp_max(2.0))
+    losses = _losses(program, variables, candidates)
+    gains = (weights * (losses - losses[..., :1])).flatten().cpu().numpy()
+    _, count, options, size = candidates.shape
+    result = optimize.milp(
+        -gains / max(np.abs(gains).max(), 1e-12),
+        constraints=[
+            optimize.LinearConstraint(sparse.kron(sparse.eye_array(count), np.ones((1, options)), format="csr"), 1, 1),
+            optimize.LinearConstraint(torch.cat(budgets).flatten(1).cpu().numpy(), ub=1 + 1e-7),
+        ],
+        integrality=np.ones(len(gains), dtype=int),
+        options={"mip_rel_gap": 1e-3, "node_limit": 1000},
+    )
+    if result.x is None:
+        raise SolverError(f"No N-point distribution was found: {result.message}")
+    picks = torch.as_tensor(result.x.reshape(count, options).argmax(1), device=candidates.device)
+    return candidates.gather(2, picks[None, :, None, None].expand(-1, -1, 1, size))

@@ -1,0 +1,219 @@
+"""The layers."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._backends import conic, interior
+from .._backends.guards import refuse_function_transforms
+from .._backends.settings import Settings
+from .._errors import InputError
+from .._problem.ambiguity.base import AmbiguitySet, support_arguments
+from .._problem.checks import as_tensor, choice, number, whole_number
+from .._problem.component import Component
+from .._problem.constraints import Constraints
+from .._problem.domains import Domain
+from .._problem.losses import Loss
+from .._problem.program import Answer, BoxMenu
+from .._records import map_tensors
+from .._solution import Solution, Status, WorstCase
+from . import failures
+from .assembly import Assembly, assemble
+from .call import Call
+from .distribution import distribution, one_point_each
+
+
+class RobustDecision(nn.Module):
+    """The decision that minimises a loss's worst expectation over an ambiguity set, as a differentiable layer.
+
+    Args:
+        ambiguity: the set of distributions, such as `LinearCRSO`.
+        loss: a maximum of affine pieces, such as `Newsvendor` or `PiecewiseAffine`.
+        constraints: none by default.
+        backend: `"torch"`, `"cvxpylayers"`, or `"auto"`, which takes the first wherever it applies.
+        smoothing: makes the decision a smooth function of its inputs, at a cost in optimality of at most about this
+            share of the loss's scale. 0.01 is a good start for training.
+        on_failure: `"raise"`, or `"mask"` to flag a failed problem and send it a zero gradient.
+        solver: `"clarabel"`, `"scs"` or `"moreau"`, for the `cvxpylayers` back end.
+        tolerance: the duality gap and the residuals to reach, relative to the loss's scale.
+        max_iterations: for the interior-point methods.
+        memory_budget: bytes. The `torch` back end splits a batch to fit, and refuses a problem that cannot.
+
+    A call takes samples of shape (..., N, K), `sample_weights` of shape (..., N), and any numeric argument of the
+    ambiguity set, the loss or the constraints by name. Leading dimensions broadcast.
+    """
+
+    _data_name = "samples"
+
+    def __init__(
+        self,
+        ambiguity: AmbiguitySet,
+        loss: Loss,
+        constraints: Constraints | None = None,
+        backend: str = "auto",
+        smoothing: float = 0.0,
+        on_failure: str = "raise",
+        *,
+        solver: str = "clarabel",
+        tolerance: float = 1e-8,
+        max_iterations: int = 150,
+        memory_budget: float = 4e9,
+    ) -> None:
+        super().__init__()
+        constraints = Constraints() if constraints is None else constraints
+        for name, part, kind, example in (
+            ("ambiguity", ambiguity, AmbiguitySet, "LinearCRSO(0.01, 1.2)"),
+            ("loss", loss, Loss, "MeanCVaR()"),
+            ("constraints", constraints, Constraints, "Constraints(upper=0.3)"),
+        ):
+            if not isinstance(part, kind):
+                raise InputError(f"{name} must be an object such as drlayers.{example}, but is {part!r}.")
+        self.ambiguity, self.loss, self.constraints = ambiguity, loss, constraints
+        self.backend, self.smoothing, self.on_failure, self.solver = backend, smoothing, on_failure, solver
+        self.tolerance, self.max_iterations, self.memory_budget = tolerance, max_iterations, memory_budget
+        self._settings()
+
+    def forward(self, samples: Any, sample_weights: Any = None, **arguments: Any) -> Tensor:
+        """The robust decision, (..., D)."""
+        return self.solve(samples, sample_weights, **arguments).decision
+
+    def solve(self, samples: Any, sample_weights: Any = None, **arguments: Any) -> Solution:
+        """The robust decision, with its value, status and multipliers."""
+        if torch.compiler.is_compiling():
+            # The number of iterations depends on the data, so a compiled model leaves the solve out of its graph.
+            return torch.compiler.disable(self._solve)(samples, sample_weights, arguments)
+        return self._solve(samples, sample_weights, arguments)
+
+    def _solve(self, samples: Any, sample_weights: Any, arguments: dict[str, Any]) -> Solution:
+        settings, call = self._settings(), self._call(samples, sample_weights, arguments)
+        if len(call.samples) == 0:
+            return self._no_solutions(call, settings)
+        assembly = assemble(call, self.ambiguity, self.loss, self.constraints, smooth=settings.smoothing > 0)
+        answer = self._checked(call, assembly, self._answer(assembly, settings), settings)
+        converged, units = answer.status == Status.SOLVED, assembly.context.units
+        with torch.no_grad():
+            multipliers = self.ambiguity._prices(assembly.program, answer, assembly.context)
+            multipliers |= assembly.layout.prices(answer, units)
+        return Solution(
+            call.unflatten(assembly.decision(answer).where(converged[:, None], 0.0)),
+            call.unflatten((answer.value * units.loss).where(converged, torch.nan)),
+            call.unflatten(converged),
+            call.unflatten(answer.status),
+            call.unflatten(answer.gap * units.loss.detach()),
+            call.unflatten(answer.iterations),
+            {name: call.unflatten(price) for name, price in multipliers.items()},
+            settings.backend,
+        )
+
+    @torch.no_grad()
+    def worst_case(
+        self, samples: Any, sample_weights: Any = None, *, weights: Any = None, n_point: bool = False, **arguments: Any
+    ) -> WorstCase:
+        """The distribution that the adversary picks.
+
+        Args:
+            weights: a decision (..., D) to attack instead of the optimal one. It need not meet the constraints.
+            n_point: keep each sample whole, at one point, as in the paper's programs (19) and (24).
+        """
+        settings = self._settings()._replace(smoothing=0.0)
+        if weights is not None:
+            arguments["weights"] = weights
+        call = self._call(samples, sample_weights, arguments, given_decision=weights is not None)
+        if len(call.samples) == 0:
+            empty = call.samples[..., 0]
+            return WorstCase(*map(call.unflatten, (call.samples, empty, empty.long(), empty.sum(1))))
+        fixed = call.values.get("weights")
+        if fixed is None and self.constraints.custom:
+            assembly = assemble(call, self.ambiguity, self.loss, self.constraints)
+            fixed = assembly.decision(self._checked(call, assembly, self._answer(assembly, settings), settings))
+        assembly = assemble(call, self.ambiguity, self.loss, self.constraints, wants_atoms=True, fixed=fixed)
+        program = assembly.program
+        # An interior point's multipliers are the more accurate, so use them wherever the torch back end applies.
+        backend = conic if program.transport and isinstance(program.transport.region, BoxMenu) else interior
+        answer, plan = backend.solve_with_plan(program, settings)
+        answer = self._checked(call, assembly, answer, settings)
+        if n_point:
+            plan = one_point_each(call, assembly, answer, plan)
+        return distribution(call, assembly, answer, plan, self.loss)
+
+    def _components(self) -> tuple[Component, ...]:
+        return self.ambiguity, self.loss, self.constraints
+
+    def _defaults(self, values: dict[str, Tensor]) -> dict[str, float]:
+        return {}
+
+    def _call(self, samples: Any, sample_weights: Any, arguments: dict[str, Any], given_decision: bool = False) -> Call:
+        refuse_function_transforms()
+        domains = {name: domain for part in self._components() for name, domain in part._domains.items()}
+        arguments, values = dict(arguments), {}
+        if "support" in arguments and "support_lower" in domains:
+            arguments |= support_arguments(arguments.pop("support"))
+        if given_decision:
+            domains["weights"], values["weights"] = Domain("D"), as_tensor("weights", arguments.pop("weights"))
+        if unknown := arguments.keys() - domains.keys():
+            raise InputError(f"This layer has no argument {min(unknown)}. It takes: {', '.join(domains)}.")
+        for part in self._components():
+            values |= part._values(arguments)
+        values |= {name: as_tensor(name, value) for name, value in self._defaults(values).items()}
+        return Call.of(self._data_name, samples, sample_weights, values, domains)
+
+    def _settings(self) -> Settings:
+        """The options, checked on every call because they are plain attributes that users may set."""
+        choice("on_failure", self.on_failure, ("raise", "mask"))
+        backend = choice("backend", self.backend, ("auto", "torch", "cvxpylayers"))
+        reason = "the constraints include cvxpy ones" if self.constraints.custom else self.ambiguity._needs_cvxpylayers()
+        if backend == "torch" and reason:
+            raise InputError(f'backend="torch" cannot solve this, because {reason}. Use "cvxpylayers" or "auto".')
+        return Settings(
+            backend if backend != "auto" else "cvxpylayers" if reason else "torch",
+            number("smoothing", self.smoothing, 0),
+            number("tolerance", self.tolerance, 0, 1, ends=False),
+            whole_number("max_iterations", self.max_iterations, 1),
+            number("memory_budget", self.memory_budget, 0, ends=False),
+            choice("solver", self.solver, conic.SOLVERS),
+        )
+
+    def _answer(self, assembly: Assembly, settings: Settings) -> Answer:
+        if settings.backend == "torch":
+            return interior.solve(assembly.program, settings)
+        units = assembly.context.units.variables[:, : assembly.size]
+        return conic.solve(assembly.program, settings, units, self.constraints.custom)
+
+    def _checked(self, call: Call, assembly: Assembly, answer: Answer, settings: Settings) -> Answer:
+        solved = answer.status == Status.SOLVED
+        if solved.all():
+            return answer
+        status = failures.diagnosed(assembly.program, answer, settings)
+        if self.on_failure == "raise":
+            failures.raise_first(status, call.shape)
+        # Whatever a failed solve left behind must reach neither the outputs nor, as NaN times zero, a gradient.
+        blank = map_tensors(lambda part: part.where(solved.view(-1, *[1] * (part.ndim - 1)), 0), answer)
+        return blank._replace(status=status, gap=answer.gap, iterations=answer.iterations)
+
+    def _no_solutions(self, call: Call, settings: Settings) -> Solution:
+        size = self.loss._pieces(call.values, call.samples.shape[2]).shape[3] - 1 - self.loss.auxiliary
+        # Summing the inputs keeps the outputs in the graph, so a training step on an empty batch gives zeros.
+        value = sum((part.flatten(1).sum(1) if part.ndim > 1 else part for part in call.values.values()), call.samples.sum((1, 2)))
+        parts = value[:, None].expand(0, size), value, value.bool(), value.long(), value.detach(), value.long()
+        decision, value, converged, status, gap, iterations = map(call.unflatten, parts)
+        return Solution(decision, value, converged, status, gap, iterations, {}, settings.backend)
+
+    def extra_repr(self) -> str:
+        return f"backend={self.backend!r}, smoothing={self.smoothing}"
+
+
+class RobustPortfolio(RobustDecision):
+    """A `RobustDecision` that is long-only and fully invested unless its constraints say otherwise.
+
+    Example:
+        >>> import drlayers as dr
+        >>> layer = dr.RobustPortfolio(dr.LinearCRSO(radius=0.01, gamma=1.2), dr.MeanCVaR(c=10, alpha=0.2))
+        >>> layer(0.01 + 0.05 * torch.randn(8, 40, 5)).shape  # 8 windows of 40 returns of 5 assets
+        torch.Size([8, 5])
+    """
+
+    _data_name = "returns"
+
+    def _defaults(self, values: dict[str, Tensor]) -> dict[str, float]:
+        return self.constraints._portfolio_defaults(values)

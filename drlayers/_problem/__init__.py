@@ -1,0 +1,1 @@
+"""The problem's description: losses, constraints and ambiguity sets, and the `Program` they add up to."""

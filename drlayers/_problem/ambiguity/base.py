@@ -1,0 +1,100 @@
+"""What an ambiguity set provides, and the parts that the sets with a Wasserstein radius share."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._errors import InputError
+from ..checks import choice
+from ..component import Component, Values
+from ..domains import Domain
+from ..program import Answer, Program
+from ..units import Units
+
+# A radius of zero leaves an interior-point method no interior. This one, in units of the data's spread, changes the
+# value by less than the tolerance.
+LEAST_RADIUS = 1e-9
+
+
+class Context(NamedTuple):
+    """What a set may use besides the program. Tensors are in natural units, with one batch dimension."""
+
+    values: Values
+    samples: Tensor
+    units: Units
+    require: Callable[[Tensor, str], None]  # raises an error that names the batch item and entry
+    wants_atoms: bool = False  # the caller will read the adversary's plan, so it must not be optimised away
+
+
+class AmbiguitySet(Component):
+    """A set of distributions near the samples."""
+
+    def _attach(self, program: Program, context: Context) -> Program:
+        """Add the adversary to the sample average's program, whose origin is `center` or else the mean."""
+        raise NotImplementedError
+
+    def _prices(self, program: Program, answer: Answer, context: Context) -> dict[str, Tensor]:
+        """The set's entries of `Solution.multipliers`."""
+        return {}
+
+    def _ranges(self, spread: float, count: int, size: int) -> dict[str, tuple[float, float]]:
+        """Where tuning should look: for each argument, from barely felt to dominant, on data of this shape."""
+        return {}
+
+    def _needs_cvxpylayers(self) -> str | None:
+        """The reason why the `torch` back end cannot solve this set, if there is one."""
+        return None
+
+
+class TransportSet(AmbiguitySet):
+    """A set inside a Wasserstein ball."""
+
+    _options: tuple[str, ...] = ("order", "norm")  # type: ignore[misc]
+
+    def _set_metric(self, order: int, norm: float) -> None:
+        self.order: int = choice("order", order, (1, 2))
+        self.norm: float = choice("norm", norm, (1, 2, math.inf))
+
+    def _radius(self, context: Context) -> Tensor:
+        self._require(context.values, "radius")
+        return (context.values["radius"] / context.units.spread).clamp_min(LEAST_RADIUS)
+
+    def _prices(self, program: Program, answer: Answer, context: Context) -> dict[str, Tensor]:
+        price = answer.variables[:, -1] if answer.transport_price is None else answer.transport_price
+        return {"radius": price * context.units.loss / context.units.spread}
+
+    def _ranges(self, spread: float, count: int, size: int) -> dict[str, tuple[float, float]]:
+        # Moving every coordinate by its whole spread costs about this much, and overwhelms the data.
+        whole = spread * size ** (1 / self.norm)
+        return {"radius": (whole / (10 * count), whole)}
+
+
+SUPPORT_DOMAINS = {
+    "support_lower": Domain("K", fill=True, infinity=-math.inf),
+    "support_upper": Domain("K", fill=True, infinity=math.inf),
+}
+
+
+def support_arguments(support: Any) -> dict[str, Any]:
+    """Split `support=(lower, upper)` into its two numeric arguments."""
+    try:
+        lower, upper = (None, None) if support is None else support
+    except (TypeError, ValueError):
+        raise InputError(f"support must be a pair (lower, upper), but is {support!r}.") from None
+    return {"support_lower": lower, "support_upper": upper}
+
+
+def support_of(context: Context) -> tuple[Tensor, Tensor]:
+    """The support's ends in natural units, each (B, 1, K)."""
+    samples = context.samples
+    endless = torch.full_like(samples[:, 0], math.inf)
+    lower = context.values.get("support_lower", -endless)[:, None]
+    upper = context.values.get("support_upper", endless)[:, None]
+    rounding = 1e-7 * samples.abs()  # a float32 sample may sit on a bound that is given in float64
+    inside = (lower <= samples + rounding) & (samples - rounding <= upper)
+    context.require(inside, "The samples must lie in the support, but one does not")
+    lowest, highest = samples.detach().amin(1, keepdim=True), samples.detach().amax(1, keepdim=True)
+    return torch.where(lower > lowest, lowest, lower), torch.where(upper < highest, highest, upper)

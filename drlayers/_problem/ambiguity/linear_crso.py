@@ -1,0 +1,57 @@
+"""Linear-CRSO: a Wasserstein ball with a bound on the second moment."""
+
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from ..domains import AtLeast
+from ..program import Answer, Program, Transport
+from .base import Context, TransportSet
+from .second_moment import GAMMA_RANGE, MOMENT_DOMAINS, moment_bound, moment_price, refuse_idle_gamma, slack_radius
+
+
+class LinearCRSO(TransportSet):
+    """{μ : W_p(μ, samples) ≤ radius, E_μ(ξ − m0)(ξ − m0)ᵀ ⪯ Σ0}.
+
+    Args:
+        radius: R0, in the data's units.
+        gamma: γ ≥ 1. Σ0 is γ times the samples' second moment about m0, unless `sigma0` is given.
+        order: p, 1 or 2.
+        norm: the cost of a move: 1, 2 or `math.inf`.
+        center: m0, (..., K). The samples' weighted mean by default.
+        sigma0: Σ0 itself, (..., K, K). It may be singular.
+        learn: the arguments to make parameters of.
+
+    Example:
+        >>> LinearCRSO(radius=0.01, gamma=1.2, learn=("radius", "gamma"))
+        LinearCRSO(radius=0.01, gamma=1.2, order=1, norm=2, learn=('radius', 'gamma'))
+    """
+
+    _domains: ClassVar = {"radius": AtLeast(), **MOMENT_DOMAINS}
+
+    def __init__(
+        self,
+        radius: Any,
+        gamma: Any = None,
+        order: int = 1,
+        norm: float = 2,
+        center: Any = None,
+        sigma0: Any = None,
+        *,
+        learn: Iterable[str] = (),
+    ) -> None:
+        super().__init__(learn, radius=radius, gamma=gamma, center=center, sigma0=sigma0)
+        self._set_metric(order, norm)
+        refuse_idle_gamma(self.learn, sigma0)
+
+    def _attach(self, program: Program, context: Context) -> Program:
+        bound = moment_bound(program, context)
+        radius = self._radius(context).minimum(slack_radius(program, bound))
+        return program._replace(transport=Transport(radius, self.order, self.norm, bound))
+
+    def _prices(self, program: Program, answer: Answer, context: Context) -> dict[str, Tensor]:
+        return super()._prices(program, answer, context) | {"sigma0": moment_price(program, answer, context)}
+
+    def _ranges(self, spread: float, count: int, size: int) -> dict[str, tuple[float, float]]:
+        return super()._ranges(spread, count, size) | {"gamma": GAMMA_RANGE}

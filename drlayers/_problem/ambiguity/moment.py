@@ -1,0 +1,65 @@
+"""Delage and Ye's moment set."""
+
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..domains import AtLeast
+from ..program import Answer, Program, Transport, identity
+from .base import LEAST_RADIUS, AmbiguitySet, Context
+from .second_moment import GAMMA_RANGE, MOMENT_DOMAINS, moment_bound, moment_price, refuse_idle_gamma, slack_radius
+
+
+class Moment(AmbiguitySet):
+    """{μ : (Eξ − m0)ᵀΣ0⁻¹(Eξ − m0) ≤ mean_radius, E(ξ − m0)(ξ − m0)ᵀ ⪯ Σ0}.
+
+    Args:
+        gamma: γ ≥ 1. Σ0 is γ times the samples' second moment about m0, unless `sigma0` is given.
+        mean_radius: γ0. At zero the mean is fixed.
+        center: m0, (..., K). The samples' weighted mean by default.
+        sigma0: Σ0 itself, (..., K, K). It may be singular.
+        learn: the arguments to make parameters of.
+    """
+
+    _domains: ClassVar = {"mean_radius": AtLeast(), **MOMENT_DOMAINS}
+
+    def __init__(
+        self,
+        gamma: Any = None,
+        mean_radius: Any = 0.0,
+        center: Any = None,
+        sigma0: Any = None,
+        *,
+        learn: Iterable[str] = (),
+    ) -> None:
+        super().__init__(learn, gamma=gamma, mean_radius=mean_radius, center=center, sigma0=sigma0)
+        refuse_idle_gamma(self.learn, sigma0)
+
+    def _attach(self, program: Program, context: Context) -> Program:
+        self._require(context.values, "mean_radius")
+        bound = moment_bound(program, context)
+        size = program.samples.shape[2]
+        # The mean's constraint has a whitened multiplier, which lowers every slope and costs √γ0 times its length.
+        program, added = program.with_variables(1 + size)
+        length, multiplier = added.split([1, size], 1)
+        # The second moment already keeps the whitened mean within one, so a larger γ0 changes nothing.
+        reach = context.values["mean_radius"].clamp(LEAST_RADIUS**2, 4.0).sqrt()
+        root = (bound.bound + identity(size, reach)) / 2  # the bound's square root, to first order
+        program = program._replace(
+            cost=program.cost + reach[:, None] * length[:, 0],
+            pieces=program.pieces - pad(bound.whitener.mT @ multiplier, (0, 0, 1, 0))[:, None],
+            cones=torch.cat([length, root @ multiplier], 1)[:, None],
+            samples=torch.zeros_like(program.samples[:, :1]),
+            weights=torch.ones_like(program.weights[:, :1]),
+        )
+        # What is left is Linear-CRSO around one sample at m0, with a radius too large to bind.
+        return program._replace(transport=Transport(slack_radius(program, bound), 1, 2, bound))
+
+    def _prices(self, program: Program, answer: Answer, context: Context) -> dict[str, Tensor]:
+        return {"sigma0": moment_price(program, answer, context)}
+
+    def _ranges(self, spread: float, count: int, size: int) -> dict[str, tuple[float, float]]:
+        return {"gamma": GAMMA_RANGE, "mean_radius": (0.1 / count, 1.0)}

@@ -1,0 +1,124 @@
+"""Rank-CRSO: a Wasserstein ball with a bound on the distance in ranks."""
+
+import math
+import warnings
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from ..._errors import InputError, TooLargeError
+from ..checks import choice, number
+from ..domains import AtLeast
+from ..program import Answer, Box, BoxMenu, Program, Transport
+from . import ranks
+from .base import SUPPORT_DOMAINS, Context, TransportSet, support_arguments, support_of
+
+# The most (sample, piece, box, coordinate) entries that a finite rank order may have.
+MOST_ENTRIES = 200_000
+
+
+class RankCRSO(TransportSet):
+    """The distributions that one transport plan reaches within `radius` in the data and `rank_radius` in the ranks.
+
+    Args:
+        radius: R0, in the data's units.
+        rank_radius: r0, as a share of the samples. With q = ∞, s/N lets a sample pass s others.
+        order: p, 1 or 2.
+        norm: the cost of a move: 1, 2 or `math.inf`.
+        rank_order: q ≥ 1. A finite q needs the `cvxpylayers` back end.
+        rank_norm: the norm on ranks. `math.inf` goes with everything. 1 or 2 need `rank_order == rank_norm` and
+            `order == norm`.
+        support: `(lower, upper)`, each a number, a vector or infinite.
+        learn: the arguments to make parameters of.
+    """
+
+    _domains: ClassVar = {"radius": AtLeast(), "rank_radius": AtLeast(), **SUPPORT_DOMAINS}
+    _options = ("order", "norm", "rank_order", "rank_norm")
+
+    def __init__(
+        self,
+        radius: Any,
+        rank_radius: Any,
+        order: int = 2,
+        norm: float = 2,
+        rank_order: float = math.inf,
+        rank_norm: float = math.inf,
+        support: Any = None,
+        *,
+        learn: Iterable[str] = (),
+    ) -> None:
+        super().__init__(learn, radius=radius, rank_radius=rank_radius, **support_arguments(support))
+        self._set_metric(order, norm)
+        self.rank_order = math.inf if rank_order in (math.inf, "inf") else number("rank_order", rank_order, 1)
+        self.rank_norm: float = choice("rank_norm", rank_norm, (1, 2, math.inf))
+        if self.rank_norm != math.inf and (self.rank_norm != self.rank_order or self.norm != self.order):
+            raise InputError(
+                f"No exact method is known for order={order}, norm={norm}, rank_order={rank_order}, "
+                f"rank_norm={rank_norm}. Supported: rank_norm=inf with any order, norm and rank_order; or costs that "
+                "separate by coordinate, with order == norm and rank_order == rank_norm, each 1 or 2."
+            )
+        if self.order == self.norm == 1 and (self.support_lower is None or self.support_lower.isinf().all()):
+            warnings.warn(
+                "With order=1, norm=1 and no lower support bound, each asset's lowest sample can fall without limit, "
+                "so rank_radius has no effect on a portfolio and the set acts as the Wasserstein ball. "
+                "Use order=2, or give a support.",
+                stacklevel=2,
+            )
+
+    def _needs_cvxpylayers(self) -> str | None:
+        return None if self.rank_order == math.inf else "RankCRSO has a finite rank_order"
+
+    def _attach(self, program: Program, context: Context) -> Program:
+        self._require(context.values, "rank_radius")
+        # Ranks come from the data as given, since rescaling could make or break a tie.
+        support, rank_radius = support_of(context), context.values["rank_radius"]
+        region: Box | BoxMenu
+        if self.rank_order == math.inf:
+            edges = ranks.boxes(context.samples, program.weights, support, rank_radius[:, None, None], interpolate=True)
+            region = Box(*(context.units.points(edge[:, :, 0]) for edge in edges))
+        else:
+            lower, upper, distances = self._menu(program, context.samples, support)
+            lower, upper = (context.units.points(edge.flatten(1, 2)).view_as(edge) for edge in (lower, upper))
+            # Fees are relative to the allowance, or to one step in rank, so that a high order stays well scaled.
+            unit = self._rank_unit(program, rank_radius)
+            fees = (distances / unit[:, None, None, None]) ** self.rank_order
+            region = BoxMenu(lower, upper, fees, (rank_radius / unit) ** self.rank_order)
+        return program._replace(transport=Transport(self._radius(context), self.order, self.norm, region))
+
+    def _rank_unit(self, program: Program, rank_radius: Tensor) -> Tensor:
+        return rank_radius.detach().clamp(1 / program.samples.shape[1], 1.0)
+
+    def _menu(self, program: Program, samples: Tensor, support: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        """The boxes on offer to each sample, and the rank distance of each."""
+        count = samples.shape[1]
+        self._refuse_if_large(program, count + 2)
+        points, distances = ranks.stops(samples, program.weights, support)
+        if self.rank_norm != math.inf:
+            own = samples[:, :, None]
+            return torch.where(points < own, points, own), torch.where(points < own, own, points), distances
+        radii = ranks.distinct(distances.flatten(2), count)
+        self._refuse_if_large(program, radii.shape[2])
+        return *ranks.boxes(samples, program.weights, support, radii), radii[..., None]
+
+    def _refuse_if_large(self, program: Program, boxes: int) -> None:
+        (_, count, size), pieces = program.samples.shape, program.pieces.shape[1]
+        entries = count * pieces * boxes * size
+        if entries > MOST_ENTRIES:
+            fitting = int(count * math.sqrt(MOST_ENTRIES / entries)) - 1
+            raise TooLargeError(
+                f"A finite rank_order with N={count}, K={size} and {pieces} pieces takes {entries:,} entries, and the "
+                f"limit is {MOST_ENTRIES:,}. About {fitting} samples would fit, and rank_order=inf has no such limit."
+            )
+
+    def _prices(self, program: Program, answer: Answer, context: Context) -> dict[str, Tensor]:
+        prices = super()._prices(program, answer, context)
+        if answer.region_price is not None:
+            radius, order = context.values["rank_radius"], self.rank_order
+            unit = self._rank_unit(program, radius)
+            prices["rank_radius"] = answer.region_price * context.units.loss * order * (radius / unit) ** (order - 1) / unit
+        return prices
+
+    def _ranges(self, spread: float, count: int, size: int) -> dict[str, tuple[float, float]]:
+        return super()._ranges(spread, count, size) | {"rank_radius": (min(0.5 / count, 0.1), 0.9)}

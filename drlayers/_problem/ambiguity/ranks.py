@@ -1,0 +1,79 @@
+"""How far each sample can move at a given cost in rank.
+
+In each coordinate a value occupies the interval [F⁻, F] of the samples' marginal, and the rank distance between two
+values is the gap between their intervals. Samples are (B, N, K) and weights (B, N).
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+# Rank distances that differ by less than this are equal. It covers a radius or weights given in float32.
+ROUNDING = 1e-7
+
+
+class Marginals(NamedTuple):
+    """Each coordinate's samples in rising order, (B, K, N), with the weight up to and including each."""
+
+    ordered: Tensor
+    cumulative: Tensor
+
+    @staticmethod
+    def of(samples: Tensor, weights: Tensor) -> "Marginals":
+        ordered, order = samples.mT.sort(dim=2, stable=True)
+        return Marginals(ordered.contiguous(), weights[:, None].expand_as(order).gather(2, order).cumsum(2).contiguous())
+
+    def interval(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """F⁻ and F of points (B, any, K), in that shape."""
+        levels, points = pad(self.cumulative, (1, 0)), points.mT.contiguous()
+        below, through = (torch.searchsorted(self.ordered, points, right=side) for side in (False, True))
+        return levels.gather(2, below).mT, levels.gather(2, through).mT
+
+
+def gap(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> Tensor:
+    return torch.maximum(first[0] - second[1], second[0] - first[1]).clamp_min(0)
+
+
+def _upper_edges(samples: Tensor, weights: Tensor, end: Tensor, radii: Tensor, interpolate: bool) -> Tensor:
+    marginals = Marginals.of(samples, weights)
+    cumulative, count = marginals.cumulative, samples.shape[1]
+    levels = (marginals.interval(samples)[1][:, :, None] + radii[..., None]).flatten(1, 2).mT.contiguous()
+    stops = torch.cat([marginals.ordered, end.mT], 2)
+    reached = torch.searchsorted(cumulative, levels + ROUNDING, right=True)
+    edges = stops.gather(2, reached)
+    if interpolate:
+        # The edge would jump to the next sample at `jump`. It slides there over the last weight's worth of radius.
+        jump = cumulative.gather(2, reached.clamp_max(count - 1))
+        following = stops.gather(2, torch.searchsorted(cumulative, jump, right=True))
+        width = weights.masked_fill(weights == 0, 1.0).amin(1)[:, None, None]
+        early = width - (jump - levels)
+        early = torch.where(early.abs() <= ROUNDING, early - early.detach(), early).clamp_min(0)
+        sliding = following.isfinite() & (reached < count)
+        edges = edges + early / width * (following.where(sliding, 0.0) - edges.where(sliding, 0.0))
+    return edges.mT.unflatten(1, (count, -1))
+
+
+def boxes(
+    samples: Tensor, weights: Tensor, support: tuple[Tensor, Tensor], radii: Tensor, interpolate: bool = False
+) -> tuple[Tensor, Tensor]:
+    """The lower and upper edges, (B, N, L, K), of the boxes within each of the rank radii (B, 1 or N, L)."""
+    lower = -_upper_edges(-samples, weights, -support[0], radii, interpolate)
+    return lower, _upper_edges(samples, weights, support[1], radii, interpolate)
+
+
+def stops(samples: Tensor, weights: Tensor, support: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+    """Where the rank cost can change, (B, 1, N + 2, K), and each sample's distance from there, (B, N, N + 2, K)."""
+    marginals = Marginals.of(samples, weights)
+    points = torch.cat([support[0], marginals.ordered.mT, support[1]], 1)
+    (below, through), (start, stop) = marginals.interval(samples), marginals.interval(points)
+    return points[:, None], gap((below[:, :, None], through[:, :, None]), (start[:, None], stop[:, None]))
+
+
+def distinct(distances: Tensor, least: int) -> Tensor:
+    """The different values in each row of (B, N, any), rising, padded to at least `least` by repeating the last."""
+    ordered = distances.sort(2).values
+    repeated = pad(ordered.diff(dim=2) <= ROUNDING / 2, (1, 0))
+    count = max(least, int((~repeated).sum(2).max()))
+    return torch.where(repeated, ordered[..., -1:], ordered).sort(2).values[..., :count]

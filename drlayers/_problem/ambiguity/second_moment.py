@@ -1,0 +1,69 @@
+"""The bound E(ξ − m0)(ξ − m0)ᵀ ⪯ Σ0, which Linear-CRSO and the moment set share."""
+
+import torch
+from torch import Tensor
+
+from ..._errors import InputError
+from ..domains import AtLeast, Covariance, Domain
+from ..program import Answer, MomentBound, Program, Transport, identity
+from .base import Context
+
+MOMENT_DOMAINS = {"gamma": AtLeast(low=1.0), "center": Domain("K", fill=True), "sigma0": Covariance()}
+GAMMA_RANGE = (1.01, 5.0)
+
+# Below these, a variance (relative to the largest) and an eigenvalue of the correlations are rounding errors.
+LEAST_VARIANCE = 1e-22
+LEAST_EIGENVALUE = 1e-13
+
+
+def refuse_idle_gamma(learn: tuple[str, ...], sigma0: object) -> None:
+    if "gamma" in learn and sigma0 is not None:
+        raise InputError("gamma cannot be learned beside a sigma0, because then it is not applied.")
+
+
+def moment_bound(program: Program, context: Context) -> MomentBound:
+    """Whiten Σ0, so that the bound is the identity and a singular Σ0 needs no case of its own."""
+    values = context.values
+    if "sigma0" in values:
+        sigma = (values["sigma0"] + values["sigma0"].mT) / (2 * context.units.spread.square()[:, None, None])
+    elif "gamma" in values:
+        sigma = (program.samples.mT * (values["gamma"][:, None] * program.weights)[:, None]) @ program.samples
+    else:
+        raise InputError("The set needs gamma or sigma0.")
+    fixed = sigma.detach()
+    variances = fixed.diagonal(dim1=1, dim2=2)
+    varies = variances > LEAST_VARIANCE * variances.amax(1, keepdim=True).clamp_min(1)
+    deviations, inverse_deviations = _roots(variances, varies)
+    eigenvalues, vectors = torch.linalg.eigh(fixed * inverse_deviations[:, None] * inverse_deviations[..., None])
+    roots, inverse_roots = _roots(eigenvalues, eigenvalues > LEAST_EIGENVALUE)
+    factor = deviations[..., None] * vectors * roots[:, None]
+    whitener = (inverse_deviations[..., None] * vectors * inverse_roots[:, None]).mT
+    bound = identity(sigma.shape[1], sigma).expand_as(sigma)
+    if sigma.requires_grad:
+        # Eigenvectors have no derivative where eigenvalues repeat. To first order, a change within Σ0's range moves
+        # the bound, and a change across it tilts the factor.
+        change = (sigma - fixed) @ whitener.mT
+        within = whitener @ change
+        factor, bound = factor + change - factor @ within, bound + within
+    return MomentBound(factor, bound, whitener)
+
+
+def _roots(squares: Tensor, kept: Tensor) -> tuple[Tensor, Tensor]:
+    roots = torch.where(kept, squares, 1.0).sqrt()
+    return roots * kept, kept / roots
+
+
+def slack_radius(program: Program, bound: MomentBound) -> Tensor:
+    """A radius that no distribution within the bound reaches, in any norm and order."""
+    with torch.no_grad():
+        farthest = bound.factor.norm(dim=2).sum(1)
+        samples = (program.samples.abs().sum(2).square() * program.weights).sum(1).sqrt()
+        return 1 + 2 * (farthest + samples)
+
+
+def moment_price(program: Program, answer: Answer, context: Context) -> Tensor:
+    """Λ, in natural units."""
+    assert isinstance(program.transport, Transport) and isinstance(program.transport.region, MomentBound)
+    assert answer.region_price is not None
+    whitener, units = program.transport.region.whitener, context.units
+    return whitener.mT @ answer.region_price @ whitener * (units.loss / units.spread.square())[:, None, None]

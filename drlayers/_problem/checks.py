@@ -1,0 +1,74 @@
+"""Turning what users pass into checked float64 tensors, with errors that name the argument and the batch item."""
+
+import math
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._errors import InputError
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """Tensors pass as they are. Numbers, lists, arrays and DataFrames become tensors on the CPU."""
+    if not isinstance(value, Tensor):
+        if isinstance(value, list | tuple) and any(isinstance(entry, Tensor | list | tuple) for entry in value):
+            entries = [as_tensor(name, entry) for entry in value]  # stacking keeps their gradients
+            if len({entry.shape for entry in entries}) > 1:
+                raise InputError(f"{name} has rows of different lengths.")
+            return torch.stack(entries)
+        try:
+            array = np.asarray(value)
+            if array.dtype.kind in "cmM":
+                raise TypeError(f"its type is {array.dtype}")
+            value = torch.from_numpy(np.array(array, np.float32 if array.dtype == np.float32 else np.float64, order="C"))
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{name} must hold only real numbers: {error}.") from None
+    if value.is_complex():
+        raise InputError(f"{name} must hold only real numbers, but its type is {value.dtype}.")
+    return value if value.is_floating_point() else value.double()
+
+
+def at_item(index: Collection[int]) -> str:
+    if not index:
+        return ""
+    return f" in batch item {next(iter(index)) if len(index) == 1 else tuple(index)}"
+
+
+def require(holds: Tensor, message: str, event_dims: int = 0, shown: Tensor | None = None) -> None:
+    """Raise unless `holds` everywhere. Its last `event_dims` dimensions lie within one problem."""
+    if holds.all():
+        return
+    index = (~holds).nonzero()[0].tolist()
+    split = max(0, len(index) - event_dims)
+    found = "" if shown is None else f", but is {shown[tuple(index)].item():g}"
+    entry = f" at entry {index[split:]}" if index[split:] else ""
+    raise InputError(f"{message}{found}{entry}{at_item(index[:split])}.")
+
+
+def choice(name: str, value: Any, options: Collection[Any]) -> Any:
+    """The option equal to `value`. The text "inf" stands for infinity, as in JSON and on a command line."""
+    wanted = math.inf if isinstance(value, str) and value == "inf" else value
+    for option in options:
+        if not isinstance(wanted, bool) and option == wanted:
+            return option
+    raise InputError(f"{name} must be one of {', '.join(map(repr, options))}, but is {value!r}.")
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
+    return int(value)
+
+
+def number(name: str, value: Any, low: float, high: float = math.inf, *, ends: bool = True) -> float:
+    """A finite plain number between `low` and `high`, which count as inside if `ends` is set."""
+    plain = isinstance(value, int | float | np.number) and not isinstance(value, bool) and math.isfinite(value)
+    if not plain or not (low <= value <= high if ends else low < value < high):
+        limits = f"{'at least' if ends else 'above'} {low:g}"
+        if high < math.inf:
+            limits += f" and {'at most' if ends else 'below'} {high:g}"
+        raise InputError(f"{name} must be a number {limits}, but is {value!r}.")
+    return float(value)

@@ -1,0 +1,126 @@
+"""The values that a numeric argument may take, and how a learned one stays among them.
+
+A learned argument is stored as an unconstrained *raw* parameter. Raw values are on a relative scale, such as a
+logarithm, so one learning rate suits data in any units. The formulas are part of the `state_dict` format.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._errors import InputError
+from .checks import require
+from .program import identity
+
+# Raw values are cut off here, so that no optimiser step can overflow or round onto the edge of a domain.
+RAW_LIMIT = 30.0
+
+
+@dataclass(frozen=True)
+class Domain:
+    """Real entries. Each letter of `axes` names a dimension, and equal letters must have equal sizes.
+
+    K counts coordinates and D the decision's entries. With `fill`, one number may stand for the whole array.
+    """
+
+    axes: str = ""
+    fill: bool = False
+    infinity: float | None = None  # the one infinite value allowed
+
+    def check(self, name: str, value: Tensor) -> None:
+        if value.ndim < len(self.axes) and not (self.fill and value.ndim == 0):
+            raise InputError(f"{name} needs at least {len(self.axes)} dimensions, but has shape {tuple(value.shape)}.")
+        allowed = value.isfinite() if self.infinity is None else value.isfinite() | (value == self.infinity)
+        also = "" if self.infinity is None else f" or {self.infinity}"
+        require(allowed, f"{name} must be finite{also}", len(self.axes), value)
+
+    def unit(self, start: Tensor) -> Tensor | None:
+        """The fixed scale that raw values are measured in, if the domain needs one."""
+        size = start.abs().mean()
+        return torch.where(size > 0, size, 1.0)
+
+    def encode(self, name: str, value: Tensor, unit: Tensor | None) -> Tensor:
+        require(value.isfinite(), f"To be learned, {name} must start finite", len(self.axes), value)
+        return value if unit is None else value / unit
+
+    def decode(self, raw: Tensor, unit: Tensor | None) -> Tensor:
+        return raw if unit is None else raw * unit
+
+
+@dataclass(frozen=True)
+class AtLeast(Domain):
+    low: float = 0.0
+
+    def check(self, name: str, value: Tensor) -> None:
+        super().check(name, value)
+        require(value >= self.low, f"{name} must be at least {self.low:g}", len(self.axes), value)
+
+    def unit(self, start: Tensor) -> None:
+        return None
+
+    def encode(self, name: str, value: Tensor, unit: Tensor | None) -> Tensor:
+        require(value > self.low, f"To be learned, {name} must start above {self.low:g}", len(self.axes), value)
+        return (value - self.low).log()
+
+    def decode(self, raw: Tensor, unit: Tensor | None) -> Tensor:
+        return self.low + raw.clamp(-RAW_LIMIT, RAW_LIMIT).exp()
+
+
+@dataclass(frozen=True)
+class Share(Domain):
+    """Above zero and at most one."""
+
+    def check(self, name: str, value: Tensor) -> None:
+        require((value > 0) & (value <= 1), f"{name} must be above 0 and at most 1", 0, value)
+
+    def unit(self, start: Tensor) -> None:
+        return None
+
+    def encode(self, name: str, value: Tensor, unit: Tensor | None) -> Tensor:
+        require(value < 1, f"To be learned, {name} must start below 1", 0, value)
+        return value.logit()
+
+    def decode(self, raw: Tensor, unit: Tensor | None) -> Tensor:
+        return raw.clamp(-RAW_LIMIT / 3, RAW_LIMIT / 3).sigmoid()
+
+
+@dataclass(frozen=True)
+class Covariance(Domain):
+    """Symmetric and positive semidefinite. A learned one is U·exp(raw)·Uᵀ, where U·Uᵀ is its starting value."""
+
+    axes: str = "KK"
+
+    def check(self, name: str, value: Tensor) -> None:
+        super().check(name, value)
+        if value.shape[-1] != value.shape[-2] or value.shape[-1] == 0:
+            raise InputError(f"{name} must be square, but has shape {tuple(value.shape)}.")
+        # Judge the correlations, so that a small asset's error is not lost beside a large asset.
+        matrix = value.detach().double()
+        variances = matrix.diagonal(dim1=-2, dim2=-1).abs()
+        rounding = max(10 * torch.finfo(value.dtype).eps, 1e-6)
+        deviations = (variances + rounding**2 * variances.amax(-1, keepdim=True)).sqrt().clamp_min(1e-150)
+        matrix = matrix / deviations[..., None] / deviations[..., None, :]
+        require((matrix - matrix.mT).abs() <= rounding, f"{name} must be symmetric, but is not", 2)
+        least = torch.linalg.eigvalsh(matrix)[..., 0]
+        message = f"{name} must be positive semidefinite, but has a negative eigenvalue"
+        require(least >= -rounding * math.sqrt(value.shape[-1]), message)
+
+    def unit(self, start: Tensor) -> Tensor:
+        return torch.linalg.cholesky_ex(start).L
+
+    def encode(self, name: str, value: Tensor, unit: Tensor | None) -> Tensor:
+        assert unit is not None
+        require(torch.linalg.cholesky_ex(value).info == 0, f"To be learned, {name} must start positive definite")
+        whitener = torch.linalg.inv(unit)
+        values, vectors = torch.linalg.eigh(whitener @ value @ whitener.mT)
+        return vectors * values.log()[..., None, :] @ vectors.mT
+
+    def decode(self, raw: Tensor, unit: Tensor | None) -> Tensor:
+        assert unit is not None
+        raw = (raw + raw.mT) / 2
+        raw = raw / (torch.linalg.matrix_norm(raw, keepdim=True) / RAW_LIMIT).clamp_min(1)
+        root = unit @ torch.linalg.matrix_exp(raw / 2)
+        matrix = root @ root.mT
+        return (matrix + matrix.mT) / 2 * (1 + 1e-12 * identity(raw.shape[-1], raw))

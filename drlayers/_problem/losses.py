@@ -1,0 +1,192 @@
+"""Losses that are a maximum of pieces, each affine in the outcome ξ and in the variables."""
+
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._errors import InputError, TooLargeError
+from .checks import whole_number
+from .component import Component, Values
+from .domains import AtLeast, Domain, Share
+from .program import identity
+
+
+class Loss(Component):
+    """A loss over the decision, followed by `auxiliary` variables of its own, such as CVaR's threshold."""
+
+    auxiliary = 0
+
+    def _pieces(self, values: Values, size: int) -> Tensor:
+        """(B, J, 1 + K, 1 + n), as in `Program`."""
+        raise NotImplementedError
+
+    def _steepness(self, values: Values) -> Tensor | None:
+        """The loss from a unit of ξ and of the decision, (B,), where the pieces' mean slope would overstate it."""
+        return None
+
+    def _expected(self, values: Values, decision: Tensor, samples: Tensor, weights: Tensor) -> Tensor:
+        """The loss of decisions (B, N, D), each meeting its own sample (B, N, K), under the weights (B, N)."""
+        if self.auxiliary:
+            raise InputError("A loss with auxiliary variables has no empirical value: pass your own validation loss.")
+        pieces = self._pieces(values, samples.shape[-1])
+        outcomes, variables = pad(samples, (1, 0), value=1.0), pad(decision, (1, 0), value=1.0)
+        return (torch.einsum("bjkv,bik,biv->bij", pieces, outcomes, variables).amax(2) * weights).sum(1)
+
+
+def _portfolio_pieces(slopes: Tensor, size: int, constants: Tensor | None = None) -> Tensor:
+    """The pieces slopes_j·xᵀξ + constants_j."""
+    pieces = pad(slopes[..., None, None] * identity(size, slopes), (1, 0, 1, 0))
+    return pieces if constants is None else pieces + pad(constants[..., None, None], (0, size, 0, size))
+
+
+def tail_mean(losses: Tensor, weights: Tensor, alpha: Tensor) -> Tensor:
+    """The CVaR of weighted losses (..., N): the mean of their worst share `alpha` (...)."""
+    ordered, order = losses.sort(-1, descending=True)
+    weights = weights.expand_as(losses).gather(-1, order)
+    inside = (alpha[..., None] - (weights.cumsum(-1) - weights)).clamp_min(0).minimum(weights)
+    return (ordered * inside).sum(-1) / alpha
+
+
+class TailLoss(Loss):
+    """A weighted sum of the mean and the CVaR of −xᵀξ."""
+
+    auxiliary = 1
+
+    def _mix(self, values: Values) -> tuple[Tensor, Tensor]:
+        """The weights of the mean and of the CVaR."""
+        raise NotImplementedError
+
+    def _pieces(self, values: Values, size: int) -> Tensor:
+        self._require(values, *self._domains)
+        (mean, tail), alpha = self._mix(values), values["alpha"]
+        # The threshold variable is c·τ, which stays determined at c = 0. At α = 1 the best τ is −∞, so there the
+        # pieces are those of the plain mean, plus |τ|.
+        whole = alpha == 1
+        slopes = -torch.stack([mean + tail * whole, mean + tail / alpha], 1)
+        threshold = torch.stack([torch.ones_like(alpha), (1 - 1 / alpha).masked_fill(whole, -1.0)], 1)
+        return torch.cat([_portfolio_pieces(slopes, size), pad(threshold[..., None, None], (0, 0, 0, size))], 3)
+
+    def _steepness(self, values: Values) -> Tensor:
+        return torch.add(*self._mix(values))
+
+    def _expected(self, values: Values, decision: Tensor, samples: Tensor, weights: Tensor) -> Tensor:
+        (mean, tail), losses = self._mix(values), -(decision * samples).sum(2)
+        return mean * (losses * weights).sum(1) + tail * tail_mean(losses, weights, values["alpha"])
+
+
+class MeanCVaR(TailLoss):
+    """E[−xᵀξ] + c·CVaR_α(−xᵀξ), for weights x and returns ξ.
+
+    Args:
+        c: the weight of the CVaR, at least 0.
+        alpha: the tail's mass. 0.2 means the worst 20%.
+        learn: the arguments to make parameters of.
+    """
+
+    _domains: ClassVar = {"c": AtLeast(), "alpha": Share()}
+
+    def __init__(self, c: Any = 10.0, alpha: Any = 0.2, *, learn: Iterable[str] = ()) -> None:
+        super().__init__(learn, c=c, alpha=alpha)
+
+    def _mix(self, values: Values) -> tuple[Tensor, Tensor]:
+        return torch.ones_like(values["c"]), values["c"]
+
+
+class CVaR(TailLoss):
+    """CVaR_α(−xᵀξ): the mean loss in the worst share `alpha` of outcomes."""
+
+    _domains: ClassVar = {"alpha": Share()}
+
+    def __init__(self, alpha: Any = 0.05, *, learn: Iterable[str] = ()) -> None:
+        super().__init__(learn, alpha=alpha)
+
+    def _mix(self, values: Values) -> tuple[Tensor, Tensor]:
+        return torch.zeros_like(values["alpha"]), torch.ones_like(values["alpha"])
+
+
+class PiecewiseUtility(Loss):
+    """−E[u(xᵀξ)] for the concave utility u(r) = min_j slopes_j·r + intercepts_j. Both have shape (..., J)."""
+
+    _domains: ClassVar = {"slopes": Domain("J"), "intercepts": Domain("J", fill=True)}
+
+    def __init__(self, slopes: Any, intercepts: Any = 0.0, *, learn: Iterable[str] = ()) -> None:
+        super().__init__(learn, slopes=slopes, intercepts=intercepts)
+
+    def _pieces(self, values: Values, size: int) -> Tensor:
+        self._require(values, *self._domains)
+        return _portfolio_pieces(-values["slopes"], size, -values["intercepts"])
+
+
+class Newsvendor(Loss):
+    """Σ_k holding_k·(x_k − ξ_k)₊ + backorder_k·(ξ_k − x_k)₊, for orders x and demands ξ.
+
+    Each cost is a number or has shape (..., K). The sum has 2^K pieces, so K is at most 8.
+    """
+
+    _domains: ClassVar = {"holding": AtLeast("K", fill=True), "backorder": AtLeast("K", fill=True)}
+    _MOST_PRODUCTS = 8
+
+    def __init__(self, holding: Any, backorder: Any, *, learn: Iterable[str] = ()) -> None:
+        super().__init__(learn, holding=holding, backorder=backorder)
+
+    def _pieces(self, values: Values, size: int) -> Tensor:
+        self._require(values, *self._domains)
+        if size > self._MOST_PRODUCTS:
+            raise TooLargeError(f"Newsvendor has 2^K pieces, so it takes {self._MOST_PRODUCTS} products, not {size}.")
+        holding, backorder = values["holding"][:, None], values["backorder"][:, None]
+        patterns = torch.arange(2**size, device=holding.device)[:, None]
+        short = (patterns >> torch.arange(size, device=holding.device)) % 2 == 1
+        slopes = torch.where(short, backorder, -holding)
+        return pad(slopes[..., None], (0, size, 1, 0)) - pad(slopes[..., None, :], (1, 0, 0, size))
+
+
+class PiecewiseAffine(Loss):
+    """max_j (slope_j·v + slope_offset_j)ᵀξ + intercept_j·v + intercept_offset_j. A part left out is zero.
+
+    Args:
+        slope: (..., J, K, n).
+        slope_offset: (..., J, K).
+        intercept: (..., J, n).
+        intercept_offset: (..., J).
+        auxiliary: how many of the n variables, counted from the end, are not part of the decision. They are
+            optimised too, but no constraint sees them and the layer does not return them.
+    """
+
+    _domains: ClassVar = {
+        "slope": Domain("JKn"),
+        "slope_offset": Domain("JK"),
+        "intercept": Domain("Jn"),
+        "intercept_offset": Domain("J"),
+    }
+    _options = ("auxiliary",)
+
+    def __init__(
+        self,
+        slope: Any = None,
+        slope_offset: Any = None,
+        intercept: Any = None,
+        intercept_offset: Any = None,
+        *,
+        auxiliary: int = 0,
+        learn: Iterable[str] = (),
+    ) -> None:
+        super().__init__(
+            learn, slope=slope, slope_offset=slope_offset, intercept=intercept, intercept_offset=intercept_offset
+        )
+        self.auxiliary = whole_number("auxiliary", auxiliary, 0)
+
+    def _pieces(self, values: Values, size: int) -> Tensor:
+        known = values.get("slope", values.get("intercept"))
+        if known is None or known.shape[-1] <= self.auxiliary or known.shape[1] == 0:
+            raise InputError("PiecewiseAffine needs a slope or an intercept with a piece and a decision variable.")
+        batch, count, variables = *known.shape[:2], known.shape[-1]
+
+        def part(name: str, rows: int, columns: int) -> Tensor:
+            shape = (batch, count, rows, columns)
+            return values[name].reshape(shape) if name in values else known.new_zeros(shape)
+
+        top = torch.cat([part("intercept_offset", 1, 1), part("intercept", 1, variables)], 3)
+        return torch.cat([top, torch.cat([part("slope_offset", size, 1), part("slope", size, variables)], 3)], 2)

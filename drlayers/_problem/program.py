@@ -1,0 +1,107 @@
+"""The one form in which every problem reaches a back end.
+
+    minimise over v    cost·(1, v) + sup over μ of E_μ[ max_j (1, ξ)ᵀ pieces_j (1, v) ]
+
+An affine function of the variables v is a row whose first entry is the constant. Every tensor is float64 and
+has one leading batch dimension B. There are N samples of K coordinates, J pieces and n variables.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+DUAL_NORMS = {1: math.inf, 2: 2, math.inf: 1}
+
+
+class Box(NamedTuple):
+    """Each sample stays between its own edges, which may be infinite."""
+
+    lower: Tensor  # (B, N, K)
+    upper: Tensor  # (B, N, K)
+
+
+class MomentBound(NamedTuple):
+    """ξ = factor·u with E[uuᵀ] ⪯ bound. A singular factor confines ξ to its range."""
+
+    factor: Tensor  # T, (B, K, K)
+    bound: Tensor  # (B, K, K)
+    whitener: Tensor  # the factor's inverse on its range, (B, K, K)
+
+
+class BoxMenu(NamedTuple):
+    """Each sample may pick any of L boxes at a fee, and the mean fee is limited.
+
+    With one column of fees, a box is picked whole. With K columns, each coordinate picks for itself.
+    """
+
+    lower: Tensor  # (B, N, L, K)
+    upper: Tensor  # (B, N, L, K)
+    fees: Tensor  # (B, N, L, 1 or K)
+    allowance: Tensor  # (B,)
+
+
+class Transport(NamedTuple):
+    """The adversary moves the samples inside a region, within a Wasserstein radius."""
+
+    radius: Tensor  # R0, (B,)
+    order: int
+    norm: float
+    region: Box | MomentBound | BoxMenu
+
+
+class Program(NamedTuple):
+    cost: Tensor  # (B, 1 + n)
+    pieces: Tensor  # (B, J, 1 + K, 1 + n)
+    equalities: Tensor  # (B, rows, 1 + n), each zero
+    inequalities: Tensor  # (B, rows, 1 + n), each at least zero
+    samples: Tensor  # (B, N, K)
+    weights: Tensor  # (B, N), summing to one
+    cones: Tensor | None = None  # (B, count, size, 1 + n), each first entry at least the ℓ2 norm of the rest
+    transport: Transport | None = None  # without it, the samples stay where they are
+
+    @property
+    def variables(self) -> int:
+        return self.cost.shape[-1] - 1
+
+    def with_variables(self, count: int) -> tuple["Program", Tensor]:
+        """Append variables. Also returns the rows that read them, with shape (B, count, 1 + n)."""
+        width = self.cost.shape[-1]
+        wider = self._replace(
+            cost=pad(self.cost, (0, count)),
+            pieces=pad(self.pieces, (0, count)),
+            equalities=pad(self.equalities, (0, count)),
+            inequalities=pad(self.inequalities, (0, count)),
+            cones=None if self.cones is None else pad(self.cones, (0, count)),
+        )
+        return wider, pad(identity(count, self.cost), (width, 0)).expand(len(self.cost), -1, -1)
+
+    def with_inequalities(self, *rows: Tensor) -> "Program":
+        return self._replace(inequalities=torch.cat([self.inequalities, *rows], 1))
+
+
+class Answer(NamedTuple):
+    """A back end's solution of a `Program`. Gradients flow through `variables` and `value`."""
+
+    variables: Tensor  # (B, n)
+    value: Tensor  # (B,)
+    status: Tensor  # (B,)
+    gap: Tensor  # (B,)
+    iterations: Tensor  # (B,)
+    equality_prices: Tensor  # (B, rows)
+    inequality_prices: Tensor  # (B, rows)
+    transport_price: Tensor | None = None  # the value's derivative in the radius, (B,)
+    region_price: Tensor | None = None  # and in a moment bound, (B, K, K), or a menu's allowance, (B,)
+
+
+class Plan(NamedTuple):
+    """Where the adversary sends each sample: to A atoms, with masses that sum to one."""
+
+    atoms: Tensor  # (B, N, A, K)
+    masses: Tensor  # (B, N, A)
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)

@@ -1,0 +1,1 @@
+"""Choosing a layer's parameters by cross-validation."""

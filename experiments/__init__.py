@@ -1,0 +1,1 @@
+"""What `drlayers experiment=NAME` runs. Each experiment is a module with a function `run(config, folder)`."""
