@@ -8,7 +8,10 @@ from torch import Tensor
 from ..._problem.program import Box
 from .algebra import dot, largest, weighted_sum
 from .cones import Lengths, Orthant, Pair, Target
-from .region import DiagonalCompliance, RegionOffsets, RegionSystem
+from .region import DiagonalCompliance, RegionOffsets, RegionSystem, Start
+
+
+LEAST_WIDTH = 1e-9  # a box needs an interior
 
 
 class State(NamedTuple):
@@ -25,16 +28,17 @@ class Walls(NamedTuple):
 
     @staticmethod
     def of(box: Box, pieces: int) -> "Walls":
-        edges = torch.cat([box.upper, -box.lower], 2).mT
+        widening = (LEAST_WIDTH - (box.upper - box.lower).detach()).relu() / 2
+        edges = torch.cat([box.upper + widening, widening - box.lower], 2).mT
         distant = edges.isinf()
         size = (1 + edges.detach().abs()).reciprocal()
         offset = torch.where(distant, 1.0, edges.masked_fill(distant, 0.0) * size)
         up, down = size.chunk(2, 1)
         return Walls(offset.repeat(1, 1, pieces), torch.cat([up, -down], 1).repeat(1, 1, pieces))
 
-    def start(self, mass: Tensor, samples: Tensor, barrier: Tensor) -> State:
-        room = mass.expand_as(self.offset)
-        return State(mass * samples, Pair(barrier / mass, mass), Pair(barrier / room, room))
+    def start(self, start: Start) -> State:
+        mass, room = start.mass, ((1 + start.radius) / start.pieces).expand_as(self.offset)
+        return State(mass * start.samples, Pair(start.barrier / mass, mass), Pair(start.barrier / room, room))
 
     def at(self, state: State, weights: Tensor, pieces: int) -> "BoxSystem":
         return BoxSystem(self, state, weights, pieces)
@@ -61,6 +65,9 @@ class BoxSystem(RegionSystem):
         # Where the mass is tiny, the residual's rounding could put the quotient outside the box.
         up, down = (self.data.offset / self.data.normal).chunk(2, 1)
         return super().atoms().clamp(down, up)
+
+    def stretch(self) -> Tensor:
+        return 1 + _net(self.state.walls.primal)
 
     def gap(self) -> Tensor:
         return weighted_sum(self.blocks.gap() + self.walls.gap(), self.weights)

@@ -30,18 +30,19 @@ class Outcome(NamedTuple):
     items: Tensor  # each problem's place in the batch
 
 
-def advance(system: NewtonSystem, residuals: Residuals, gap: Tensor, goal: Tensor, predict: bool) -> Iterate:
+def advance(system: NewtonSystem, residuals: Residuals, gap: Tensor, goal: Tensor, stride: Tensor, predict: bool) -> tuple[Iterate, Tensor]:
     system.factor()
     travelling = gap > ARRIVED * goal
     guess, reach = None, torch.ones_like(gap)
     if predict:
         guess = system.direction(residuals, None)
         reach = torch.minimum(*system.lengths(guess, reach)).where(travelling, reach)
-    aim = ((1 - reach).square().clamp_min(1e-3) * gap).maximum(goal)
+    reach = reach * (5 * stride).clamp_max(1)  # after a short step, centre more than the predictor suggests
+    aim = ((1 - reach).square().clamp_min(1e-3) * gap * travelling).maximum(goal)
     step = system.direction(residuals, Target(aim / system.degree, (1 - aim / gap) * travelling), guess)
     fraction = 0.9 + 0.09 * reach
     lengths = system.adversary.shorten(step.adversary, system.lengths(step, fraction), fraction)
-    return system.moved(step, lengths)
+    return system.moved(step, lengths), torch.minimum(*lengths)
 
 
 def judge(system: NewtonSystem, residuals: Residuals, gap: Tensor, goal: Tensor, settings: Settings) -> Tensor:
@@ -59,6 +60,7 @@ def run(problem: Problem, settings: Settings) -> Outcome:
     iterate = problem.start()
     items = torch.arange(len(iterate.decision.variables), device=iterate.decision.variables.device)
     finished, iteration = [], 0
+    stride = torch.ones_like(iterate.decision.variables[:, :1])
     while True:
         system = NewtonSystem(problem, iterate)
         residuals, gap, value = system.residuals(), system.gap(), system.objective()
@@ -74,9 +76,9 @@ def run(problem: Problem, settings: Settings) -> Outcome:
                     break
                 order = done.argsort(stable=True)
                 finished.append(select(outcome, order[-leaving:]))
-                problem, iterate, items = (select(part, order[:-leaving]) for part in (problem, iterate, items))
+                problem, iterate, items, stride = (select(part, order[:-leaving]) for part in (problem, iterate, items, stride))
                 continue
-        iterate = advance(system, residuals, gap, goal, predict=travelling > 0)
+        iterate, stride = advance(system, residuals, gap, goal, stride, predict=travelling > 0)
         iteration += 1
     if not finished:
         return outcome

@@ -37,5 +37,5 @@ class MassBalance:
                 mean, ease = torch.addcmul(mean, difference, share), together
 
 
-def deficit(mass: Tensor, pieces: int) -> Tensor:
-    return 1 - mass.view(len(mass), pieces, -1).sum(1, keepdim=True)
+def deficit(mass: Tensor, supply: Tensor) -> Tensor:
+    return supply - mass.view(len(mass), -1, supply.shape[2]).sum(1, keepdim=True)

@@ -17,7 +17,7 @@ from torch import Tensor
 from .algebra import dot, finite, least_eigenvalue, magnitude, smallest, symmetric, total, weighted_sum
 from .cones import Lengths, Target
 from .packing import AnyCompliance, DenseCompliance, add_row_curvature, packing
-from .region import DiagonalCompliance, RegionOffsets, RegionSystem
+from .region import DiagonalCompliance, RegionOffsets, RegionSystem, Start
 
 
 # The weight of log det Λ in the barrier, for each piece. The plain conic barrier has 1. With a quarter, the K
@@ -53,13 +53,17 @@ class Aims(NamedTuple):
 class Ellipsoid(NamedTuple):
     factor: Tensor
     bound: Tensor
+    whitener: Tensor
 
-    def start(self, mass: Tensor, samples: Tensor, barrier: Tensor) -> State:
-        price = PRICE_WEIGHT * barrier / mass[:, :, :1]
-        identity = packing(samples.shape[1], samples.device).identity
-        basis = self.axes(identity.expand_as(self.factor)) * price.rsqrt()
-        origin = torch.zeros_like(samples)
-        return State(basis, origin, barrier / mass, origin, mass, identity * price)
+    def start(self, start: Start) -> State:
+        """Start at the samples, drawn in towards the centre if they break the bound."""
+        size, mass = self.factor.shape[1], start.mass
+        identity, white = packing(size, mass.device).identity, self.whitener.bmm(start.samples)
+        used = weighted_sum(mass * dot(white, white), start.weights) / size
+        spare = PRICE_WEIGHT * start.pieces * start.barrier
+        price, axes = spare / (1 - used).clamp_min(0.5), self.axes(identity.expand_as(self.factor))
+        atom = axes.mT.bmm(white) * (price / used.clamp_min(1)).sqrt()
+        return State(axes * price.rsqrt(), atom, start.barrier / mass, atom, mass, identity * spare)
 
     def axes(self, basis: Tensor) -> Tensor:
         """The rotation of `basis` that makes its vectors orthogonal in the data's coordinates."""
@@ -126,7 +130,7 @@ class MomentSystem(RegionSystem):
         state = self.state
         self.centre, self.softness = state.peak.add(self.offset, alpha=0.5), state.slack / state.mass
         # On the central path the two terms are equal. The second holds the peak still where the slack runs out.
-        inertia = state.mass.addcdiv(self.scatter_trace / (self.degree - self.pieces), state.slack)
+        inertia = state.mass.addcdiv(self._trace(state.spare) / (self.degree - self.pieces), state.slack)
         self.stiffness, self.share = 4 / inertia, state.mass / inertia
         self.lead = self.share * self.offset
         self.anchor, self.trail = state.peak + self.lead, self.offset - self.lead
@@ -135,7 +139,7 @@ class MomentSystem(RegionSystem):
         self.compliance: AnyCompliance
         if transport_stiffness.shape[1] == 1:
             squares = self.vectors.square().sum(1)[..., None]
-            self.compliance = DiagonalCompliance(self.stiffness.addcmul(transport_stiffness, squares).reciprocal_())
+            self.compliance = DiagonalCompliance(self.stiffness.addcmul(transport_stiffness, squares).reciprocal_(), self.vectors)
         else:
             identity = self.packing.identity
             self.compliance = DenseCompliance.of(self.stiffness, transport_stiffness, self.vectors, identity)

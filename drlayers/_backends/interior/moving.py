@@ -3,7 +3,7 @@
 A piece's slope g splits into ζ, which transport pays for, and η, which the region bounds. With the samples z, the
 radius's price λ and each sample's level y, the linear equations of a block are
 
-    η = Pᵀ(g − ζ)        ℓ = y − h − ζ·z − fee        e = Pq − πz        Σ_j π = 1        Σ weight·spending = R0/p
+    η = Pᵀ(g − ζ)        ℓ = y − h − ζ·z − fee        e = Pq − πz        Σ_j π = supply      Σ weight·spending = R0/p
 
 where P maps the region's coordinates to the data's. docs/solver.md derives the elimination with the names used here.
 """
@@ -20,8 +20,13 @@ from .cones import Lengths, Pair, Target
 from .masses import MassBalance, deficit
 from .moment import Ellipsoid
 from .norms import NORMS, Motion
-from .region import Region, RegionOffsets
+from .region import Region, RegionOffsets, Start
 from .squared import SquaredCost
+
+
+# A sample's share of the barrier is at least this much of an equal share. A far lighter one, which the Newton step
+# would ignore, could lie far outside the moment bound and block every step.
+LEAST_WEIGHT = 0.3
 
 
 class State(NamedTuple):
@@ -51,8 +56,7 @@ class Reduced(NamedTuple):
     squared_aim: Tensor | None
     slope_offset: Tensor
     length_offset: Tensor
-    price_offset: Tensor | None
-    force: Tensor
+    shift: Tensor
     pull: Tensor
     pressure: Tensor
 
@@ -61,7 +65,8 @@ class Moving(NamedTuple):
     pieces: Tensor  # h and g as functions of v, (B, (1 + K)·J, n)
     constants: Tensor  # (B, (1 + K)·J, 1)
     samples: Tensor  # z of each block, (B, K, M)
-    sample_weights: Tensor  # (B, 1, N)
+    sample_weights: Tensor  # in the barrier, (B, 1, N)
+    supply: Tensor  # the sample's own weight over that, which its blocks' masses sum to, (B, 1, N)
     weights: Tensor  # of each block, (B, 1, M)
     members: Tensor  # one where a block belongs to a piece, (B, J, M)
     pool: Tensor  # the same with weights, (B, M, J)
@@ -74,7 +79,9 @@ class Moving(NamedTuple):
     def of(program: Program, transport: Transport) -> "Moving":
         batch, count = program.pieces.shape[:2]
         pieces = program.pieces.transpose(1, 2).flatten(1, 2)
-        sample_weights = program.weights[:, None]
+        given = program.weights[:, None]
+        raised = given.clamp_min(LEAST_WEIGHT / given.shape[2])
+        sample_weights, supply = raised * (given > 0), torch.where(given > 0, given / raised, 1.0)
         weights = sample_weights.repeat(1, 1, count)
         members = identity(count, pieces).repeat_interleave(sample_weights.shape[2], 1).repeat(batch, 1, 1)
         region = transport.region
@@ -84,13 +91,14 @@ class Moving(NamedTuple):
             pieces[..., :1],
             program.samples.mT.repeat(1, 1, count),
             sample_weights,
+            supply,
             weights,
             members,
             (members * weights).mT,
             transport.radius[:, None, None],
             transport.order,
             transport.norm,
-            Walls.of(region, count) if isinstance(region, Box) else Ellipsoid(region.factor, region.bound),
+            Walls.of(region, count) if isinstance(region, Box) else Ellipsoid(region.factor, region.bound, region.whitener),
         )
 
     def intercepts_and_slopes(self, variables: Tensor) -> list[Tensor]:
@@ -104,14 +112,15 @@ class Moving(NamedTuple):
         count = self.members.shape[1]
         price = 1 + 2 * largest(torch.linalg.vector_norm(slope, DUAL_NORMS[self.norm], 1, keepdim=True))
         barrier = price * (0.2 + self.radius) / count
-        prices = price.expand_as(self.weights)
+        price = price.maximum(barrier * count / self.radius)  # so that the central spending is within the budget
+        prices, supply = price.expand_as(self.weights), self.supply.repeat(1, 1, count)
         level = (intercept + dot(slope, self.samples)).view(len(slope), count, -1).mean(1, keepdim=True)
         state = State(
-            level + barrier * count,
+            level + barrier * count / self.supply,
             price,
             NORMS[self.norm].start(prices, slope, barrier),
-            SquaredCost.start(prices, barrier) if self.order == 2 else None,
-            self.region.start(torch.full_like(self.weights, 1 / count), self.samples, barrier),
+            SquaredCost.start(prices, barrier, supply) if self.order == 2 else None,
+            self.region.start(Start(supply / count, self.samples, self.weights, count, self.radius, barrier)),
         )
         return state, barrier
 
@@ -136,7 +145,7 @@ class MovingSystem:
         return self._own_cost(step) + self.region.cost_change(step.region)
 
     def _own_cost(self, point: State) -> Tensor:
-        return weighted_sum(point.level, self.data.sample_weights).addcmul(point.price, self.budget)
+        return weighted_sum(point.level, self.data.sample_weights * self.data.supply).addcmul(point.price, self.budget)
 
     def gap(self) -> Tensor:
         return sum((weighted_sum(cone.gap(), self.data.weights) for cone in self.cones), self.region.gap())
@@ -154,7 +163,7 @@ class MovingSystem:
             slope=region.from_data(slope - norm.slope) - region.slope,
             level=level - squared.fee if squared else level,
             move=moment.addcmul(region.mass, data.samples, value=-1) - norm.move,
-            mass=deficit(region.mass, self.count),
+            mass=deficit(region.mass, data.supply),
             budget=self.budget - weighted_sum(squared.spending if squared else norm.length, data.weights),
             region=region.residual(),
             squared=squared.residual(region.mass, norm.length) if squared else None,
@@ -183,21 +192,21 @@ class MovingSystem:
         self.centre = region.to_data(region.centre)
         self.reach = self.centre - self.data.samples
 
-        # Both pivots are small differences of large terms. As energies, they are sums of squares instead.
-        def relax(move: Tensor, force: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            shift = self.compliance(region.from_data(force))
-            left = move - region.to_data(shift)
-            energy = (spring.stiffness * left.square()).addcmul(region.stiffness, shift.square())
-            return shift, left, energy.sum(1, keepdim=True)
-
-        lean, left, softness = relax(self.reach, spring.stiffness * self.reach)
-        self.yielding, _, resistance = relax(spring.heading / spring.stiffness, spring.heading)
-        self.echo = dot(region.from_data(spring.heading), self.yielding)
-        slant = dot(spring.heading, left)
+        # The pivots are small differences of large terms. As the energies of two relaxed moves, they are not.
+        lean = self.compliance.of_data(spring.stiffness * self.reach)
+        self.yielding = self.compliance.of_data(spring.heading)
+        yielded = self.yielded = region.to_data(self.yielding)
+        left, unyielded = self.reach - region.to_data(lean), spring.heading / spring.stiffness - yielded
+        tension, pressure = spring.stiffness * left, region.stiffness * self.yielding
+        softness = (tension * left).addcmul(region.stiffness * lean, lean).sum(1, keepdim=True)
+        slant = (tension * unyielded).addcmul(pressure, lean).sum(1, keepdim=True)
+        self.grip = spring.stiffness * unyielded
+        resistance = (pressure * self.yielding).addcmul(self.grip, unyielded).sum(1, keepdim=True)
+        self.echo = dot(spring.heading, yielded)
         pivot = spring.margin.addcmul(spring.relief, resistance)
         softness = softness + region.softness
         if self.squared:
-            tariff = self.tariff = self.squared.tariff(spring.give)
+            tariff = self.squared.tariff(spring.give)
             self.pivot = pivot.addcmul(tariff.rise, self.echo)
             self.relief = (spring.relief - tariff.rise) / self.pivot
             self.drag = (self.relief * slant).addcdiv(tariff.cross, self.pivot)
@@ -210,7 +219,7 @@ class MovingSystem:
             self.relief = spring.relief * self.follow
             self.drag, give = self.relief * slant, spring.give.addcmul(self.echo, self.follow)
             price_row = -slant * self.follow
-        self.lean = lean.addcmul(self.yielding, self.drag, value=-1)
+        self.lean, self.left = lean.addcmul(self.yielding, self.drag, value=-1), left.addcmul(yielded, self.drag)
         # Rounding must not take the softness below the region's own, which is a lower bound.
         self.balance = MassBalance(softness.addcmul(slant, self.drag, value=-1).maximum(region.softness), self.count)
         return price_row, give
@@ -247,14 +256,15 @@ class MovingSystem:
         norm_aim = self.norm.cone.aim(target, guess.norm if guess else None)
         slope_offset, length_offset = self.norm.offsets(spring, norm_aim)
         tension = slope_offset.addcmul(spring.stiffness, residuals.move)
-        force = residuals.slope - offsets.slope - region.from_data(tension)
-        stray = dot(spring.heading, residuals.move)
-        advance = dot(self.yielding, force) + stray
-        work = (region.centre * residuals.slope).addcmul(self.reach, tension, value=-1)
+        force = residuals.slope - offsets.slope
+        shift = self.compliance(force) - self.compliance.of_data(tension)
+        advance = (self.yielding * force).addcmul(self.yielded, slope_offset, value=-1)
+        advance = advance.addcmul(self.grip, residuals.move).sum(1, keepdim=True)
+        work = (region.centre * residuals.slope).addcmul(self.left, tension, value=-1)
         work = work.addcmul(self.lean, force, value=-1).sum(1, keepdim=True)
-        pressure = (work + offsets.level - residuals.level).addcmul(self.drag, stray)
+        pressure = (work + offsets.level - residuals.level).addcmul(self.drag, dot(spring.heading, residuals.move))
         pull = -self.relief * advance
-        squared_aim = price_offset = None
+        squared_aim = None
         if self.squared and residuals.squared is not None:
             squared_aim = self.squared.cone.aim(target, guess.squared if guess else None)
             price_offset, fee, spending = self.squared.offsets(squared_aim, residuals.squared, length_offset)
@@ -265,12 +275,12 @@ class MovingSystem:
             spending = length_offset.addcmul(self.follow, advance)
 
         mass, _ = self.balance.allocate(pressure, residuals.mass)
-        shift = self.compliance(force).addcmul(self.yielding, pull, value=-1)
+        shift = shift.addcmul(self.yielding, pull, value=-1)
         on_variables = shift.bmm(data.pool).view(len(mass), 1, -1).bmm(self.slopes.flatten(1, 2)).mT
         on_price = residuals.budget - weighted_sum(spending, data.weights)
         on_all = torch.cat([on_variables, *region.price_force(offsets, shift * data.weights), on_price], 1)
         reduced = Reduced(
-            residuals, offsets, norm_aim, squared_aim, slope_offset, length_offset, price_offset, force, pull, pressure
+            residuals, offsets, norm_aim, squared_aim, slope_offset, length_offset, shift, pull, pressure
         )
         return on_all + (mass * data.weights).bmm(self.mass_rows.mT).mT, reduced
 
@@ -279,20 +289,17 @@ class MovingSystem:
         batch, size, _, count = self.slopes.shape
         variables, prices, price = change.split_with_sizes([count, change.shape[1] - count - 1, 1], 1)
         mass, level = self.balance.allocate(reduced.pressure.baddbmm(change.mT, self.mass_rows), residuals.mass)
-        pull = reduced.pull.addcmul(self.follow, price).addcmul(self.relief, change.mT.bmm(self.advance_rows), value=-1)
+        pull = (self.follow * price).addcmul(self.relief, change.mT.bmm(self.advance_rows), value=-1)
         slopes = self.slopes.flatten(1, 2).bmm(variables).view(batch, size, -1)
-        force, prices = region.push(reduced.force.baddbmm(slopes, self.data.members), prices)
-        shift = self.compliance(force).addcmul(self.yielding, pull, value=-1).addcmul(self.lean, mass, value=-1)
+        force, prices = region.push(slopes.bmm(self.data.members), prices)
+        shift = (reduced.shift + self.compliance(force)).addcmul(self.yielding, pull, value=-1)
+        shift = shift.addcmul(self.lean, mass, value=-1)
 
         move = (region.to_data(shift) + residuals.move).addcmul(self.reach, mass)
-        pull = pull.addcmul(self.drag, mass, value=-1)
+        pull = (reduced.pull + pull).addcmul(self.drag, mass, value=-1)
         slope = reduced.slope_offset.addcmul(spring.stiffness, move).addcmul(spring.heading, pull)
         advance = dot(spring.heading, move)
-        if reduced.price_offset is None:
-            block_price = price.expand_as(mass)
-        else:
-            tariff = self.tariff
-            block_price = reduced.price_offset + tariff.follow * price + tariff.rise * advance - tariff.cross * mass
+        block_price = pull.addcmul(spring.relief, advance) if self.squared else price.expand_as(mass)
         length = (reduced.length_offset + advance).addcmul(spring.give, block_price, value=-1)
         squared = None
         if self.squared and reduced.squared_aim is not None and residuals.squared is not None:

@@ -127,7 +127,11 @@ class TaxicabNorm(Norm):
 
     def step(self, aim: Tensor, motion: Motion) -> Pair:
         primal = torch.cat([motion.price - motion.slope, motion.price + motion.slope], 1)
-        return Pair(primal, self.cone.respond(aim, primal))
+        dual = self.cone.respond(aim, primal)
+        # The stiff side magnifies rounding. It is also the large one, so it takes up the error in the move.
+        up, down = self.cone.stiffness.chunk(2, 1)
+        missing = (motion.move - torch.sub(*dual.chunk(2, 1))) / (up + down)
+        return Pair(primal, dual.addcmul(self.cone.stiffness, torch.cat([missing, -missing], 1)))
 
 
 class MaximumNorm(Norm):
@@ -160,7 +164,10 @@ class MaximumNorm(Norm):
 
     def step(self, aim: Tensor, motion: Motion) -> Pair:
         dual = torch.cat([motion.length, motion.length - motion.move, motion.length + motion.move], 1)
-        return Pair(self.cone.respond(aim, dual), dual)
+        primal = self.cone.respond(aim, dual)
+        # The stiff entries magnify rounding. They are also the large ones, so they take up the error in the sum.
+        missing = (motion.price - primal.sum(1, keepdim=True)) / self.cone.stiffness.sum(1, keepdim=True)
+        return Pair(primal.addcmul(self.cone.stiffness, missing), dual)
 
 
 NORMS: dict[float, type[Norm]] = {1: TaxicabNorm, 2: EuclideanNorm, math.inf: MaximumNorm}

@@ -60,22 +60,30 @@ def add_row_curvature(matrix: Tensor, first: int, by_row: Tensor) -> None:
     matrix.view(len(matrix), -1).scatter_add_(1, places.expand(len(matrix), -1), by_row.flatten(1) * counts)
 
 
+def _apply(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return (matrices * vectors.mT[:, :, None]).sum(3).mT.contiguous()
+
+
 class DenseCompliance(NamedTuple):
     """Δ⁻¹ = root·rootᵀ in each block, for the norms whose stiffness no common basis makes diagonal."""
 
     root: Tensor  # (B, M, K, K)
+    lever: Tensor  # Δ⁻¹Pᵀ, from the orthogonal factor, as the product would lose half its digits
 
     @staticmethod
     def of(stiffness: Tensor, transport_stiffness: Tensor, basis: Tensor, identity: Tensor) -> "DenseCompliance":
         # The stiffnesses span more digits than float64 has, so factor their square roots.
-        transport = transport_stiffness.sqrt().mT[..., None] * basis[:, None]
-        stacked = torch.cat([transport, stiffness.sqrt().mT[..., None] * identity], 2)
-        triangle = torch.linalg.qr(stacked, mode="r").R
-        return DenseCompliance(torch.linalg.solve_triangular(triangle, identity, upper=True))
+        scales = transport_stiffness.sqrt().mT[..., None]
+        stacked = torch.cat([scales * basis[:, None], stiffness.sqrt().mT[..., None] * identity], 2)
+        orthogonal, triangle = torch.linalg.qr(stacked)
+        root = torch.linalg.solve_triangular(triangle, identity, upper=True)
+        return DenseCompliance(root, root @ (orthogonal[:, :, : len(identity)] / scales).mT)
 
     def __call__(self, force: Tensor) -> Tensor:
-        half = (self.root * force.mT[..., None]).sum(2, keepdim=True)
-        return (self.root * half).sum(3).mT.contiguous()
+        return _apply(self.root, _apply(self.root.mT, force))
+
+    def of_data(self, force: Tensor) -> Tensor:
+        return _apply(self.lever, force)
 
     def whole(self) -> Tensor:
         return self.root @ self.root.mT

@@ -16,6 +16,17 @@ from torch import Tensor
 from .cones import Lengths, Target
 
 
+class Start(NamedTuple):
+    """What a region's first state is built from."""
+
+    mass: Tensor
+    samples: Tensor
+    weights: Tensor
+    pieces: int
+    radius: Tensor
+    barrier: Tensor
+
+
 class RegionOffsets(NamedTuple):
     slope: Tensor
     level: Tensor
@@ -27,15 +38,22 @@ class Compliance(Protocol):
 
     def __call__(self, force: Tensor) -> Tensor: ...
 
+    def of_data(self, force: Tensor) -> Tensor:
+        """Δ⁻¹Pᵀ·force, for a force in the data's coordinates."""
+
     def pooled(self, slopes: Tensor, pool: Tensor) -> Tensor:
         """Σ weight·GᵀΔ⁻¹G, (B, n, n), for slopes G with shape (B, K, J, n)."""
 
 
 class DiagonalCompliance(NamedTuple):
     diagonal: Tensor  # (B, K, M)
+    vectors: Tensor | None = None  # P
 
     def __call__(self, force: Tensor) -> Tensor:
         return self.diagonal * force
+
+    def of_data(self, force: Tensor) -> Tensor:
+        return self.diagonal * (force if self.vectors is None else self.vectors.mT.bmm(force))
 
     def pooled(self, slopes: Tensor, pool: Tensor) -> Tensor:
         flat = slopes.flatten(1, 2)
@@ -127,6 +145,6 @@ class RegionSystem(ABC):
 class Region(Protocol):
     """A record of a region's data."""
 
-    def start(self, mass: Tensor, samples: Tensor, barrier: Tensor) -> Any: ...
+    def start(self, start: Start) -> Any: ...
 
     def at(self, state: Any, weights: Tensor, pieces: int) -> RegionSystem: ...

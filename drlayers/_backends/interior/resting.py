@@ -80,7 +80,7 @@ class RestingSystem:
     def residuals(self, variables: Tensor) -> tuple[Residuals, Tensor]:
         data, (slack, mass) = self.data, self.state.blocks
         level = self.state.level.repeat(1, 1, data.pieces) - data.losses(variables) - slack
-        return Residuals(level, deficit(mass, data.pieces)), self._force(mass)
+        return Residuals(level, deficit(mass, torch.ones_like(data.weights))), self._force(mass)
 
     def _force(self, mass: Tensor) -> Tensor:
         return (mass * self.weights).bmm(self.data.rows.mT).mT

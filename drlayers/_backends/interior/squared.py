@@ -41,8 +41,8 @@ class SquaredCost:
         self.fee, self.spending = radius * pair.primal[:, 1:2], pair.dual[:, :1]
 
     @staticmethod
-    def start(price: Tensor, barrier: Tensor) -> Pair:
-        primal = price.expand(-1, 3, -1)
+    def start(price: Tensor, barrier: Tensor, supply: Tensor) -> Pair:
+        primal = torch.cat([price, price / supply, price], 1)
         return Pair(primal, barrier * inverse(primal, reflect_rotated))
 
     def residual(self, mass: Tensor, length: Tensor) -> Tensor:
