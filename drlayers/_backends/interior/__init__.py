@@ -12,6 +12,7 @@ from .implicit import differentiable
 from .loop import Outcome, run
 from .memory import batch_size
 from .newton import Problem
+from .threads import fitting_threads
 
 
 def solve(program: Program, settings: Settings) -> Answer:
@@ -37,7 +38,10 @@ def _parts(program: Program, settings: Settings) -> list[Program]:
 def _solve(program: Program, settings: Settings) -> tuple[Answer, Problem, Outcome]:
     problem = Problem.of(program)
     with torch.inference_mode():
-        outcome = run(map_tensors(Tensor.detach, problem), settings)
+        fixed = map_tensors(Tensor.detach, problem)
+        start = fixed.start()
+        with fitting_threads(start):
+            outcome = run(fixed, start, settings)
         prices = problem.adversary.at(outcome.iterate.adversary).prices()
     decision = outcome.iterate.decision
     answer = Answer(

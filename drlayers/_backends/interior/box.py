@@ -76,7 +76,7 @@ class BoxSystem(RegionSystem):
         return weighted_sum(self.blocks.off_centre(barrier) + self.walls.off_centre(barrier), self.weights)
 
     def residual(self) -> Tensor:
-        room = (self.data.offset * self.mass).addcmul(self.data.normal, _both_sides(self.moment), value=-1)
+        room = (self.data.offset * self.mass).addcmul_(self.data.normal, _both_sides(self.moment), value=-1)
         return room - self.state.walls.dual
 
     def infeasibility(self, residual: Tensor) -> Tensor:
@@ -100,7 +100,7 @@ class BoxSystem(RegionSystem):
 
     def step(self, offsets: RegionOffsets, mass: Tensor, shift: Tensor, prices: Any) -> State:
         block_aim, wall_aim, residual = offsets.own
-        room = residual.addcmul(self.clearance, mass).addcmul(self.data.normal, _both_sides(shift), value=-1)
+        room = residual.addcmul(self.clearance, mass).addcmul_(self.data.normal, _both_sides(shift), value=-1)
         return State(
             shift.addcmul(self.centre, mass),
             Pair(self.blocks.respond(block_aim, mass), mass),

@@ -61,7 +61,7 @@ class Orthant:
         product = target.barrier
         if guess is not None:
             product = product.addcmul(guess.primal * guess.dual, target.trust, value=-1)
-        return product / self.given - self.found
+        return (product / self.given).sub_(self.found)
 
     def respond(self, aim: Tensor, given_step: Tensor) -> Tensor:
         return aim.addcmul(self.stiffness, given_step, value=-1)
@@ -83,7 +83,7 @@ def reflect(vector: Tensor) -> Tensor:
 
 def reflect_rotated(vector: Tensor) -> Tensor:
     """J of the cone 2·x₀·x₁ ≥ x₂²."""
-    first, second, third = vector.split(1, 1)
+    first, second, third = vector.chunk(3, 1)
     return torch.cat([second, first, -third], 1)
 
 
@@ -101,8 +101,8 @@ class Lorentz:
         given_mirrored, found_mirrored = mirror(self.given), mirror(self.found)
         self.given_determinant = dot(self.given, given_mirrored)
         self.found_determinant = dot(self.found, found_mirrored)
-        self.given_inverse = given_mirrored / self.given_determinant
-        self.found_inverse = found_mirrored / self.found_determinant
+        self.given_inverse = given_mirrored.div_(self.given_determinant)
+        self.found_inverse = found_mirrored.div_(self.found_determinant)
         self.product = dot(*pair)
         mean = (self.given_determinant * self.found_determinant).sqrt()
         self.scale = mean / self.given_determinant
@@ -121,18 +121,18 @@ class Lorentz:
     def aim(self, target: Target | None, guess: Pair | None) -> Tensor:
         if target is None:
             return -self.found
-        aim = self.given_inverse * target.barrier - self.found
+        aim = (self.given_inverse * target.barrier).sub_(self.found)
         if guess is None:
             return aim
         # Mehrotra's term, as the Jordan triple product of the two steps and the given point's inverse.
         given, found = self._by_role(guess)
         found = found * target.trust
-        aim = aim.addcmul(self.given_inverse, dot(given, found), value=-1)
-        aim = aim.addcmul(found, dot(given, self.given_inverse), value=-1)
-        return aim.addcmul(self.mirror(given), dot(found, self.given) / self.given_determinant)
+        aim.addcmul_(self.given_inverse, dot(given, found), value=-1)
+        aim.addcmul_(found, dot(given, self.given_inverse), value=-1)
+        return aim.addcmul_(self.mirror(given), dot(found, self.given) / self.given_determinant)
 
     def respond(self, aim: Tensor, given_step: Tensor) -> Tensor:
-        stretched = self.mirror(given_step).addcmul(self.axis, dot(self.axis, given_step), value=-2)
+        stretched = self.mirror(given_step).addcmul_(self.axis, dot(self.axis, given_step), value=-2)
         return aim.addcmul(stretched, self.scale)
 
     def rates(self, step: Pair) -> Lengths:
@@ -143,5 +143,5 @@ class Lorentz:
 
     def _rate(self, step: Tensor, point_inverse: Tensor, determinant: Tensor) -> Tensor:
         mean = dot(step, point_inverse)
-        spread = mean.square().addcdiv(dot(step, self.mirror(step)), determinant, value=-1)
+        spread = mean.square().addcdiv_(self.mirror(step).mul_(step).sum(1, keepdim=True), determinant, value=-1)
         return smallest(mean - spread.relu().sqrt())

@@ -14,6 +14,7 @@ from ..._solution import Status
 from ..guards import refuse_double_backward
 from .loop import Outcome
 from .newton import Iterate, NewtonSystem, Problem
+from .threads import fitting_threads
 
 
 def differentiable(problem: Problem, outcome: Outcome) -> tuple[Tensor, Tensor]:
@@ -39,7 +40,7 @@ class Implicit(torch.autograd.Function):
         wanted = [leaf for leaf in leaves if leaf.requires_grad]
         gradients = [torch.zeros_like(leaf) for leaf in wanted] if len(items) == 0 else None
         if gradients is None:
-            with torch.enable_grad():
+            with torch.enable_grad(), fitting_threads(iterate):
                 problem = with_tensors(layout, leaves)
                 if len(items) < len(solved):
                     problem, incoming = select(problem, items), tuple(part[items] for part in incoming)

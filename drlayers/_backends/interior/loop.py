@@ -56,8 +56,7 @@ def judge(system: NewtonSystem, residuals: Residuals, gap: Tensor, goal: Tensor,
     return status.masked_fill(solved & (infeasibility <= 1), Status.SOLVED).flatten()
 
 
-def run(problem: Problem, settings: Settings) -> Outcome:
-    iterate = problem.start()
+def run(problem: Problem, iterate: Iterate, settings: Settings) -> Outcome:
     items = torch.arange(len(iterate.decision.variables), device=iterate.decision.variables.device)
     finished, iteration = [], 0
     stride = torch.ones_like(iterate.decision.variables[:, :1])

@@ -3,23 +3,27 @@
 import torch
 from torch import Tensor
 
+from .algebra import dot
+
 
 class MassBalance:
     """Solves softness·dπ = pressure − dy in each block, with the dπ of a sample summing to its deficit."""
 
     def __init__(self, softness: Tensor, pieces: int) -> None:
         self.ease = softness.reciprocal().view(len(softness), pieces, -1)
-        self.share = self.ease / self.ease.sum(1, keepdim=True)
+        self.whole = self.ease.sum(1, keepdim=True)
+        self.share = self.ease / self.whole
 
-    def allocate(self, pressure: Tensor, deficit: Tensor) -> tuple[Tensor, Tensor]:
-        """dπ, (B, 1, M), and dy, (B, 1, N)."""
+    def masses(self, pressure: Tensor, deficit: Tensor) -> Tensor:
+        """dπ, (B, 1, M)."""
         by_piece = pressure.view_as(self.ease)
-        mean = (by_piece * self.share).sum(1, keepdim=True)
-        mass = (by_piece - mean) * self.ease
+        mass = (by_piece - dot(by_piece, self.share)) * self.ease
         # The sum is zero but for rounding, which a large ease magnifies. Measuring it cancels that too.
-        missing = deficit - mass.sum(1, keepdim=True)
-        level = mean.addcdiv(deficit * self.share[:, :1], self.ease[:, :1], value=-1)
-        return mass.addcmul(self.share, missing).view_as(pressure), level
+        return mass.addcmul(self.share, deficit - mass.sum(1, keepdim=True)).view_as(pressure)
+
+    def level(self, pressure: Tensor, deficit: Tensor) -> Tensor:
+        """dy, (B, 1, N)."""
+        return dot(pressure.view_as(self.ease), self.share).addcdiv_(deficit, self.whole, value=-1)
 
     def add_curvature(self, matrix: Tensor, rows: Tensor, weights: Tensor) -> None:
         """Add Σ weight·ease·(row − mean row)², in place.
@@ -28,7 +32,7 @@ class MassBalance:
         multiplies a rounding error by the largest ease.
         """
         pieces = self.ease.shape[1]
-        (mean, *others), (ease, *eases) = rows.chunk(pieces, 2), self.ease.split(1, 1)
+        (mean, *others), (ease, *eases) = rows.chunk(pieces, 2), self.ease.chunk(pieces, 1)
         for index, (row, next_ease) in enumerate(zip(others, eases, strict=True), 2):
             together = ease + next_ease
             share, difference = next_ease / together, row - mean

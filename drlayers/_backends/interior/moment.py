@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .algebra import dot, finite, least_eigenvalue, magnitude, smallest, symmetric, total, weighted_sum
 from .cones import Lengths, Target
-from .packing import AnyCompliance, DenseCompliance, add_row_curvature, packing
+from .packing import AnyCompliance, DenseCompliance, add_row_curvature, packing, shifted
 from .region import DiagonalCompliance, RegionOffsets, RegionSystem, Start
 
 
@@ -86,7 +86,8 @@ class MomentSystem(RegionSystem):
         self.mass, self.moment = state.mass, state.mass * state.atom
         self.slope, self.level = state.peak + state.peak, state.slack + dot(state.peak, state.peak)
         self.offset = state.atom - state.peak  # zero on the central path
-        self.scatter = state.spare.baddbmm(self.offset * (state.mass * weights), self.offset.mT)
+        self.weighted_offset = self.offset * (state.mass * weights)
+        self.scatter = state.spare.baddbmm(self.weighted_offset, self.offset.mT)
         self.scatter_trace = self._trace(self.scatter)
 
     def _trace(self, matrix: Tensor) -> Tensor:
@@ -120,7 +121,7 @@ class MomentSystem(RegionSystem):
         return weighted_sum(blocks, self.weights) + self.price_weight * total(spare.square())
 
     def residual(self) -> Tensor:
-        return (self.bound - self.state.spare).baddbmm(self.moment * self.weights, self.state.atom.mT, alpha=-1)
+        return (self.bound - self.state.spare).baddbmm_(self.moment * self.weights, self.state.atom.mT, alpha=-1)
 
     def infeasibility(self, residual: Tensor) -> Tensor:
         return magnitude(residual) / (1 + magnitude(self.bound))
@@ -134,7 +135,6 @@ class MomentSystem(RegionSystem):
         self.stiffness, self.share = 4 / inertia, state.mass / inertia
         self.lead = self.share * self.offset
         self.anchor, self.trail = state.peak + self.lead, self.offset - self.lead
-        self.weighted_offset = self.offset * (state.mass * self.weights)
         self.curvature = state.spare.baddbmm(self.weighted_offset, self.trail.mT)
         self.compliance: AnyCompliance
         if transport_stiffness.shape[1] == 1:
@@ -143,20 +143,20 @@ class MomentSystem(RegionSystem):
         else:
             identity = self.packing.identity
             self.compliance = DenseCompliance.of(self.stiffness, transport_stiffness, self.vectors, identity)
-        self.spread_anchor = self.packing.spread(self.anchor)
+        self.shifted_anchor, self.weighted_anchor = shifted(self.anchor), self.anchor * self.weights
         return self.compliance
 
-    def price_rows(self, lean: Tensor, yielding: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        partners = (self.lead - self.state.atom).add(lean, alpha=2), -2 * yielding
-        mass_row, advance_row = (self.packing.outer(self.spread_anchor, partner) for partner in partners)
-        return [mass_row], [advance_row]
+    def rows(self, first: int, lean: Tensor, yielding: Tensor) -> tuple[Tensor, Tensor]:
+        partners = (self.lead - self.state.atom).add_(lean, alpha=2), -2 * yielding
+        mass, advance = (self.packing.outer(self.shifted_anchor, shifted(partner), first) for partner in partners)
+        return mass, advance
 
     def add_price_curvature(self, matrix: Tensor, slopes: Tensor, pool: Tensor) -> None:
         layout = self.packing
-        batch, size, pieces, first = slopes.shape
-        squares = torch.mul(*self.spread_anchor)
+        batch, size, pieces, variables = slopes.shape
+        first, squares = variables + 1, layout.squares(self.shifted_anchor)
         by_row = self.curvature.view(batch, 1, -1)
-        weighted = (self.anchor * self.weights).view(batch, size, pieces, -1)
+        weighted = self.weighted_anchor.view(batch, size, pieces, -1)
         if isinstance(self.compliance, DiagonalCompliance):
             diagonal = self.compliance.diagonal
             packed = (diagonal * self.weights).bmm(squares.mT)
@@ -167,12 +167,12 @@ class MomentSystem(RegionSystem):
             whole = self.compliance.whole()
             quartic = (whole.flatten(2).mT * self.weights).bmm(squares.mT).index_select(2, layout.places)
             quartic = quartic.view(batch, *[size] * 4).transpose(2, 3).reshape(batch, size**2, -1)
-            matrix[:, first:-1, first:-1] += 4 * layout.pack(layout.pack(quartic).mT)
+            matrix[:, first:, first:] += 4 * layout.pack(layout.pack(quartic).mT)
             by_row = by_row.expand(-1, size, -1)
             by_piece = torch.einsum("bjikl,bmji->bjklm", whole.unflatten(1, (pieces, -1)), weighted)
             mixed = torch.einsum("bjklm,bljv->bkmv", by_piece, slopes)
         add_row_curvature(matrix, first, by_row)
-        matrix[:, first:-1, :first].sub_(layout.pack(mixed.flatten(1, 2)), alpha=2)
+        matrix[:, first:, :variables].sub_(layout.pack(mixed.flatten(1, 2)), alpha=2)
 
     def _aims(self, target: Target | None, guess: Step | None) -> tuple[Tensor | float, Tensor, Tensor]:
         """What complementarity asks of the new mass, of the shift (negated) and of the scatter's step."""
@@ -184,35 +184,35 @@ class MomentSystem(RegionSystem):
             mass = target.barrier / slack
             return mass, self.offset * ((mass + self.mass) / 2), scatter
         # Mehrotra's term, sym(dZ·dS·S⁻¹), entry by entry.
-        moved = guess.shift.addcmul(self.offset, guess.mass) * target.trust
+        moved = guess.shift.addcmul(self.offset, guess.mass).mul_(target.trust)
         gained, spread = guess.mass * target.trust, guess.scatter * target.trust
-        mass = (target.barrier - dot(moved, guess.tilt)).addcmul(gained, guess.slack, value=-1) / slack
-        shift = (moved * guess.slack).baddbmm(spread, guess.tilt, alpha=1 / self.price_weight) / slack
-        shift = shift.addcmul(guess.tilt, gained).addcmul(self.offset, mass + self.mass)
-        second_order = spread.bmm(guess.price).baddbmm(moved * self.weights, guess.tilt.mT)
-        return mass, shift.baddbmm(guess.price, moved, beta=0.5, alpha=0.5), scatter - symmetric(second_order)
+        mass = (target.barrier - dot(moved, guess.tilt)).addcmul_(gained, guess.slack, value=-1) / slack
+        shift = (moved * guess.slack).baddbmm_(spread, guess.tilt, alpha=1 / self.price_weight).div_(slack)
+        shift = shift.addcmul_(guess.tilt, gained).addcmul_(self.offset, mass + self.mass)
+        second_order = spread.bmm(guess.price).baddbmm_(moved * self.weights, guess.tilt.mT)
+        return mass, shift.baddbmm_(guess.price, moved, beta=0.5, alpha=0.5), scatter - symmetric(second_order)
 
     def offsets(self, residual: Tensor, target: Target | None, guess: Step | None) -> RegionOffsets:
         mass, shift, scatter = self._aims(target, guess)
         slope = self.stiffness * shift
-        force = (residual - scatter).baddbmm(slope, self.weighted_offset.mT, alpha=-0.5)
+        force = (residual - scatter).baddbmm_(slope, self.weighted_offset.mT, alpha=-0.5)
         return RegionOffsets(slope, self.softness * (mass - self.mass), Aims(scatter, force))
 
-    def price_force(self, offsets: RegionOffsets, weighted_shift: Tensor) -> list[Tensor]:
-        force = offsets.own.force.baddbmm(weighted_shift, self.anchor.mT, alpha=-2)
+    def price_force(self, offsets: RegionOffsets, shift: Tensor) -> list[Tensor]:
+        force = offsets.own.force.baddbmm(shift, self.weighted_anchor.mT, alpha=-2)
         return [self.packing.pack(force.view(len(force), -1, 1))]
 
     def push(self, force: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
         price = self.packing.unpack(change)
-        return force.baddbmm(price, self.anchor, alpha=-2), price
+        return force.baddbmm_(price, self.anchor, alpha=-2), price
 
     def step(self, offsets: RegionOffsets, mass: Tensor, shift: Tensor, prices: Tensor) -> Step:
-        anchor_tilt = offsets.slope.addcmul(self.stiffness, shift) * -0.5
+        anchor_tilt = offsets.slope.addcmul(self.stiffness, shift).mul_(-0.5)
         turned = prices.bmm(self.lead)
         slack = offsets.level.addcmul(self.softness, mass, value=-1)
-        slack = slack - (self.offset * anchor_tilt).addcmul(self.lead, turned, value=-1).sum(1, keepdim=True)
-        scatter = self.curvature.bmm(prices).baddbmm(anchor_tilt, self.weighted_offset.mT)
-        scatter = scatter.baddbmm(self.lead * (mass * self.weights), self.trail.mT, alpha=-1)
+        slack = slack - (self.offset * anchor_tilt).addcmul_(self.lead, turned, value=-1).sum(1, keepdim=True)
+        scatter = self.curvature.bmm(prices).baddbmm_(anchor_tilt, self.weighted_offset.mT)
+        scatter = scatter.baddbmm_(self.lead * (mass * self.weights), self.trail.mT, alpha=-1)
         shift = shift.addcmul(self.offset, mass, value=-0.5)
         return Step(prices, anchor_tilt - turned, slack, mass, shift, offsets.own.scatter - symmetric(scatter))
 
@@ -220,15 +220,15 @@ class MomentSystem(RegionSystem):
         # A block's matrix is safe if the 2×2 one with dΛ's least eigenvalue in place of dΛ is.
         price, slack = least_eigenvalue(step.price), step.slack / self.state.slack
         half = (slack - price) / 2
-        spread = half.square().addcdiv(dot(step.tilt, step.tilt), self.state.slack).sqrt()
+        spread = half.square().addcdiv_(dot(step.tilt, step.tilt), self.state.slack).sqrt()
         return [Lengths(smallest(half - spread) + price, smallest(step.mass / self.mass))]
 
     def _spare_slope(self, step: Step, length: Tensor) -> tuple[Tensor, Tensor]:
         """The slope of the chord from D to where this length takes it, and each atom's move for a unit length."""
         stride = step.shift / self.mass.addcmul(step.mass, length)
-        lead = step.shift.addcmul(self.offset, step.mass, value=0.5) * self.weights
+        lead = step.shift.addcmul(self.offset, step.mass, value=0.5).mul_(self.weights)
         slope = step.scatter.baddbmm(lead, self.offset.mT, alpha=-2)
-        return symmetric(slope.baddbmm(stride * (length * self.weights), step.shift.mT, alpha=-1)), stride
+        return symmetric(slope.baddbmm_(stride * (length * self.weights), step.shift.mT, alpha=-1)), stride
 
     def shorten(self, step: Step, lengths: Lengths, fraction: Tensor) -> Lengths:
         # D is concave along the step, so it lies above its chord.
@@ -249,7 +249,7 @@ class MomentSystem(RegionSystem):
         slope, stride = self._spare_slope(step, lengths.dual)
         return State(
             basis.bmm(axes),
-            rebase.bmm(state.peak) - tilt,
+            rebase.bmm(state.peak).sub_(tilt),
             state.slack.addcmul(step.slack, lengths.primal) - dot(tilt, tilt),
             rebase.bmm(state.atom.addcmul(stride, lengths.dual)),
             state.mass.addcmul(step.mass, lengths.dual),

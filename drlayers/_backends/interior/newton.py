@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..._problem.program import Program
 from . import decision
@@ -93,7 +92,7 @@ class NewtonSystem:
         own, aims = self.decision.reduce(residuals.decision, target, guess.decision if guess else None)
         force, reduced = self.adversary.reduce(residuals.adversary, target, guess.adversary if guess else None)
         count = own.shape[1]
-        force = force + pad(own, (0, 0, 0, force.shape[1] - count))
+        force[:, :count].add_(own)
         half = torch.linalg.solve_triangular(self.root, -force, upper=False)
         change = torch.linalg.solve_triangular(self.root.mT, half, upper=True)
         return Iterate(
@@ -104,7 +103,7 @@ class NewtonSystem:
         """Step lengths of at most one that go this fraction of the way to the nearest boundary."""
         primal, dual = zip(*self.decision.rates(step.decision), *self.adversary.rates(step.adversary), strict=True)
         rates = torch.cat([*primal, *dual], 1).view(len(fraction), 2, -1).amin(2, keepdim=True)
-        return Lengths(*(fraction / (-rates).maximum(fraction)).split(1, 1))
+        return Lengths(*(fraction / (-rates).maximum(fraction)).chunk(2, 1))
 
     def moved(self, step: Iterate, lengths: Lengths) -> Iterate:
         return Iterate(self.decision.state.moved(step.decision, lengths), self.adversary.moved(step.adversary, lengths))

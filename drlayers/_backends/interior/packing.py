@@ -1,6 +1,7 @@
 """The symmetric matrix dΛ as K(K+1)/2 unknowns, and its curvature in the Newton matrix.
 
 The unknown (k, l) multiplies E_kl + E_lk, so that it pairs with a·bᵀ as a_k·b_l + a_l·b_k, on the diagonal too.
+They are listed by wrapped diagonals, (k, k + s mod K), so that a packed outer product is a product of strided views.
 """
 
 from functools import lru_cache
@@ -13,37 +14,46 @@ from .region import DiagonalCompliance
 
 
 class Packing(NamedTuple):
-    rows: Tensor  # k of each unknown
-    columns: Tensor  # l of each unknown
+    count: int
     places: Tensor  # the unknown of each matrix entry, (K·K,)
     doubling: Tensor  # two on the diagonal and one off it, (K·K, 1)
     identity: Tensor
 
     def pack(self, matrices: Tensor) -> Tensor:
         """(B, K·K, any) to (B, unknowns, any): the transpose of `unpack`."""
-        packed = matrices.new_zeros(len(matrices), len(self.rows), matrices.shape[2])
+        packed = matrices.new_zeros(len(matrices), self.count, matrices.shape[2])
         return packed.index_add_(1, self.places, matrices * self.doubling)
 
     def unpack(self, unknowns: Tensor) -> Tensor:
         return (unknowns.index_select(1, self.places) * self.doubling).view(-1, *self.identity.shape)
 
-    def spread(self, vector: Tensor) -> tuple[Tensor, Tensor]:
-        return vector.index_select(1, self.rows), vector.index_select(1, self.columns)
+    def outer(self, left: Tensor, right: Tensor, first: int) -> Tensor:
+        """Each block's packed left·rightᵀ, from `shifted` vectors, after `first` rows that are left to the caller."""
+        batch, diagonals, size, blocks = left.shape
+        rows = left.new_empty(batch, first + diagonals * size, blocks)
+        torch.mul(left[:, :1], right, out=rows[:, first:].view_as(left)).addcmul_(left, right[:, :1])
+        return rows[:, : first + self.count]
 
-    def outer(self, spread: tuple[Tensor, Tensor], other: Tensor) -> Tensor:
-        """Each block's packed outer product."""
-        by_row, by_column = self.spread(other)
-        return by_column.mul_(spread[0]).addcmul_(spread[1], by_row)
+    def squares(self, vector: Tensor) -> Tensor:
+        """Each block's products a_k·a_l, from a `shifted` vector."""
+        return torch.mul(vector, vector[:, :1], out=vector.new_empty(vector.shape)).flatten(1, 2)
+
+
+def shifted(vector: Tensor) -> Tensor:
+    """The entries k + s mod K, indexed by (batch, s, k, block)."""
+    size = vector.shape[1]
+    return torch.cat([vector, vector[:, : size // 2]], 1).unfold(1, size, 1).mT
 
 
 @lru_cache(maxsize=8)
 def packing(size: int, device: torch.device) -> Packing:
     with torch.inference_mode(False):
-        rows, columns = torch.triu_indices(size, size, device=device)
+        unknowns = torch.arange(size * (size + 1) // 2, device=device)
+        rows, columns = unknowns % size, (unknowns + unknowns // size) % size
         places = rows.new_zeros(size, size)
-        places[rows, columns] = places[columns, rows] = torch.arange(len(rows), device=device)
+        places[rows, columns] = places[columns, rows] = unknowns
         identity = torch.eye(size, dtype=torch.float64, device=device)
-        return Packing(rows, columns, places.flatten(), (1 + identity).view(-1, 1), identity)
+        return Packing(len(unknowns), places.flatten(), (1 + identity).view(-1, 1), identity)
 
 
 @lru_cache(maxsize=8)

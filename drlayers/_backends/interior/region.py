@@ -127,14 +127,15 @@ class RegionSystem(ABC):
     def price(self) -> Tensor | None:
         return None
 
-    def price_rows(self, lean: Tensor, yielding: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        """The Λ entries of each block's mass row and advance row."""
-        return [], []
+    def rows(self, first: int, lean: Tensor, yielding: Tensor) -> tuple[Tensor, Tensor]:
+        """Each block's mass row and advance row, with Λ's entries filled in after the `first` ones."""
+        batch, _, blocks = lean.shape
+        return lean.new_empty(batch, first, blocks), lean.new_empty(batch, first, blocks)
 
     def add_price_curvature(self, matrix: Tensor, slopes: Tensor, pool: Tensor) -> None:
         return None
 
-    def price_force(self, offsets: RegionOffsets, weighted_shift: Tensor) -> list[Tensor]:
+    def price_force(self, offsets: RegionOffsets, shift: Tensor) -> list[Tensor]:
         return []
 
     def push(self, force: Tensor, change: Tensor) -> tuple[Tensor, Any]:

@@ -83,7 +83,7 @@ class RestingSystem:
         return Residuals(level, deficit(mass, torch.ones_like(data.weights))), self._force(mass)
 
     def _force(self, mass: Tensor) -> Tensor:
-        return (mass * self.weights).bmm(self.data.rows.mT).mT
+        return self.data.rows.bmm((mass * self.weights).mT)
 
     def infeasibility(self, residuals: Residuals) -> Tensor:
         size = 1 + self.state.blocks.primal + magnitude(self.state.level)
@@ -99,11 +99,12 @@ class RestingSystem:
     def reduce(self, residuals: Residuals, target: Target | None, guess: State | None) -> tuple[Tensor, Reduced]:
         aim = self.cone.aim(target, guess.blocks if guess else None)
         reduced = Reduced(aim, aim - residuals.level, residuals.mass)
-        mass, _ = self.balance.allocate(reduced.pressure, reduced.deficit)
+        mass = self.balance.masses(reduced.pressure, reduced.deficit)
         return self._force(mass), reduced
 
     def expand(self, reduced: Reduced, change: Tensor) -> State:
-        mass, level = self.balance.allocate(reduced.pressure.baddbmm(change.mT, self.data.rows), reduced.deficit)
+        pressure = reduced.pressure.baddbmm(change.mT, self.data.rows)
+        mass, level = self.balance.masses(pressure, reduced.deficit), self.balance.level(pressure, reduced.deficit)
         return State(level, Pair(self.cone.respond(reduced.aim, mass), mass))
 
     def rates(self, step: State) -> list[Lengths]:

@@ -49,7 +49,7 @@ class SquaredCost:
         return torch.cat([self.radius * mass, -length], 1) - self.pair.dual[:, 1:]
 
     def tariff(self, norm_give: Tensor) -> Tariff:
-        first, _, third = self.cone.axis.split(1, 1)
+        first, _, third = self.cone.axis.chunk(3, 1)
         scale, square = self.cone.scale, 2 * first.square()
         self.ratio, self.softness, self.give = third / first, scale / square, (scale * square).reciprocal()
         self.norm_give, self.damping = norm_give, (1 + scale * norm_give).reciprocal()
@@ -64,8 +64,8 @@ class SquaredCost:
         )
 
     def offsets(self, aim: Tensor, residual: Tensor, length_offset: Tensor) -> TariffOffsets:
-        mass_error, length_error = residual.split(1, 1)
-        first, _, third = aim.split(1, 1)
+        mass_error, length_error = residual.chunk(2, 1)
+        first, _, third = aim.chunk(3, 1)
         against = length_error - length_offset
         price = self.damping * (third - self.ratio * first - self.cone.scale * (against + self.ratio * mass_error))
         fee, spending = self._follow(aim, 0.0, price, mass_error, against + self.norm_give * price)
@@ -74,7 +74,7 @@ class SquaredCost:
     def step(
         self, aim: Tensor, residual: Tensor, budget_price: Tensor, price: Tensor, mass: Tensor, length: Tensor
     ) -> Pair:
-        share, against = (torch.cat([self.radius * mass, -length], 1) + residual).split(1, 1)
+        share, against = (torch.cat([self.radius * mass, -length], 1) + residual).chunk(2, 1)
         fee, spending = self._follow(aim, budget_price, price, share, against)
         return Pair(torch.cat([budget_price.expand_as(fee), fee, price], 1), torch.cat([spending, share, against], 1))
 
@@ -82,7 +82,7 @@ class SquaredCost:
         self, aim: Tensor, budget_price: Tensor | float, price: Tensor, share: Tensor, against: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The steps of κ and of the spending, given those of λ, ρ and the other two dual entries."""
-        first, second, third = aim.split(1, 1)
+        first, second, third = aim.chunk(3, 1)
         unmet, half = first - budget_price, self.ratio / 2
         fee = second + self.ratio * (half * unmet + price - third) - self.softness * share
         return fee, self.give * unmet - self.ratio * (half * share + against)
