@@ -3,8 +3,11 @@
 The names listed here are the whole public surface.
 """
 
+from ._data.reader import read_returns
+from ._dependence import comonotonicity_distance, gaussian_copula_distances, rank_distance, spearman_footrule
 from ._errors import EmptySetError, InfeasibleError, InputError, SolverError, TooLargeError
 from ._layers.layer import RobustDecision, RobustPortfolio
+from ._layers.quadratic import quadratic_worst_case
 from ._problem.ambiguity.empirical import Empirical
 from ._problem.ambiguity.linear_crso import LinearCRSO
 from ._problem.ambiguity.moment import Moment
@@ -13,3 +16,36 @@ from ._problem.ambiguity.wasserstein import Wasserstein
 from ._problem.constraints import Constraints
 from ._problem.losses import CVaR, MeanCVaR, Newsvendor, PiecewiseAffine, PiecewiseUtility
 from ._solution import Solution, Status, WorstCase
+from ._tuning.tune import History, tune
+
+__all__ = [
+    "CVaR",
+    "Constraints",
+    "Empirical",
+    "EmptySetError",
+    "History",
+    "InfeasibleError",
+    "InputError",
+    "LinearCRSO",
+    "MeanCVaR",
+    "Moment",
+    "Newsvendor",
+    "PiecewiseAffine",
+    "PiecewiseUtility",
+    "RankCRSO",
+    "RobustDecision",
+    "RobustPortfolio",
+    "Solution",
+    "SolverError",
+    "Status",
+    "TooLargeError",
+    "Wasserstein",
+    "WorstCase",
+    "comonotonicity_distance",
+    "gaussian_copula_distances",
+    "quadratic_worst_case",
+    "rank_distance",
+    "read_returns",
+    "spearman_footrule",
+    "tune",
+]

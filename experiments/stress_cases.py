@@ -105,4 +105,6 @@ def draw(seed: int, index: int, batch: int, tables: Sequence[Array] = ()) -> Bat
     with warnings.catch_warnings(action="ignore"):
         ambiguity = getattr(dr, name)(**options)
     traits = [f"{first}, {second}" for (_, first), (_, second) in zip(windows, weights, strict=True)]
-    return Batch(ambiguity, torch.tensor(returns), {key: torch.tensor(value) for key, value in arguments.items()}, traits)
+    return Batch(
+        ambiguity, torch.tensor(returns), {key: torch.tensor(value) for key, value in arguments.items()}, traits
+    )

@@ -90,7 +90,9 @@ def sized(values: Values, domains: dict[str, Domain], sizes: dict[str, int]) -> 
                 )
             sources.setdefault(axis, key)
     return {
-        key: value[:, None].expand(-1, sizes[axes]) if value.ndim == 1 and (axes := domains[key].axes) in sizes else value
+        key: value[:, None].expand(-1, sizes[axes])
+        if value.ndim == 1 and (axes := domains[key].axes) in sizes
+        else value
         for key, value in values.items()
     }
 

@@ -21,7 +21,10 @@ _RETRY = "Try a looser tolerance, some smoothing, or the other back end, and che
 _ERRORS: dict[Status, tuple[type[SolverError], str]] = {
     Status.ALMOST_SOLVED: (SolverError, f"The solver came close to the tolerance but missed it{{}}. {_RETRY}"),
     Status.OUT_OF_ITERATIONS: (SolverError, "The solver did not converge within max_iterations{}. Try raising it."),
-    Status.NUMERICAL_TROUBLE: (SolverError, f"The solver ran into numerical trouble and did not converge{{}}. {_RETRY}"),
+    Status.NUMERICAL_TROUBLE: (
+        SolverError,
+        f"The solver ran into numerical trouble and did not converge{{}}. {_RETRY}",
+    ),
     Status.INFEASIBLE: (InfeasibleError, "The constraints are infeasible{}: no decision meets them all."),
     Status.EMPTY_SET: (
         EmptySetError,

@@ -143,7 +143,14 @@ class RobustDecision(nn.Module):
     def _defaults(self, values: dict[str, Tensor]) -> dict[str, float]:
         return {}
 
-    def _call(self, samples: Any, sample_weights: Any, arguments: dict[str, Any], given_decision: bool = False) -> Call:
+    def _call(
+        self,
+        samples: Any,
+        sample_weights: Any,
+        arguments: dict[str, Any],
+        given_decision: bool = False,
+        parts: tuple[Component, ...] | None = None,
+    ) -> Call:
         refuse_function_transforms()
         domains = {name: domain for part in self._components() for name, domain in part._domains.items()}
         arguments, values = dict(arguments), {}
@@ -153,7 +160,7 @@ class RobustDecision(nn.Module):
             domains["weights"], values["weights"] = Domain("D"), as_tensor("weights", arguments.pop("weights"))
         if unknown := arguments.keys() - domains.keys():
             raise InputError(f"This layer has no argument {min(unknown)}. It takes: {', '.join(domains)}.")
-        for part in self._components():
+        for part in parts or self._components():
             values |= part._values(arguments)
         values |= {name: as_tensor(name, value) for name, value in self._defaults(values).items()}
         return Call.of(self._data_name, samples, sample_weights, values, domains)
@@ -162,7 +169,9 @@ class RobustDecision(nn.Module):
         """The options, checked on every call because they are plain attributes that users may set."""
         choice("on_failure", self.on_failure, ("raise", "mask"))
         backend = choice("backend", self.backend, ("auto", "torch", "cvxpylayers"))
-        reason = "the constraints include cvxpy ones" if self.constraints.custom else self.ambiguity._needs_cvxpylayers()
+        reason = (
+            "the constraints include cvxpy ones" if self.constraints.custom else self.ambiguity._needs_cvxpylayers()
+        )
         if backend == "torch" and reason:
             raise InputError(f'backend="torch" cannot solve this, because {reason}. Use "cvxpylayers" or "auto".')
         return Settings(
@@ -194,7 +203,10 @@ class RobustDecision(nn.Module):
     def _no_solutions(self, call: Call, settings: Settings) -> Solution:
         size = self.loss._pieces(call.values, call.samples.shape[2]).shape[3] - 1 - self.loss.auxiliary
         # Summing the inputs keeps the outputs in the graph, so a training step on an empty batch gives zeros.
-        value = sum((part.flatten(1).sum(1) if part.ndim > 1 else part for part in call.values.values()), call.samples.sum((1, 2)))
+        value = sum(
+            (part.flatten(1).sum(1) if part.ndim > 1 else part for part in call.values.values()),
+            call.samples.sum((1, 2)),
+        )
         parts = value[:, None].expand(0, size), value, value.bool(), value.long(), value.detach(), value.long()
         decision, value, converged, status, gap, iterations = map(call.unflatten, parts)
         return Solution(decision, value, converged, status, gap, iterations, {}, settings.backend)

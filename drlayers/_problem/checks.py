@@ -23,7 +23,9 @@ def as_tensor(name: str, value: Any) -> Tensor:
             array = np.asarray(value)
             if array.dtype.kind in "cmM":
                 raise TypeError(f"its type is {array.dtype}")
-            value = torch.from_numpy(np.array(array, np.float32 if array.dtype == np.float32 else np.float64, order="C"))
+            value = torch.from_numpy(
+                np.array(array, np.float32 if array.dtype == np.float32 else np.float64, order="C")
+            )
         except (TypeError, ValueError) as error:
             raise InputError(f"{name} must hold only real numbers: {error}.") from None
     if value.is_complex():

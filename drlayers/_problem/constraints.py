@@ -148,7 +148,9 @@ class Constraints(Component):
                 program = program._replace(cost=(values["cost"][:, None] @ traded)[:, 0] / units.loss[:, None])
         equalities, equality_rows = _normalised(equal, program.equalities)
         inequalities, inequality_rows = _normalised(above, program.inequalities)
-        return program._replace(equalities=equalities, inequalities=inequalities), Layout(equality_rows, inequality_rows)
+        return program._replace(equalities=equalities, inequalities=inequalities), Layout(
+            equality_rows, inequality_rows
+        )
 
 
 def _normalised(named: dict[str, Tensor], none: Tensor) -> tuple[Tensor, Rows]:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._errors import InputError
 from ..._problem.constraints import Custom
-from ..._problem.program import DUAL_NORMS, Box, BoxMenu, MomentBound, Program
+from ..._problem.program import DUAL_NORMS, Box, MomentBound, Program
 
 
 def parameters(program: Program, units: Tensor, custom: Custom | None) -> dict[str, Tensor]:
@@ -199,7 +199,10 @@ class Dual:
         shape = self.count, self.size
         paid, half, corner = cp.Variable(shape), cp.Variable(shape), cp.Variable(self.count)
         spent = cp.sum(cp.multiply(self.given["samples"], paid), axis=1) + self._transport_fee(paid)
-        self.constraints += [2 * half == (paid - _rows(slope, self.count)) @ self.given["factor"], corner == headroom - spent]
+        self.constraints += [
+            2 * half == (paid - _rows(slope, self.count)) @ self.given["factor"],
+            corner == headroom - spent,
+        ]
         # Pick each block's entries out of one long vector: a single constraint compiles far faster than N of them.
         entries = cp.hstack([cp.vec(self.region_price, order="C"), cp.vec(half, order="C"), corner])
         places = np.empty((self.count, self.size + 1, self.size + 1), dtype=int)

@@ -54,4 +54,8 @@ class CheckedSolver(SolverInterface):
         program, solution = saved_state
         motion, reaction = (size * part for part in adjoint(program, solution, dprimal / size))
         motion, primal = np.append(motion, 0.0), np.append(solution.primal, 1.0)
-        return None, -motion, solution.dual[self.rows] * motion[self.columns] - reaction[self.rows] * primal[self.columns]
+        return (
+            None,
+            -motion,
+            solution.dual[self.rows] * motion[self.columns] - reaction[self.rows] * primal[self.columns],
+        )

@@ -54,7 +54,9 @@ def run(program: ConeProgram, settings: Settings) -> ConeSolution:
 
 def _tolerances(settings: Settings) -> dict[str, float]:
     names = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
-    return dict.fromkeys(names, settings.tolerance / LEEWAY) | {f"reduced_{name}": LEEWAY * settings.tolerance for name in names}
+    return dict.fromkeys(names, settings.tolerance / LEEWAY) | {
+        f"reduced_{name}": LEEWAY * settings.tolerance for name in names
+    }
 
 
 def _by_upper_triangles(program: ConeProgram) -> tuple[tuple[Any, ...], NDArray[np.intp]]:

@@ -13,7 +13,6 @@ from scipy import sparse
 
 from .solvers import Array
 
-
 Springs = tuple[Array, Array]  # rotations into the eigenvectors, (cones, size, size), and softnesses, (cones, size)
 
 
@@ -50,7 +49,9 @@ def _semidefinite(difference: Array, size: int, barrier: float) -> Springs:
     eigenvalues, vectors = np.linalg.eigh(matrices)
     slack, dual = _split(eigenvalues, barrier)
     left, right = vectors[:, :, first].transpose(0, 2, 1), vectors[:, :, second].transpose(0, 2, 1)
-    rotation = (left[..., first] * right[..., second] + left[..., second] * right[..., first]) * np.outer(scale, scale) / 2
+    rotation = (
+        (left[..., first] * right[..., second] + left[..., second] * right[..., first]) * np.outer(scale, scale) / 2
+    )
     return rotation, (slack[:, first] + slack[:, second]) / (dual[:, first] + dual[:, second])
 
 

@@ -10,7 +10,6 @@ from .algebra import dot, largest, weighted_sum
 from .cones import Lengths, Orthant, Pair, Target
 from .region import DiagonalCompliance, RegionOffsets, RegionSystem, Start
 
-
 LEAST_WIDTH = 1e-9  # a box needs an interior
 
 

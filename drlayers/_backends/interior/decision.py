@@ -81,7 +81,7 @@ class Decision(NamedTuple):
     @property
     def row_weight(self) -> float:
         """Each inequality's share of the barrier. Together they weigh about as much as the samples do."""
-        return min(1.0, 2 / self.inequalities.constant.shape[1])
+        return 1 / self.inequalities.constant.shape[1]
 
     def first_variables(self) -> Tensor:
         """The shortest v that meets the equalities."""

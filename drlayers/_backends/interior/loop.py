@@ -15,7 +15,7 @@ from ..settings import Settings
 from .cones import Target
 from .newton import Iterate, NewtonSystem, Problem, Residuals
 
-# The gradient's relative error is at most about this distance from the central path.
+# A gradient's relative error is below the distance from the central path. Rounding keeps that from going far lower.
 CENTRALITY = 3e-3
 # Within this factor of the final gap, a step only centres.
 ARRIVED = 2.0
@@ -30,7 +30,9 @@ class Outcome(NamedTuple):
     items: Tensor  # each problem's place in the batch
 
 
-def advance(system: NewtonSystem, residuals: Residuals, gap: Tensor, goal: Tensor, stride: Tensor, predict: bool) -> tuple[Iterate, Tensor]:
+def advance(
+    system: NewtonSystem, residuals: Residuals, gap: Tensor, goal: Tensor, stride: Tensor, predict: bool
+) -> tuple[Iterate, Tensor]:
     system.factor()
     travelling = gap > ARRIVED * goal
     guess, reach = None, torch.ones_like(gap)
@@ -47,10 +49,11 @@ def advance(system: NewtonSystem, residuals: Residuals, gap: Tensor, goal: Tenso
 
 def judge(system: NewtonSystem, residuals: Residuals, gap: Tensor, goal: Tensor, settings: Settings) -> Tensor:
     """The status that each problem would have if it stopped now."""
-    # A smoothed answer is the central point itself, so its centrality is held to the tolerance.
-    centrality = (CENTRALITY * settings.tolerance / goal).clamp(min=settings.tolerance, max=CENTRALITY)
+    centrality = torch.full_like(goal, max(CENTRALITY, 3 * settings.tolerance**0.5))
+    if settings.smoothing:  # a smoothed answer is the central point itself, so its error counts too
+        centrality = (centrality * settings.tolerance / goal).clamp_min(settings.tolerance)
     infeasibility = system.infeasibility(residuals) / settings.tolerance
-    solved = (system.off_centre(goal / system.degree) <= (centrality if settings.smoothing else CENTRALITY))
+    solved = system.off_centre(goal / system.degree) <= centrality
     status = torch.where(gap > 0, Status.OUT_OF_ITERATIONS, Status.NUMERICAL_TROUBLE)
     status = status.masked_fill((gap > 0) & (gap <= 100 * goal) & (infeasibility <= 100), Status.ALMOST_SOLVED)
     return status.masked_fill(solved & (infeasibility <= 1), Status.SOLVED).flatten()
@@ -75,7 +78,9 @@ def run(problem: Problem, iterate: Iterate, settings: Settings) -> Outcome:
                     break
                 order = done.argsort(stable=True)
                 finished.append(select(outcome, order[-leaving:]))
-                problem, iterate, items, stride = (select(part, order[:-leaving]) for part in (problem, iterate, items, stride))
+                problem, iterate, items, stride = (
+                    select(part, order[:-leaving]) for part in (problem, iterate, items, stride)
+                )
                 continue
         iterate, stride = advance(system, residuals, gap, goal, stride, predict=travelling > 0)
         iteration += 1

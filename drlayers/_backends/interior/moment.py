@@ -19,7 +19,6 @@ from .cones import Lengths, Target
 from .packing import AnyCompliance, DenseCompliance, add_row_curvature, packing, shifted
 from .region import DiagonalCompliance, RegionOffsets, RegionSystem, Start
 
-
 # The weight of log det Λ in the barrier, for each piece. The plain conic barrier has 1. With a quarter, the K
 # directions of Λ no longer crowd out the transport cone, which saves about a quarter of the iterations.
 PRICE_WEIGHT = 0.25
@@ -139,7 +138,9 @@ class MomentSystem(RegionSystem):
         self.compliance: AnyCompliance
         if transport_stiffness.shape[1] == 1:
             squares = self.vectors.square().sum(1)[..., None]
-            self.compliance = DiagonalCompliance(self.stiffness.addcmul(transport_stiffness, squares).reciprocal_(), self.vectors)
+            self.compliance = DiagonalCompliance(
+                self.stiffness.addcmul(transport_stiffness, squares).reciprocal_(), self.vectors
+            )
         else:
             identity = self.packing.identity
             self.compliance = DenseCompliance.of(self.stiffness, transport_stiffness, self.vectors, identity)

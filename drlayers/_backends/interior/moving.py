@@ -24,7 +24,6 @@ from .norms import NORMS
 from .region import Region, Start
 from .squared import SquaredCost
 
-
 # A sample's share of the barrier is at least this much of an equal share. A far lighter one, which the Newton step
 # would ignore, could lie far outside the moment bound and block every step.
 LEAST_WEIGHT = 0.3
@@ -58,12 +57,16 @@ class Moving(NamedTuple):
             transport.radius[:, None, None],
             transport.order,
             transport.norm,
-            Walls.of(region, count) if isinstance(region, Box) else Ellipsoid(region.factor, region.bound, region.whitener),
+            Walls.of(region, count)
+            if isinstance(region, Box)
+            else Ellipsoid(region.factor, region.bound, region.whitener),
         )
 
     def intercepts_and_slopes(self, variables: Tensor) -> list[Tensor]:
         """h and g of each block."""
-        by_piece = self.constants.baddbmm(self.blocks.pieces, variables).view(len(variables), -1, self.blocks.members.shape[1])
+        by_piece = self.constants.baddbmm(self.blocks.pieces, variables).view(
+            len(variables), -1, self.blocks.members.shape[1]
+        )
         return by_piece.bmm(self.blocks.members).split_with_sizes([1, self.blocks.samples.shape[1]], 1)
 
     def start(self, variables: Tensor) -> tuple[State, Tensor]:
@@ -80,7 +83,9 @@ class Moving(NamedTuple):
             price,
             NORMS[self.norm].start(prices, slope, barrier),
             SquaredCost.start(prices, barrier, supply) if self.order == 2 else None,
-            self.region.start(Start(supply / count, self.blocks.samples, self.blocks.weights, count, self.radius, barrier)),
+            self.region.start(
+                Start(supply / count, self.blocks.samples, self.blocks.weights, count, self.radius, barrier)
+            ),
         )
         return state, barrier
 
@@ -105,7 +110,9 @@ class MovingSystem:
         return self._own_cost(step) + self.region.cost_change(step.region)
 
     def _own_cost(self, point: State) -> Tensor:
-        return weighted_sum(point.level, self.blocks.sample_weights * self.data.supply).addcmul(point.price, self.budget)
+        return weighted_sum(point.level, self.blocks.sample_weights * self.data.supply).addcmul(
+            point.price, self.budget
+        )
 
     def gap(self) -> Tensor:
         return sum((weighted_sum(cone.gap(), self.blocks.weights) for cone in self.cones), self.region.gap())
@@ -118,7 +125,9 @@ class MovingSystem:
         data, region, norm, squared = self.data, self.region, self.norm, self.squared
         intercept, slope = data.intercepts_and_slopes(variables)
         moment = region.to_data(region.moment)
-        level = self.state.level.repeat(1, 1, self.count) - intercept - dot(norm.slope, self.blocks.samples) - region.level
+        level = (
+            self.state.level.repeat(1, 1, self.count) - intercept - dot(norm.slope, self.blocks.samples) - region.level
+        )
         residuals = Residuals(
             slope=region.from_data(slope - norm.slope) - region.slope,
             level=level - squared.fee if squared else level,

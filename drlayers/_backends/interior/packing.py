@@ -61,7 +61,9 @@ def _row_pairs(size: int, first: int, order: int, device: torch.device) -> tuple
     """Where in the flat Newton matrix, and how often, dΛ_kl meets dΛ_km. Indexed by (k, l, m)."""
     layout = packing(size, device)
     places, doubling = first + layout.places.view(size, size), layout.doubling.view(size, size)
-    return (places[:, :, None] * order + places[:, None]).flatten(), (doubling[:, :, None] * doubling[:, None]).flatten()
+    return (places[:, :, None] * order + places[:, None]).flatten(), (
+        doubling[:, :, None] * doubling[:, None]
+    ).flatten()
 
 
 def add_row_curvature(matrix: Tensor, first: int, by_row: Tensor) -> None:

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..domains import AtLeast
 from ..program import Answer, Program, Transport
 from .base import Context, TransportSet
-from .second_moment import GAMMA_RANGE, MOMENT_DOMAINS, moment_bound, moment_price, refuse_idle_gamma, slack_radius
+from .second_moment import MOMENT_DOMAINS, gamma_range, moment_bound, moment_price, refuse_idle_gamma, slack_radius
 
 
 class LinearCRSO(TransportSet):
@@ -54,4 +54,4 @@ class LinearCRSO(TransportSet):
         return super()._prices(program, answer, context) | {"sigma0": moment_price(program, answer, context)}
 
     def _ranges(self, spread: float, count: int, size: int) -> dict[str, tuple[float, float]]:
-        return super()._ranges(spread, count, size) | {"gamma": GAMMA_RANGE}
+        return super()._ranges(spread, count, size) | {"gamma": gamma_range(count, size)}

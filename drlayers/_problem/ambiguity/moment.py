@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from ..domains import AtLeast
 from ..program import Answer, Program, Transport, identity
 from .base import LEAST_RADIUS, AmbiguitySet, Context
-from .second_moment import GAMMA_RANGE, MOMENT_DOMAINS, moment_bound, moment_price, refuse_idle_gamma, slack_radius
+from .second_moment import MOMENT_DOMAINS, gamma_range, moment_bound, moment_price, refuse_idle_gamma, slack_radius
 
 
 class Moment(AmbiguitySet):
@@ -62,4 +62,4 @@ class Moment(AmbiguitySet):
         return {"sigma0": moment_price(program, answer, context)}
 
     def _ranges(self, spread: float, count: int, size: int) -> dict[str, tuple[float, float]]:
-        return {"gamma": GAMMA_RANGE, "mean_radius": (0.1 / count, 1.0)}
+        return {"gamma": gamma_range(count, size), "mean_radius": (0.1 / count, 1.0)}

@@ -117,7 +117,9 @@ class RankCRSO(TransportSet):
         if answer.region_price is not None:
             radius, order = context.values["rank_radius"], self.rank_order
             unit = self._rank_unit(program, radius)
-            prices["rank_radius"] = answer.region_price * context.units.loss * order * (radius / unit) ** (order - 1) / unit
+            prices["rank_radius"] = (
+                answer.region_price * context.units.loss * order * (radius / unit) ** (order - 1) / unit
+            )
         return prices
 
     def _ranges(self, spread: float, count: int, size: int) -> dict[str, tuple[float, float]]:

@@ -23,7 +23,9 @@ class Marginals(NamedTuple):
     @staticmethod
     def of(samples: Tensor, weights: Tensor) -> "Marginals":
         ordered, order = samples.mT.sort(dim=2, stable=True)
-        return Marginals(ordered.contiguous(), weights[:, None].expand_as(order).gather(2, order).cumsum(2).contiguous())
+        return Marginals(
+            ordered.contiguous(), weights[:, None].expand_as(order).gather(2, order).cumsum(2).contiguous()
+        )
 
     def interval(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """F⁻ and F of points (B, any, K), in that shape."""

@@ -9,11 +9,16 @@ from ..program import Answer, MomentBound, Program, Transport, identity
 from .base import Context
 
 MOMENT_DOMAINS = {"gamma": AtLeast(low=1.0), "center": Domain("K", fill=True), "sigma0": Covariance()}
-GAMMA_RANGE = (1.01, 5.0)
 
 # Below these, a variance (relative to the largest) and an eigenvalue of the correlations are rounding errors.
 LEAST_VARIANCE = 1e-22
 LEAST_EIGENVALUE = 1e-13
+
+
+def gamma_range(count: int, size: int) -> tuple[float, float]:
+    """Around the factor (1 + √(K/N))² by which a sample covariance errs in its worst direction."""
+    excess = (1 + (size / count) ** 0.5) ** 2 - 1
+    return 1 + excess / 10, 1 + 10 * excess
 
 
 def refuse_idle_gamma(learn: tuple[str, ...], sigma0: object) -> None:

@@ -1,0 +1,6 @@
+name: auto
+solver: clarabel # where the cvxpylayers back end is used
+smoothing: 0.0
+tolerance: 1.0e-8
+max_iterations: 150
+memory_budget: 4.0e+9

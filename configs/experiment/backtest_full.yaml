@@ -1,0 +1,7 @@
+defaults:
+  - backtest
+  - _self_
+
+periods: 360
+hold: 3
+retune: 12

@@ -1,0 +1,8 @@
+defaults:
+  - benchmark
+  - _self_
+
+singles: 8
+repeats: 3
+time_limit: 120
+sizes: true

@@ -1,0 +1,3 @@
+name: copulas
+correlations: [0.5, 0.99, 0.9999]
+points: 4096

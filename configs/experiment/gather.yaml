@@ -1,0 +1,2 @@
+name: gather
+sweep: ??? # a folder that holds the runs, at any depth

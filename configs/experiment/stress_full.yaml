@@ -1,0 +1,6 @@
+defaults:
+  - stress
+  - _self_
+
+problems: 10000
+compared: 400

@@ -1,0 +1,2 @@
+name: CVaR
+alpha: 0.05

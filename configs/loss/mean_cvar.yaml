@@ -1,0 +1,3 @@
+name: MeanCVaR
+c: 10.0
+alpha: 0.2

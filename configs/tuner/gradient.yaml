@@ -1,0 +1,10 @@
+method: gradient
+split: auto
+folds: 5
+validation: auto
+caution: 1.0
+smoothing: null
+steps: 9
+step_size: 0.7
+starts: 3
+patience: 4

@@ -1,0 +1,34 @@
+"""The worst case of a concave quadratic loss. One point a sample is exact, so the primal is a small convex program."""
+
+import cvxpy as cp
+import numpy as np
+
+from ..._errors import EmptySetError, SolverError
+from ..._problem.program import Box, MomentBound, Program
+
+
+def nearest_points(program: Program, root: np.ndarray, origin: np.ndarray, place: str) -> np.ndarray:
+    """The points that minimise E‖(origin + ξ)·root‖² in the set of a program with one item, on the CPU."""
+    assert (transport := program.transport)
+    samples, weights, region = program.samples[0].numpy(), program.weights[0].numpy(), transport.region
+    unknowns, scale = cp.Variable(samples.shape), np.sqrt(weights)[:, None]
+    if isinstance(region, MomentBound):
+        points = unknowns @ region.factor[0].numpy().T
+        constraints = [cp.sigma_max(cp.multiply(scale, unknowns)) <= 1]
+    else:
+        assert isinstance(region, Box)
+        points, (lower, upper) = unknowns, (edge[0].numpy() for edge in region)
+        walls = ((points, lower), (-points, -upper))
+        constraints = [side[finite] >= edge[finite] for side, edge in walls if (finite := np.isfinite(edge)).any()]
+    lengths = cp.multiply(weights ** (1 / transport.order), cp.norm(points - samples, transport.norm, axis=1))
+    constraints.append(cp.norm(lengths, transport.order) <= float(transport.radius))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(cp.multiply(scale, (points + origin[None]) @ root))), constraints)
+    try:
+        problem.solve(cp.CLARABEL, canon_backend="SCIPY")
+    except cp.SolverError as error:
+        raise SolverError(f"The worst case was not found{place}: {error}") from None
+    if problem.status == cp.INFEASIBLE:
+        raise EmptySetError(f"The ambiguity set is empty{place}. Enlarge sigma0 or radius.")
+    if problem.status != cp.OPTIMAL:
+        raise SolverError(f"The worst case was not found{place}: Clarabel ended as {problem.status}.")
+    return points.value.clip(lower, upper) if isinstance(region, Box) else points.value

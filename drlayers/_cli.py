@@ -1,0 +1,79 @@
+"""The `drlayers` command: one Hydra application that runs the chosen experiment."""
+
+import importlib
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import hydra
+import torch
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+
+from ._errors import InputError, SolverError
+from ._problem.checks import whole_number
+from ._reports.text import printable
+
+_OPTIONS_HINT = "drlayers --help lists the options."
+
+
+def _threads(asked: int | None) -> int:
+    """A sweep's workers share the cores between them."""
+    if asked is not None:
+        return whole_number("threads", asked, 1)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    workers = HydraConfig.get().launcher.get("n_jobs") or 1  # type: ignore[attr-defined]
+    workers = workers if workers > 0 else max(1, cores + 1 + workers)
+    return max(1, min(torch.get_num_threads(), cores // workers))
+
+
+def _device(asked: Any) -> str:
+    if asked == "auto":
+        return "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        torch.zeros(1, dtype=torch.float64, device=asked).item()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        reason = str(error).splitlines()[0]
+        raise InputError(f"device={asked} cannot compute in float64 here ({reason}). Try device=auto.") from None
+    return str(asked)
+
+
+@hydra.main(config_path="pkg://drlayers._configs", config_name="config", version_base="1.3")
+def application(config: DictConfig) -> float:
+    """Returns the experiment's objective, for Hydra's sweepers to minimise."""
+    try:
+        settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    except MissingMandatoryValue as error:
+        raise InputError(f"{error.full_key} is needed. Add {error.full_key}=... to the command.") from None
+    whole_number("seed", settings["seed"], 0)
+    settings |= {"device": _device(settings["device"]), "threads": _threads(settings["threads"])}
+    torch.set_num_threads(settings["threads"])
+    experiment = importlib.import_module(f"drlayers._experiments.{settings['experiment']['name']}")
+    return float(experiment.run(settings, Path(HydraConfig.get().runtime.output_dir)))
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"Warning: {printable(str(message))}", file=sys.stderr)
+
+
+def main() -> None:
+    # Have Hydra pass errors on, so that a user's mistake prints as one message and only a bug as a traceback.
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    warnings.showwarning = _show_warning
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        application()
+    except (InputError, SolverError, OSError) as error:
+        sys.exit(f"Error: {printable(str(error))}")
+    except (HydraException, OmegaConfBaseException) as error:
+        lines = str(error).partition("Config search path")[0].strip().splitlines()
+        message = "\n".join(printable(line.expandtabs(2)) for line in lines if not line.startswith("To append"))
+        sys.exit(f"Error: {message}\n{_OPTIONS_HINT} Quote a value with spaces or signs: 'data.path=\"my file.csv\"'.")
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        sys.exit(130)

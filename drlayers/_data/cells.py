@@ -1,0 +1,145 @@
+"""From a file of any supported format to rows of cells."""
+
+import codecs
+import csv
+import datetime
+import io
+import math
+import re
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError
+from .dates import looks_like_date
+from .numerals import looks_like_number
+from .source import Cell, Row, Source, listing, option
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a]")
+
+
+def load(source: Source) -> dict[str, list[Row]]:
+    """The rows that are not blank, for each sheet. Only a workbook's sheets have names."""
+    try:
+        size = source.path.stat().st_size
+        if size > source.max_megabytes * 1e6:
+            limit = f"the file has {size / 1e6:.3g} MB, and the limit is {source.max_megabytes:g} MB."
+            raise source.error(f"{limit} {option('max_megabytes')}")
+        content = source.path.read_bytes()
+    except OSError as error:
+        raise source.error(f"cannot open the file: {error.strerror}.") from None
+    # Go by the content, as an ending often lies.
+    formats = {b"PK\x03\x04": _excel, b"\xd0\xcf\x11\xe0": _excel, b"PAR1": _parquet, b"\x93NUMPY": _array}
+    reader = next((reader for magic, reader in formats.items() if content.startswith(magic)), None)
+    try:
+        sheets = reader(io.BytesIO(content)) if reader else {"": _text(content, source)}
+    except ImportError:
+        extra = "excel" if reader is _excel else "parquet"
+        raise source.error(f'this format needs the extra "{extra}": pip install ".[{extra}]" in the project.') from None
+    except InputError:
+        raise
+    except Exception as error:  # each library has errors of its own for a damaged file
+        raise source.error(f"cannot read it as a table ({error}). If it is an archive, unpack it first.") from None
+    if not any(sheets.values()):
+        raise source.error("the file is empty.")
+    return sheets
+
+
+def _cell(value: Any) -> Cell:
+    if isinstance(value, str):
+        return _INVISIBLE.sub("", value).strip()
+    if value is None or value is pd.NaT or value is pd.NA:
+        return ""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return "" if math.isnan(value) else float(value)
+    return value.isoformat() if isinstance(value, datetime.date) else str(value)
+
+
+def _rows(numbered: Iterable[tuple[int, Iterable[Any]]]) -> list[Row]:
+    rows = (Row(number, [_cell(value) for value in values]) for number, values in numbered)
+    return [row for row in rows if any(cell != "" for cell in row.cells)]
+
+
+def _excel(content: io.BytesIO) -> dict[str, list[Row]]:
+    sheets = pd.read_excel(content, sheet_name=None, header=None, dtype=object, keep_default_na=False)
+    return {str(name): _rows(enumerate(sheet.to_numpy(), 1)) for name, sheet in sheets.items()}
+
+
+def _parquet(content: io.BytesIO) -> dict[str, list[Row]]:
+    frame = pd.read_parquet(content)
+    if not isinstance(frame.index, pd.RangeIndex):
+        frame = frame.reset_index()
+    header = [frame.columns.get_level_values(level).astype(str) for level in range(frame.columns.nlevels)]
+    return {"": _rows(enumerate([*header, *frame.to_numpy(object)], 1 - len(header)))}
+
+
+def _array(content: io.BytesIO) -> dict[str, list[Row]]:
+    array = np.load(content, allow_pickle=False)
+    if array.ndim not in (1, 2) or array.dtype.kind not in "fiu":
+        raise ValueError(f"it holds {array.dtype} of shape {array.shape}, not numbers by period and asset")
+    array = array[:, None] if array.ndim == 1 else array
+    rows = [["NaN" if math.isnan(value) else value for value in row] for row in array.tolist()]
+    return {"": _rows(enumerate([[f"asset {index + 1}" for index in range(array.shape[1])], *rows]))}
+
+
+def _decode(content: bytes, source: Source) -> str:
+    encoding = source.encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None and content[:400].count(0) > len(content[:400]) / 4:
+        encoding = "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
+    try:
+        return content.decode(encoding or "utf-8")
+    except (UnicodeDecodeError, LookupError) as error:
+        if encoding:
+            raise source.error(f"cannot decode it as {encoding} ({error}). {option('encoding')}") from None
+    try:
+        text = content.decode("cp1252")
+    except UnicodeDecodeError:
+        raise source.error(f"it is neither UTF-8 nor Windows-1252 text. {option('encoding')}") from None
+    words = listing(list(dict.fromkeys(re.findall(r"[A-Za-z]*[^\x00-\x7f]+[A-Za-z]*", text[:10_000]))), 3)
+    source.note(
+        f"It is not UTF-8, so it was read as Windows-1252, which gives {words}. {option('encoding', lead='If that is wrong')}",
+        True,
+    )
+    return text
+
+
+def _split(text: str, delimiter: str, strict: bool = False) -> list[Row]:
+    if delimiter == " ":
+        text = re.sub(r"[ \t]+", " ", text)
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    rows = _rows((reader.line_num, cells) for cells in reader)
+    for row in rows if strict else ():
+        if any(str(cell).count("\n") > 2 for cell in row.cells):
+            raise csv.Error(f"a quotation mark before row {row.number} is never closed")
+    return rows
+
+
+def _text(content: bytes, source: Source) -> list[Row]:
+    text = _decode(content, source).rstrip("\x00")
+    if "\x00" in text:
+        raise source.error("it is not text, Excel, Parquet or .npy. If it is compressed, unpack it first.")
+    if hint := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # Excel's own way to name the delimiter
+        source.delimiter, text = source.delimiter or hint[1], text[hint.end() :]
+    sample = "\n".join(text[:200_000].splitlines()[:300])
+
+    def tidiness(delimiter: str) -> float:
+        """The share of the text that falls into cells that read as numbers or dates."""
+        cells = [str(cell) for row in _split(sample, delimiter) for cell in row.cells]
+        clean = sum(len(cell) for cell in cells if looks_like_number(cell) or looks_like_date(cell))
+        return clean / max(1, sum(map(len, cells)))
+
+    # With decimal commas, a comma splits the rows evenly too. On a tie the rarer sign wins.
+    if source.delimiter is None:
+        best = max([delimiter for delimiter in "\t;|," if delimiter in sample] or [","], key=tidiness)
+        source.delimiter = " " if tidiness(best) < 0.2 and tidiness(" ") > 0.5 else best
+    return _split(text, source.delimiter, strict=True)

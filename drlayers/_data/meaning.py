@@ -1,0 +1,140 @@
+"""Whether numbers are prices, returns or percent returns, and turning each into simple returns."""
+
+import math
+import re
+
+import numpy as np
+import pandas as pd
+
+from .layouts import PRICE_FIELDS, RETURN_FIELDS, Panel, key
+from .source import Source, listing, option
+from .tables import Table
+
+KINDS = {
+    "prices": "prices",
+    "returns": "returns as fractions",
+    "percent": "returns in percent",
+    "log": "logarithmic returns",
+    "gross": "gross returns, where 1 is no change",
+}
+# Each period's name, its typical gap in days, and how many make a year.
+PERIODS = (("day", 1, 252), ("week", 7, 52), ("month", 30.4, 12), ("quarter", 91.3, 4), ("year", 365.25, 1))
+
+
+def period_of(index: pd.Index) -> tuple[str, int | None]:
+    """The period's name, and how many make a year where that is known."""
+    if isinstance(index, pd.DatetimeIndex) and len(index) > 1:
+        gap = np.median(np.diff(index.to_numpy()) / np.timedelta64(1, "D"))
+        for name, days, yearly in PERIODS:
+            if 0.8 * days <= gap <= (3 if name == "day" else 1.2 * days):
+                return name, yearly
+    return "period", None
+
+
+def _is_price_like(column: pd.Series) -> bool:
+    """Mostly positive, and each value near the last. A stray zero or minus sign should not hide that."""
+    positive = column[column > 0]
+    return len(positive) > 1 and len(positive) >= 0.75 * len(column) and np.log(positive).diff().abs().median() < 0.25
+
+
+def _roughness(column: pd.Series) -> float:
+    """Near two for independent draws, and near zero for a price, which remembers where it was."""
+    return float((column.diff() ** 2).mean() / column.var()) if column.var() > 0 else math.nan
+
+
+def _from_the_numbers(values: pd.DataFrame, can_be_prices: bool, source: Source) -> tuple[str | None, str]:
+    """The kind, or None if in doubt, and the evidence."""
+    columns = {name: column.dropna() for name, column in values.items() if column.notna().any()}
+    levels = {name: column for name, column in columns.items() if can_be_prices and _is_price_like(column)}
+    signed = [column for name, column in columns.items() if name not in levels]
+    if levels and signed:
+        # A steady small column among returns is a cash rate. A large one is a price.
+        largest = pd.concat(signed).abs().quantile(0.99)
+        prices = [name for name, column in levels.items() if column.median() > max(largest, 1)]
+        if prices and any((column < 0).mean() > 0.15 for column in signed):
+            raise source.error(
+                f"{listing(prices)} look like prices, but other columns like returns. {option('assets')}"
+            )
+        signed = [] if len(prices) == len(levels) else signed
+    if not signed:
+        typical = pd.Series([column.median() for column in levels.values()])
+        roughness = pd.Series([_roughness(column) for column in levels.values()]).median()
+        # Small positive returns, and gross returns near 1 or 100, could pass for prices.
+        lookalike = typical.max() < 1.25 or ((typical / 100 - 1).abs().max() < 0.05 and len(values) >= 20)
+        if not lookalike or (len(values) >= 20 and roughness < 0.7 and typical.max() > 0.2):
+            return "prices", "they are positive and each is near the one before"
+        return None, "they are all positive, but they do not move as prices do"
+    if can_be_prices and (values.stack().dropna() >= 0).all():
+        return None, "none is negative, but they jump too far for prices"
+    spread, lowest, yearly = (
+        pd.Series([each.std(ddof=0) for each in signed]).median(),
+        values.min().min(),
+        period_of(values.index)[1],
+    )
+    volatility = spread * math.sqrt(yearly or 0)
+    if spread > 0.25 and (lowest < -1 or (volatility > 5 and spread > 0.4)):
+        return "percent", f"their deviation of {spread:.3g} is too large for fractions"
+    if spread <= (0.12 if yearly else 0.2) or 0 < volatility < 1:
+        return "returns", f"their deviation of {spread:.3g} is too small for percent"
+    return None, f"their deviation of {spread:.3g} would suit both fractions and percent"
+
+
+def _decide(panel: Panel, table: Table, source: Source) -> tuple[str | None, str]:
+    labels = f"{table.title} {panel.field}"
+    if re.search(r"CRSP database|Kenneth R\. French|Missing data are indicated by -99\.99", table.preamble):
+        if re.search(r"(?i)number of firms|firm size|BE ?/ ?(sum of )?ME|market cap", table.title):
+            raise source.error(f"the table {table.title!r} does not hold returns. {option('table')}")
+        return "percent", "it is one of Kenneth French's files"
+    if panel.percent:
+        return "percent", "they have percent signs"
+    if panel.currency or key(panel.field) in PRICE_FIELDS:
+        return "prices", "they have currency signs" if panel.currency else f"the field is {panel.field!r}"
+    if re.search(r"(?i)(?<![a-z])log[\s_-]*ret", labels):
+        return None, "the heading speaks of logarithms"
+    if all("%" in name for name in panel.values.columns) or re.search(r"(?i)%|\bin per ?cent", labels):
+        kind, evidence = _from_the_numbers(panel.values, True, source)
+        return ("percent", "the heading says so") if kind != "prices" else (kind, evidence)
+    return _from_the_numbers(panel.values, key(panel.field) not in RETURN_FIELDS, source)
+
+
+def kind_of(panel: Panel, table: Table, source: Source) -> str:
+    if source.kind == "auto":
+        kind, evidence = _decide(panel, table, source)
+        if kind is None:
+            message = f"cannot tell whether the numbers are prices, returns or percent returns: {evidence}."
+            raise source.error(f"{message} {option('kind', *KINDS)}")
+        source.note(f"Read the numbers as {KINDS[kind]}, because {evidence}.")
+        return kind
+    if panel.percent and source.kind != "percent":
+        raise source.error(f"kind is {source.kind!r}, but the numbers have percent signs. {option('kind', 'percent')}")
+    prices = [name for name, column in panel.values.items() if _is_price_like(column.dropna()) and column.median() > 2]
+    if source.kind != "prices" and prices:
+        doubt = f"kind is {source.kind!r}, but {listing(prices)} look like prices. {option('kind', 'prices')}"
+        if source.kind != "percent" or panel.values[prices].median().max() > 20:
+            raise source.error(doubt)
+        source.note(doubt, doubtful=True)  # they may be interest rates
+    source.note(f"Read the numbers as {KINDS[source.kind]}, as kind says.")
+    return source.kind
+
+
+def refuse_impossible(panel: Panel, kind: str, source: Source) -> None:
+    floor = {"prices": 0, "returns": -1, "percent": -100, "log": -math.inf, "gross": 0}[kind]
+    wrong = (panel.values <= floor if kind == "prices" else panel.values < floor).to_numpy()
+    if wrong.any():
+        row, column = np.argwhere(wrong)[0]
+        value = panel.values.iat[row, column]
+        problem = (
+            f"the price {value:g} is not positive" if kind == "prices" else f"{value:g} is a loss of more than 100%"
+        )
+        hint = (
+            f"Correct it. {option('missing', lead='If it marks a gap')} {option('kind', lead='If the kind is wrong')}"
+        )
+        raise source.error(f"{problem}. {hint}", int(panel.rows.iat[row, column]), panel.values.columns[column])
+
+
+def simple_returns(values: pd.DataFrame, kind: str) -> pd.DataFrame:
+    if kind == "prices":
+        return (values / values.shift() - 1).iloc[1:]
+    if kind == "log":
+        return np.expm1(values)
+    return values - 1 if kind == "gross" else values / 100 if kind == "percent" else values

@@ -1,0 +1,193 @@
+"""Finding the tables among a file's rows: where each starts and ends, its title and header, and its dates."""
+
+import re
+from collections import Counter
+from itertools import groupby, pairwise
+from typing import NamedTuple
+
+from . import dates
+from .dates import as_text
+from .numerals import is_blank, looks_like_number
+from .source import Cell, Row, Source, listing, option
+
+_SUMMARY = re.compile(r"(?i)(?:grand |sub-?)?(?:totals?|sum|summe|average|avg|mean|median|min|max|std|count)\b")
+
+
+class Table(NamedTuple):
+    title: str
+    header: list[Row]  # none, one, or one for the fields and one for the assets
+    body: list[Row]
+    date_column: int | None
+    preamble: str  # the text above the sheet's first table
+
+
+def _filled(row: Row) -> list[Cell]:
+    return [cell for cell in row.cells if cell != ""]
+
+
+def _at(row: Row, index: int) -> Cell:
+    return row.cells[index] if index < len(row.cells) else ""
+
+
+def _text(row: Row) -> str:
+    return " ".join(map(as_text, _filled(row)))
+
+
+def _is_whole(cell: Cell) -> bool:
+    return as_text(cell).isdigit()
+
+
+def _has_measures(row: Row, date_column: int | None) -> bool:
+    """Whether the row holds a number that could not be an asset's name, as 7203 or 0700.HK could."""
+    cells = (cell for index, cell in enumerate(row.cells) if index != date_column)
+    return any(looks_like_number(cell) and not _is_whole(cell) for cell in cells)
+
+
+def _date_column(rows: list[Row], source: Source) -> tuple[int | None, list[bool]]:
+    """The column of dates, if there is one, and for each row whether it has a date there."""
+    sample = rows[:60] + rows[60 :: max(1, len(rows) // 60)]
+    votes = Counter(index for row in sample for index, cell in enumerate(row.cells) if dates.looks_like_date(cell))
+    numeric = sum(any(map(looks_like_number, row.cells)) for row in sample)
+    headed = [
+        index
+        for row in rows[:60]
+        for index, cell in enumerate(row.cells)
+        if isinstance(cell, str) and dates.HEADINGS.fullmatch(cell) and len(_filled(row)) > 1
+    ]
+    if source.date_format:
+        index = headed[0] if headed else 0
+        return index, [bool(re.search(r"\d", as_text(_at(row, index)))) and len(_filled(row)) > 1 for row in rows]
+    if votes and max(votes.values()) > numeric / 2:
+        index = votes.most_common(1)[0][0]
+        known = {cell: dates.looks_like_date(cell) for cell in {_at(row, index) for row in rows}}
+        return index, [known[_at(row, index)] for row in rows]
+    index = headed[0] if headed else 0
+    numbers = [as_text(cell) for row in rows if looks_like_number(cell := _at(row, index))]
+    compact = [text for text in numbers if dates.looks_like_compact_date(text)]
+    # Without a heading, a column of four-digit numbers holds years only if it counts them off.
+    years = all(abs(int(one) - int(other)) == 1 for one, other in pairwise(compact))
+    dated = len(compact) > 0.9 * len(numbers) and (headed or years or max(map(len, compact)) > 4)
+    if dated or (headed and numbers and all(re.fullmatch(r"(\d{5}|\d{9,13})(\.\d+)?", text) for text in numbers)):
+        return index, [looks_like_number(_at(row, index)) for row in rows]
+    return None, []
+
+
+def _mostly_numbers(row: Row) -> bool:
+    cells = _filled(row)
+    numbers, blanks = sum(map(looks_like_number, cells)), sum(map(is_blank, cells))
+    return 2 * (numbers + blanks) >= len(cells) and bool(numbers or blanks == len(cells))
+
+
+def _undated_rows(rows: list[Row], source: Source) -> list[bool]:
+    """Which rows hold data, in a table without dates. Only the first is in doubt."""
+    flags = [_mostly_numbers(row) and not _SUMMARY.match(_text(row)) for row in rows]
+    if not any(flags):
+        return flags
+    first = flags.index(True)
+    header = source.header
+    if header is None and (first == 0 or len(_filled(rows[first - 1])) < len(_filled(rows[first]))):
+        header = not _has_measures(rows[first], None)
+        if header and all(map(_is_whole, _filled(rows[first]))) and not any(_has_measures(row, None) for row in rows):
+            raise source.error(
+                f"this row could be names or data. {option('header', 'true', 'false')}", rows[first].number
+            )
+    flags[first] = not header or (
+        first > 0 and not _mostly_numbers(rows[first - 1]) and _has_measures(rows[first], None)
+    )
+    return flags
+
+
+def _split_heading(above: list[Row], body: list[Row], date_column: int | None) -> tuple[list[Row], list[Row]]:
+    """The rows above a body, as lines of text and the header."""
+    used = {index for row in body[:200] for index, cell in enumerate(row.cells) if cell != ""} - {date_column}
+    header: list[Row] = []
+    place = len(above)
+    while place and len(header) < 2:
+        row = above[place - 1]
+        named = sum(_at(row, index) != "" for index in used)
+        # A row of field names above the assets' may have merged cells, but it never spills past the table.
+        fits = max(index for index, cell in enumerate(row.cells) if cell != "") <= max(used | {date_column or 0})
+        if named and (2 * named >= len(used) if not header else fits):
+            header.insert(0, row)
+        elif header or len(above) - place > 3:
+            break
+        place -= 1
+    return (above[:place], header) if header else (above, [])
+
+
+def _tables(rows: list[Row], source: Source) -> list[Table]:
+    rows = [
+        row
+        for row in rows
+        if not re.match(r"#(?![Nn]/?[AaVv])\s", as_text(row.cells[0]) + " ") or len(_filled(row)) > 1
+    ]
+    date_column, flags = _date_column(rows, source)
+    if date_column is None:
+        flags = _undated_rows(rows, source)
+    elif True in flags:
+        # A title such as "Exported, 2020-01-31" has a date, but comes before any row with a number.
+        for place, row in enumerate(rows):
+            if flags[place] and any(
+                looks_like_number(cell) for index, cell in enumerate(row.cells) if index != date_column
+            ):
+                break
+            flags[place] = flags[place] and place + 1 < len(rows) and flags[place + 1]
+    tables: list[Table] = []
+    above: list[Row] = []
+    for is_data, group in groupby(zip(flags, rows, strict=True), key=lambda pair: pair[0]):
+        run = [row for _, row in group]
+        if not is_data:
+            above = [row for row in run if not _is_stray(row, date_column, bool(tables), source)]
+            continue
+        lines, header = _split_heading(above, run, date_column)
+        repeated = tables and [row.cells for row in header] == [row.cells for row in tables[-1].header] and not lines
+        if tables and (not header or repeated):
+            tables[-1].body.extend(run)
+            if above:
+                source.note(f"Row {above[0].number} holds no data, and was skipped.")
+        else:
+            preamble = tables[0].preamble if tables else " ".join(map(_text, above))
+            tables.append(Table(_text(lines[-1]) if lines else "", header, run, date_column, preamble))
+        above = []
+    return tables
+
+
+def _is_stray(row: Row, date_column: int | None, below_data: bool, source: Source) -> bool:
+    """Whether a row that is not data is a summary to skip. Data that has lost its date is an error."""
+    if not _has_measures(row, date_column) and not (_SUMMARY.match(_text(row)) and _mostly_numbers(row)):
+        return False
+    if _SUMMARY.match(_text(row)):
+        source.note(f"Row {row.number} is a summary ({_text(row)[:20]}…), and was skipped.")
+        return True
+    if date_column is None and below_data:
+        word = next(cell for cell in _filled(row) if not looks_like_number(cell) and not is_blank(cell))
+        raise source.error(f"{word!r} is not a number.", row.number, row.cells.index(word) + 1)
+    if date_column is not None and _mostly_numbers(row) and (below_data or sum(map(looks_like_number, row.cells)) > 1):
+        cell = as_text(_at(row, date_column))
+        raise source.error(f"{cell!r} is not a date, but its row holds numbers.", row.number, date_column + 1)
+    return False
+
+
+def choose(sheets: dict[str, list[Row]], source: Source) -> Table:
+    """The table that the option names, or else the first."""
+    named = [
+        (" ".join(filter(None, [sheet, table.title])), table)
+        for sheet, rows in sheets.items()
+        if rows
+        for table in _tables(rows, source)
+    ]
+    if not named:
+        raise source.error("no rows of numbers were found.")
+    titles = listing([repr(name) for name, _ in named])
+    if source.table is None:
+        if len(named) > 1:
+            source.note(
+                f"Read the first of {len(named)} tables, {named[0][0]!r}. {option('table', lead='For another')}"
+            )
+        return named[0][1]
+    wanted = " ".join(source.table.lower().split())
+    exact = [table for name, table in named if wanted == " ".join(name.lower().split())]
+    matches = exact or [table for name, table in named if all(word in name.lower() for word in wanted.split())]
+    if len(matches) != 1:
+        raise source.error(f"table={source.table!r} matches {len(matches)} tables. The file has: {titles}.")
+    return matches[0]

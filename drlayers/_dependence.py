@@ -1,0 +1,129 @@
+"""The paper's measures of dependence. They return plain numbers, without gradients."""
+
+import bisect
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._errors import InputError
+from ._layers.call import Call
+from ._problem.ambiguity.ranks import Marginals, gap
+from ._problem.checks import as_tensor, choice, number, whole_number
+from ._problem.domains import Covariance, Domain
+
+
+def _distribution(name: str, points: Any, masses: Any) -> tuple[Tensor, Tensor]:
+    call = Call.of(name, points, masses, {}, {})
+    if call.shape:
+        raise InputError(f"{name} must be one distribution, (N, K), but has the batch shape {call.shape}.")
+    return call.samples.detach().cpu(), call.weights.detach().cpu()
+
+
+def _transport(first: np.ndarray, second: np.ndarray, costs: np.ndarray) -> float:
+    import ot
+
+    return float(ot.emd2(first, second, np.ascontiguousarray(costs), numItermax=100_000_000))
+
+
+def rank_distance(
+    atoms: Any,
+    samples: Any,
+    probabilities: Any = None,
+    sample_weights: Any = None,
+    *,
+    order: float = 1,
+    norm: float = 1,
+) -> float:
+    """The paper's transport distance (5) from `atoms`, (M, K), to `samples`, (N, K), in the samples' ranks.
+
+    `order` is q, and may be `math.inf`. The defaults give Spearman's footrule between distributions, the paper's (8).
+    """
+    order = math.inf if order in (math.inf, "inf") else number("order", order, 1)
+    norm = choice("norm", norm, (1, 2, math.inf))
+    points, masses = _distribution("atoms", atoms, probabilities)
+    data, weights = _distribution("samples", samples, sample_weights)
+    if points.shape[2] != data.shape[2]:
+        raise InputError(f"atoms have {points.shape[2]} coordinates, but samples have {data.shape[2]}.")
+    marginals = Marginals.of(data, weights)
+    (below, through), own = marginals.interval(points), marginals.interval(data)
+    costs = torch.linalg.vector_norm(gap((below[0, :, None], through[0, :, None]), own), norm, 2).numpy()
+    marginal_masses = masses[0].numpy(), weights[0].numpy()
+    if order < math.inf:
+        return _transport(*marginal_masses, costs**order) ** (1 / order)
+    # The least level that a plan needs to pass with no more than a rounding error of mass.
+    levels = np.unique(costs)
+    return float(
+        levels[
+            bisect.bisect(levels, False, key=lambda level: _transport(*marginal_masses, 1.0 * (costs > level)) < 1e-7)
+        ]
+    )
+
+
+def spearman_footrule(first: Any, second: Any) -> float:
+    """Σ|rank in `first` − rank in `second`| for two scores of the same N items. Ties take their mean rank.
+
+    >>> spearman_footrule([10, 20, 30], [3, 2, 1])
+    4.0
+    """
+    from scipy.stats import rankdata
+
+    scores = {"first": as_tensor("first", first), "second": as_tensor("second", second)}
+    for name, score in scores.items():
+        Domain("N").check(name, score)
+        if score.shape != (scores["first"].numel(),):
+            raise InputError(f"first and second must be vectors of one length, but {name} is {tuple(score.shape)}.")
+    return float(np.abs(np.subtract(*(rankdata(score.detach().cpu().double()) for score in scores.values()))).sum())
+
+
+def comonotonicity_distance(samples: Any) -> float:
+    """The footrule distance from `samples`, (N, K), to the comonotone distribution with their marginals.
+
+    It is zero if the coordinates rise together, and also if they are one rank from doing so (the paper's Example 4).
+    """
+    data = _distribution("samples", samples, None)[0][0]
+    return rank_distance(data, data.sort(0).values)
+
+
+def _correlation_matrix(name: str, value: Any) -> np.ndarray:
+    matrix = as_tensor(name, value).detach().cpu().double()
+    if matrix.ndim == 0:
+        matrix = matrix.expand(2, 2).clone().fill_diagonal_(1)
+    Covariance().check(name, matrix)
+    if matrix.ndim > 2 or (matrix.diagonal() - 1).abs().max() > 1e-6 or torch.linalg.cholesky_ex(matrix).info:
+        raise InputError(f"{name} must be a correlation between -1 and 1, or a positive definite correlation matrix.")
+    return matrix.numpy()
+
+
+def gaussian_copula_distances(first: Any, second: Any, *, points: int = 4096, seed: int = 0) -> dict[str, float]:
+    """The distances of the paper's Table 1 between two Gaussian copulas, each a correlation or a matrix of them.
+
+    `"wasserstein"` is exact W2 transport between `points` quasi-random points of each copula, and
+    `"total_variation"` a quasi-Monte Carlo integral. The others are closed forms.
+    """
+    from scipy import linalg, spatial, stats
+
+    one, other = _correlation_matrix("first", first), _correlation_matrix("second", second)
+    if one.shape != other.shape:
+        raise InputError(f"first is {one.shape}, but second is {other.shape}.")
+    ratios = linalg.eigvalsh(one, other)
+    bhattacharyya = float(np.log((1 + ratios) / (2 * np.sqrt(ratios))).sum() / 2)
+
+    def normals(count: int) -> np.ndarray:
+        return stats.norm.ppf(stats.qmc.Sobol(len(one), seed=seed).random(count).clip(1e-12, 1 - 1e-12))
+
+    log_ratio = (np.log(ratios) + (1 - ratios) * normals(2**16) ** 2).sum(1) / 2
+    shared = normals(whole_number("points", points, 2))
+    clouds = [stats.norm.cdf(shared @ linalg.sqrtm(matrix)) for matrix in (one, other)]
+    even = np.full(points, 1 / points)
+    return {
+        "fisher_rao": float(np.sqrt((np.log(ratios) ** 2).sum() / 2)),
+        "kullback_leibler": float((ratios - 1 - np.log(ratios)).sum() / 2),
+        "burg": float((1 / ratios - 1 + np.log(ratios)).sum() / 2),
+        "hellinger": math.sqrt(max(0.0, -math.expm1(-bhattacharyya))),
+        "bhattacharyya": bhattacharyya,
+        "total_variation": float(-np.expm1(log_ratio.clip(max=0)).mean()),
+        "wasserstein": math.sqrt(_transport(even, even, spatial.distance.cdist(*clouds, "sqeuclidean"))),
+    }

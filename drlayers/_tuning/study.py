@@ -1,0 +1,150 @@
+"""The cross-validated loss as a function of a layer's learned arguments.
+
+A study holds P independent sets of data, which experiments use to tune many repetitions in one batch. Each set may
+have further leading dimensions: windows that share one setting.
+"""
+
+import copy
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._errors import InputError
+from .._layers.layer import RobustDecision
+from .._problem.component import Component, Values
+from .._problem.units import spread_of
+from .splits import Folds
+from .validation import Score
+
+RESAMPLES = 50
+
+
+class Learned(NamedTuple):
+    """One learned argument. Its raw values have shape (candidates, P, ...)."""
+
+    owner: Component
+    name: str
+    start: Tensor  # (1, P, ...)
+    span: Tensor | None  # the raw ends of the range worth searching, (2, P)
+
+    def middle(self) -> Tensor:
+        return self.start if self.span is None else self.span.mean(0, keepdim=True)
+
+    def along_span(self, fractions: Tensor) -> Tensor:
+        assert self.span is not None
+        return torch.lerp(self.span[0], self.span[1], fractions.to(self.span)[:, None])
+
+
+class Trace(NamedTuple):
+    """Every candidate that a search tried, in order. The loss is NaN where a set had stopped, and inf on failure."""
+
+    raws: Values  # each (T, P, ...)
+    losses: Tensor  # (T, P)
+
+    def best(self) -> Tensor:
+        return self.losses.nan_to_num(torch.inf, torch.inf).argmin(0)
+
+    def best_raws(self) -> Values:
+        sets = torch.arange(self.losses.shape[1], device=self.losses.device)
+        return {name: raw[self.best(), sets] for name, raw in self.raws.items()}
+
+    def evaluations(self) -> Tensor:
+        return (~self.losses.isnan()).sum(0)
+
+    def extended(self, raws: Values, losses: Tensor) -> "Trace":
+        joined = {name: torch.cat([raw, raws[name].detach()]) for name, raw in self.raws.items()}
+        return Trace(joined, torch.cat([self.losses, losses.detach()]))
+
+
+@dataclass(frozen=True)
+class Study:
+    layer: RobustDecision
+    samples: Tensor  # (P, ..., N, K)
+    weights: Tensor  # (P, ..., N)
+    folds: Folds
+    score: Score
+    arguments: dict[str, Any]  # for every call of the layer
+    penalty: Tensor | None = None  # for a parameter at either end of its range, (P,)
+
+    def with_options(self, **options: Any) -> "Study":
+        layer = copy.copy(self.layer)
+        for name, value in options.items():
+            setattr(layer, name, value)
+        return replace(self, layer=layer)
+
+    def subset(self, sets: Tensor) -> "Study":
+        penalty = None if self.penalty is None else self.penalty[sets]
+        return replace(self, samples=self.samples[sets], weights=self.weights[sets], penalty=penalty)
+
+    @torch.no_grad()
+    def cautious(self, caution: float, seed: int) -> "Study":
+        """Add a penalty for leaving the middle of the ranges, of `caution` standard errors at their ends.
+
+        On few samples the validation loss's lowest point is mostly noise. The standard error, a bootstrap at the
+        middle, shrinks with more samples or windows, and the penalty with it. This costs one evaluation.
+        """
+        decisions, _ = self._out_of_fold({each.name: each.middle() for each in self.learned()})
+        count, generator = len(self.folds.validation), torch.Generator().manual_seed(seed)
+        draws = torch.randint(count, (RESAMPLES, count), generator=generator, device="cpu").to(decisions.device)
+        return replace(self, penalty=caution * self.losses_of(decisions, draws).std(0).nan_to_num(0.0, 0.0))
+
+    def learned(self) -> list[Learned]:
+        sets, (count, size) = len(self.samples), self.samples.shape[-2:]
+        spreads = spread_of(self.samples, self.weights).reshape(sets, -1).mean(1).tolist()
+        ranges, found = [self.layer.ambiguity._ranges(spread, count, size) for spread in spreads], []
+        for owner in self.layer._components():
+            for name in owner.learn:
+                raw, span = getattr(owner, f"raw_{name}").detach().to(self.samples), None
+                if raw.ndim > len(owner._domains[name].axes) or name in self.arguments:
+                    raise InputError(
+                        f"tune learns one {name} for all windows, so it may be neither batched nor passed."
+                    )
+                if name in ranges[0]:
+                    span = owner._encode(name, raw.new_tensor([each[name] for each in ranges]).T)
+                found.append(Learned(owner, name, raw.expand(1, sets, *raw.shape), span))
+        return found
+
+    def natural(self, raws: Values) -> Values:
+        owners = {name: owner for owner in self.layer._components() for name in owner.learn}
+        return {name: owners[name]._decode(name, raw) for name, raw in raws.items()}
+
+    def losses(self, raws: Values) -> Tensor:
+        """The validation loss of each candidate on each set, with any penalty, (C, P)."""
+        decisions, converged = self._out_of_fold(raws)
+        losses = self.losses_of(decisions)
+        for each in self.learned() if self.penalty is not None else ():
+            if each.span is not None:
+                losses = (
+                    losses + self.penalty * (2 * (raws[each.name] - each.middle()) / each.span.diff(dim=0)).square()
+                )
+        return losses.where(converged & ~losses.isnan(), torch.inf)
+
+    def _out_of_fold(self, raws: Values) -> tuple[Tensor, Tensor]:
+        """From one call of the layer, the decisions (C, P, ..., V, D) and whether all were solved, (C, P)."""
+        folds, windows = self.folds, self.samples.ndim - 3
+        domains = {name: domain for owner in self.layer._components() for name, domain in owner._domains.items()}
+        arguments = dict(self.arguments)
+        for name, value in self.natural(raws).items():
+            if domains[name].axes and value.ndim == 2:  # one number that stands for every entry
+                value = value[..., None].expand(-1, -1, self.samples.shape[-1])
+            arguments[name] = value.reshape(*value.shape[:2], *[1] * windows, *value.shape[2:])
+        training = self.samples[..., folds.training, :].movedim(-3, 0)[:, None]
+        weights = (self.weights[..., folds.training] * folds.present).movedim(-2, 0)[:, None]
+        solution = self.layer.solve(training, weights, **arguments)
+        converged = solution.converged.all(0)
+        return solution.decision[folds.owner].movedim(0, -2), converged.reshape(*converged.shape[:2], -1).all(2)
+
+    def losses_of(self, decisions: Tensor, draws: Tensor | None = None) -> Tensor:
+        """The validation loss of decisions (C, P, ..., V, D), or of one candidate on each resample in `draws`."""
+        samples, weights = self.samples[..., self.folds.validation, :], self.weights[..., self.folds.validation]
+        if draws is not None:
+            decisions, samples = (part[..., draws, :].movedim(-3, 0) for part in (decisions[0], samples))
+            weights = weights[..., draws].movedim(-2, 0) + 1e-300  # a resample may draw only absent samples
+        # The loss's own arguments stay as they were at the start. Learned ones could otherwise lower the yardstick.
+        own = {name: value for name, value in self.arguments.items() if name in self.layer.loss._domains}
+        with torch.no_grad():
+            call = self.layer._call(samples.expand(*decisions.shape[:-1], -1), weights, own, parts=(self.layer.loss,))
+        scores = self.score(call.values, decisions.flatten(0, -3), call.samples, call.weights)
+        return scores.view(*decisions.shape[:2], -1).mean(2)

@@ -1,0 +1,68 @@
+"""Validation losses. Each takes the pooled out-of-fold decisions (B, V, D), their samples (B, V, K) and weights (B, V).
+
+An empirical CVaR of 40 returns rests on 8 of them, and that noise, more than the optimiser, limits tuning. The
+other estimates use every return: they measure the spread, and take the tail to be a normal distribution's.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._errors import InputError
+from .._problem.checks import choice
+from .._problem.component import Values
+from .._problem.losses import Loss, TailLoss
+
+VALIDATIONS = ("auto", "empirical", "normal", "gini")
+
+Score = Callable[[Values, Tensor, Tensor, Tensor], Tensor]
+Validation = str | Callable[[Tensor, Tensor], Tensor]
+
+
+def _deviation(centred: Tensor, weights: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(centred * weights.sqrt(), dim=1)
+
+
+def _gini_deviation(centred: Tensor, weights: Tensor) -> Tensor:
+    """The mean difference between two losses, scaled to equal a normal's deviation. Outliers sway it less."""
+    ordered, order = centred.sort(1)
+    weights = weights.gather(1, order)
+    return math.sqrt(math.pi) * (ordered * weights * (2 * weights.cumsum(1) - weights - 1)).sum(1)
+
+
+def normal_tail(alpha: Tensor) -> Tensor:
+    """The CVaR of a standard normal."""
+    return torch.exp(-torch.special.ndtri(alpha).square() / 2) / (math.sqrt(2 * math.pi) * alpha)
+
+
+def scorer(validation: Validation, loss: Loss) -> tuple[str, Score]:
+    """The validation loss's name and function."""
+    if callable(validation):
+
+        def own(values: Values, decisions: Tensor, samples: Tensor, weights: Tensor) -> Tensor:
+            scores = [validation(*pair) for pair in zip(decisions, samples, strict=True)]
+            if not all(isinstance(score, Tensor) and score.numel() == 1 for score in scores):
+                raise InputError("validation must return a tensor with one number.")
+            return torch.stack(scores).flatten()
+
+        return "custom", own
+
+    name = choice("validation", validation, VALIDATIONS)
+    if name == "auto":
+        name = "gini" if isinstance(loss, TailLoss) else "empirical"
+    if name == "empirical":
+        return name, loss._expected
+    if not isinstance(loss, TailLoss):
+        raise InputError(f'validation={name!r} estimates a CVaR, so it needs MeanCVaR or CVaR. Use "empirical".')
+    spread = _deviation if name == "normal" else _gini_deviation
+
+    def estimate(values: Values, decisions: Tensor, samples: Tensor, weights: Tensor) -> Tensor:
+        (of_mean, of_tail), losses = loss._mix(values), -(decisions * samples).sum(2)
+        mean = (losses * weights).sum(1)
+        return of_mean * mean + of_tail * (
+            mean + normal_tail(values["alpha"]) * spread(losses - mean[:, None], weights)
+        )
+
+    return name, estimate

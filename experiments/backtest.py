@@ -1,0 +1,178 @@
+"""Walk-forward trading of equal weights, the sample average, and grid-tuned and gradient-tuned robust portfolios."""
+
+import hashlib
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from tqdm import tqdm
+
+import drlayers as dr
+from drlayers._data.gaps import label
+from drlayers._data.meaning import period_of
+from drlayers._problem.checks import number
+from drlayers._problem.losses import tail_mean
+from drlayers._reports import files
+from drlayers._reports.journal import Journal
+from drlayers._reports.plots import drawing
+from drlayers._reports.text import printable, table
+
+from .building import Config, counts, layer_of, parameters_of, returns_of, tuner_of, window_of
+from .trading import Record, trade
+
+LABELS = {"equal": "Equal weights", "average": "Sample average", "grid": "Grid-tuned", "gradient": "Gradient-tuned"}
+SIMULATED_PERIODS = 48  # where experiment.periods is null and there is no file to end
+
+
+class Optimised:
+    """A strategy that solves a layer at each rebalancing, and tunes a fresh one at every `retune`-th."""
+
+    def __init__(self, name: str, config: Config, journal: Journal, bar: tqdm) -> None:
+        self.name, self.config, self.journal, self.bar = name, config, journal, bar
+        self.parameters: dict[int, dict[str, Any]] = {}  # by rebalancing
+
+    def __call__(self, step: int, past: np.ndarray, held: np.ndarray) -> np.ndarray:
+        key = f"{self.name} {step}"
+        if key not in self.journal.units:
+            self.journal.add(key, self._decide(step, torch.tensor(past, device=self.config["device"]), held))
+        self.parameters[step] = self.journal.units[key]["parameters"]
+        self.bar.update()
+        return np.array(self.journal.units[key]["weights"])
+
+    def _decide(self, step: int, past: torch.Tensor, held: np.ndarray) -> dict[str, Any]:
+        config, options = self.config, self.config["experiment"]
+        layer, parameters = layer_of(config, dr.Empirical() if self.name == "average" else None), {}
+        if self.parameters and step % options["retune"]:
+            parameters = self.parameters[max(self.parameters)]
+        elif layer.ambiguity.learn:
+            grid = config["tuner"].get("grid", {}) if self.name == "grid" else {}
+            tuner = tuner_of(config, method=self.name, grid=grid)
+            dr.tune(layer, past, **vars(tuner) | {"split": tuner.chosen_split(dated=True)})
+            parameters = {name: value for name, value in parameters_of(layer).items() if name in layer.ambiguity.learn}
+        # The loss is for one period, and a trade serves `hold` of them.
+        costs = {"previous": past.new_tensor(held), "cost": options["cost"] / options["hold"]}
+        with torch.no_grad():
+            return {"weights": layer(past, **parameters, **costs), "parameters": parameters}
+
+
+def _figures(record: Record, alpha: float, yearly: int | None) -> dict[str, float]:
+    returns, wealth = record.returns, np.cumprod(np.append(1, 1 + record.returns))
+    losses = -torch.from_numpy(returns)
+    deviation = returns.std(ddof=1)
+    return {
+        "mean": returns.mean(),
+        "cvar": float(tail_mean(losses, torch.full_like(losses, 1 / len(losses)), losses.new_tensor(alpha))),
+        "sharpe": returns.mean() / deviation * math.sqrt(yearly or 1) if deviation > 0 else math.nan,
+        "drawdown": (1 - wealth / np.maximum.accumulate(wealth)).max(),
+        "turnover": record.turnover[1:].mean() if len(record.turnover) > 1 else 0.0,  # the first only invests the cash
+    }
+
+
+def _plot(
+    path: Path, traded: pd.DataFrame, hold: int, records: dict[str, Record], strategies: dict[str, Optimised]
+) -> None:
+    dates = traded.index if isinstance(traded.index, pd.DatetimeIndex) else pd.RangeIndex(len(traded))
+    rebalancings, weights = dates[::hold], records["gradient"].weights
+    with drawing(path, 9, 7.5) as figure:
+        wealth, holdings, radii = figure.subplots(3, sharex=True, height_ratios=[3, 3, 2])
+        for colour, (name, record) in enumerate(records.items()):
+            wealth.plot(dates, np.cumprod(1 + record.returns), color=f"C{colour}", label=LABELS[name])
+            learned = strategies[name].parameters if name in ("grid", "gradient") else {}
+            if first := next(iter(next(iter(learned.values()), {})), None):
+                values = [each[first] for each in learned.values()]
+                radii.step(
+                    [*rebalancings[list(learned)], dates[-1]],
+                    [*values, values[-1]],
+                    f"C{colour}",
+                    where="post",
+                    label=LABELS[name],
+                )
+                radii.set(title=f"Learned {first}", yscale="log")
+        wealth.set(title="Wealth after costs", yscale="log")
+        largest = np.argsort(-np.abs(weights).mean(0))[:9]
+        layers = np.vstack([weights[:, largest].T, weights.sum(1) - weights[:, largest].sum(1)])
+        names = [*(printable(name)[:20] for name in traded.columns[largest]), "others"]
+        areas = holdings.stackplot([*rebalancings, dates[-1]], np.hstack([layers, layers[:, -1:]]), step="post")
+        holdings.set(title="Gradient-tuned weights")
+        holdings.legend(areas[::-1], names[::-1], loc="center left", bbox_to_anchor=(1, 0.5))
+        for axes in (wealth, radii):
+            if axes.lines:
+                axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+
+
+def run(config: Config, folder: Path) -> float:
+    (hold, _), options = counts(config, hold=1, retune=1), config["experiment"]
+    periods = None if options["periods"] is None else counts(config, periods=2)[0]
+    cost, window = number("experiment.cost", options["cost"], 0, 0.25), window_of(config)
+    layer_of(config), tuner_of(config)
+    if window is None:
+        raise dr.InputError("A backtest needs data.window: how many past periods each decision sees.")
+    frame = returns_of(config, extra=periods or SIMULATED_PERIODS)
+    first = max(window, len(frame) - (periods or len(frame)))
+    if len(frame) - first < 2:
+        raise dr.InputError(f"data.window={window} leaves too few of the {len(frame)} periods to trade. Shorten it.")
+    returns, traded, period = frame.to_numpy(), frame.iloc[first:], frame.attrs["period"]
+    settings = {
+        key: config[key]
+        for key in ("seed", "data", "ambiguity", "loss", "constraints", "tuner", "backend", "experiment")
+    }
+    journal = Journal(
+        folder, settings | {"returns": hashlib.sha256(np.nan_to_num(returns, nan=9.0).tobytes()).hexdigest()}
+    )
+    span = f"Trading {len(traded):,} {period}s, {label(traded.index[0])} to {label(traded.index[-1])}, on windows of {window}."
+    print(*map(printable, frame.attrs["notes"]), span, journal.status(), sep="\n", flush=True)
+
+    with tqdm(total=3 * math.ceil(len(traded) / hold), desc="Backtest", disable=not config["progress"]) as bar:
+        strategies = {name: Optimised(name, config, journal, bar) for name in ("average", "grid", "gradient")}
+        budget = config["constraints"]["budget"] if isinstance(config["constraints"]["budget"], int | float) else 1
+        records = {
+            "equal": trade(
+                returns, first, window, hold, cost, lambda _, __, held: np.full(len(held), budget / len(held))
+            )
+        }
+        records |= {name: trade(returns, first, window, hold, cost, each) for name, each in strategies.items()}
+    alpha, yearly = config["loss"].get("alpha", 0.05), period_of(frame.index)[1]
+    figures = {name: _figures(record, alpha, yearly) for name, record in records.items()}
+    objective = (
+        config["loss"].get("c", 1) * figures["gradient"]["cvar"] - ("c" in config["loss"]) * figures["gradient"]["mean"]
+    )
+
+    _plot(folder / "backtest.png", traded, hold, records, strategies)
+    dates = [label(date) for date in traded.index]
+    rows = [
+        [name, date, *weights]
+        for name, record in records.items()
+        for date, weights in zip(dates[::hold], record.weights.tolist(), strict=True)
+    ]
+    files.write_csv(folder / "weights.csv", ["strategy", "date", *frame.columns], rows, dates=("date",))
+    details = {name: record._asdict() | {"figures": figures[name]} for name, record in records.items()}
+    for name, strategy in strategies.items():
+        details[name]["parameters"] = strategy.parameters
+    content = {
+        "objective": objective,
+        "assets": list(frame.columns),
+        "dates": dates,
+        "strategies": details,
+        "config": config,
+    }
+    files.write_json(folder / "result.json", content)
+
+    header = [
+        f"Mean per {period}",
+        f"CVaR {alpha:.0%}",
+        "Sharpe, yearly" if yearly else "Sharpe",
+        "Drawdown",
+        "Turnover",
+    ]
+    forms = ("{:.3%}", "{:.3%}", "{:.2f}", "{:.1%}", "{:.1%}")
+    shown = [[LABELS[name], *map(str.format, forms, each.values())] for name, each in figures.items()]
+    print(
+        f"\n{table(['After costs', *header], shown)}\n\nTurnover is for each rebalancing. The risk-free rate is taken as zero."
+    )
+    if exits := sum(record.exits for record in records.values()):
+        print(f"{exits} times, over all strategies, a held asset had no return and was sold at its last price.")
+    print(f"Wrote result.json, weights.csv and backtest.png to {folder}")
+    return objective

@@ -1,0 +1,143 @@
+"""Forward plus backward time, gradient error and peak memory, beside the other routes in one run."""
+
+import importlib.util
+import math
+import os
+import platform
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from drlayers._problem.checks import number
+from drlayers._reports import files
+from drlayers._reports.text import table
+
+from .building import Config, counts
+from .timing import OURS, SETS, Case, draw, measure, probe_of, solve
+
+LINEAR, BOXES, BALL, *FINITE_ORDERS = SETS
+ROUTES = {
+    "torch": "torch",
+    "cvxpylayers": "our cvxpylayers",
+    "clarabel": "Clarabel, forward only",
+    "stock_cvxpylayers": "stock cvxpylayers",
+    "moreau": "Moreau",
+}
+BATCH = 64
+STEP = 1e-4  # of the central differences, relative to the radius
+
+
+def _cases(singles: int, sizes: bool) -> dict[str, Case]:
+    peers = [route for route in ROUTES if route != "moreau" or importlib.util.find_spec("moreau")]
+    cases = {"batch": Case("torch", LINEAR, BATCH, True)} | {route: Case(route, LINEAR, singles) for route in peers}
+    cases |= {f"{name} {route}": Case(route, name, BATCH, True) for name in (BOXES, BALL) for route in OURS}
+    if sizes:
+        cases |= {
+            "more samples": Case("torch", LINEAR, BATCH, True, samples=400),
+            "more problems": Case("torch", LINEAR, 10 * BATCH, True),
+            "large": Case("torch", LINEAR, 3, samples=250, assets=50),
+            "huge": Case("torch", LINEAR, 1, samples=500, assets=100),
+        }
+        cases |= {name: Case("cvxpylayers", name, 2) for name in FINITE_ORDERS}
+    return cases
+
+
+def _differences(name: str, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The radii, and central differences of the torch back end's forward solve in them."""
+    case = Case("torch", name, BATCH)
+    returns, radii, gammas = draw(case, seed)
+    above, below = (solve(case, returns, radii * (1 + step), gammas, tolerance=1e-9).decision for step in (STEP, -STEP))
+    return radii.numpy(), ((above - below) @ probe_of(case) / (2 * STEP * radii)).numpy()
+
+
+def _gradient_error(derivatives: list[float | None], radii: np.ndarray, differences: np.ndarray) -> float:
+    """The relative ℓ2 error, over the problems, of the derivative in the radius's logarithm."""
+    count = min(len(derivatives), len(radii))
+    found, wanted = np.array(derivatives[:count], dtype=float) * radii[:count], (differences * radii)[:count]
+    return float(np.linalg.norm(found - wanted) / np.linalg.norm(wanted)) if count else math.nan
+
+
+def _binding(seed: int) -> str:
+    case = Case("torch", LINEAR, BATCH)
+    returns, radii, gammas = draw(case, seed)
+    prices = solve(case, returns, radii, gammas).multipliers
+    transport, moment = prices["radius"] * radii > 1e-5, prices["sigma0"].diagonal(dim1=1, dim2=2).sum(1) > 1e-3
+    return f"Of the {BATCH} problems, the radius binds in {transport.sum()} and the moment bound in {moment.sum()}."
+
+
+def _targets(results: dict[str, dict[str, Any]]) -> list[tuple[str, float, str, float]]:
+    time, peak = ({name: each[key] for name, each in results.items()} for key in ("seconds", "peak_bytes"))
+    rows = [
+        ("One problem: times faster than Clarabel", time["clarabel"] / time["torch"], "≥", 8.0),
+        (f"Batch of {BATCH}: times faster than Clarabel", time["clarabel"] / time["batch"], "≥", 80.0),
+    ]
+    for name in (BOXES, BALL):
+        rows.append(
+            (f"{name}: times faster than our cvxpylayers", time[f"{name} cvxpylayers"] / time[f"{name} torch"], "≥", 10)
+        )
+    if "large" in results:
+        rows += [
+            ("N=250, K=50: time in small Clarabel solves", time["large"] / time["clarabel"], "≤", 6),
+            ("N=250, K=50: GB", peak["large"] / 1e9, "≤", 1),
+            ("N=500, K=100: GB", peak["huge"] / 1e9, "≤", 6),
+            ("Ten times the samples: time ratio", time["more samples"] / time["batch"], "≤", 12),
+            ("Ten times the samples: memory ratio", peak["more samples"] / peak["batch"], "≤", 12),
+            ("Ten times the batch: time ratio", 10 * time["more problems"] / time["batch"], "≤", 12),
+            ("Ten times the batch: memory ratio", peak["more problems"] / peak["batch"], "≤", 12),
+        ]
+    return rows
+
+
+def _hardware(config: Config) -> str:
+    processor, listing = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
+    if listing.exists() and "model name" in (text := listing.read_text()):
+        processor = text.split("model name")[1].splitlines()[0].strip(" \t:")
+    gpu = f", {torch.cuda.get_device_name(config['device'])}" if config["device"].startswith("cuda") else ""
+    return f"{processor}, {os.cpu_count()} cores, {config['threads']} threads{gpu}, torch {torch.__version__}"
+
+
+def run(config: Config, folder: Path) -> float:
+    (singles, repeats), seed = counts(config, singles=1, repeats=1), config["seed"]
+    limit = number("experiment.time_limit", config["experiment"]["time_limit"], 0, ends=False)
+    cases, results = _cases(singles, config["experiment"]["sizes"]), {}
+    differences = {name: _differences(name, seed) for name in (LINEAR, BOXES, BALL)}
+    for name, case in tqdm(cases.items(), "Benchmark", disable=not config["progress"]):
+        small = case.samples == 40 and case.ambiguity in differences
+        again = repeats if case.route == "torch" and small and case.problems <= BATCH else 1
+        result = measure(case, seed, again, config["device"], config["threads"], None if case.route in OURS else limit)
+        error = _gradient_error(result["derivatives"], *differences[case.ambiguity]) if small else math.nan
+        results[name] = case._asdict() | result | {"gradient_error": error, "finished": len(result["derivatives"])}
+
+    targets, hardware, binding = _targets(results), _hardware(config), _binding(seed)
+    content = {"objective": results["batch"]["seconds"], "hardware": hardware, "cases": results, "targets": targets}
+    files.write_json(folder / "result.json", content | {"config": config})
+    rows = [
+        [
+            *(each["ambiguity"], ROUTES[each["route"]], f"{each['samples']}×{each['assets']}", each["remark"]),
+            f"{each['finished']}{' batched' if each['batched'] else ''}",
+            *(
+                None if math.isnan(value) else value
+                for value in (1e3 * each["seconds"], each["gradient_error"], each["peak_bytes"] / 1e9)
+            ),
+        ]
+        for each in results.values()
+    ]
+    header = ["Set", "Route", "N×K", "Remark", "Problems", "ms each", "Gradient error", "Peak GB"]
+    verdicts = [
+        [text, value, f"{sign} {goal:g}", "met" if (value >= goal if sign == "≥" else value <= goal) else "missed"]
+        for text, value, sign, goal in targets
+    ]
+    print(
+        hardware,
+        binding,
+        "",
+        table(header, rows, left=4),
+        "",
+        table(["Target", "Measured", "Goal", ""], verdicts),
+        sep="\n",
+    )
+    print(f"\nWrote result.json to {folder}")
+    return results["batch"]["seconds"]

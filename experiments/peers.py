@@ -1,0 +1,97 @@
+"""Linear-CRSO's dual as a user of a general solver would write it, and the stock routes through it."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import torch
+from torch import Tensor
+
+C, ALPHA = 10.0, 0.2
+# From one problem's returns, radius and γ to its seconds, and the derivative of probe·weights in the radius.
+Route = Callable[[Tensor, Tensor, Tensor], tuple[float, float | None]]
+
+
+class PlainDual:
+    """Order 1 with the ℓ2 norm, on data scaled to unit spread, which helps every solver."""
+
+    def __init__(self, count: int, size: int) -> None:
+        self.parameters = [cp.Parameter((count, size)), cp.Parameter(size), cp.Parameter(), cp.Parameter((size, size))]
+        centred, mean, radius, sigma = self.parameters
+        self.weights, threshold, price = cp.Variable(size), cp.Variable(), cp.Variable()
+        matrix, levels = cp.Variable((size, size), symmetric=True), cp.Variable(count)
+        constraints = [self.weights >= 0, cp.sum(self.weights) == 1]
+        for slope, shift in np.array([(-1, C), (-1 - C / ALPHA, C * (1 - 1 / ALPHA))]) / (1 + C):
+            for sample in range(count):
+                paid = cp.Variable(size)
+                edge = cp.reshape(paid - slope * self.weights, (size, 1), order="C") / 2
+                corner = levels[sample] - shift * threshold - slope * (mean @ self.weights) - centred[sample] @ paid
+                block = cp.bmat([[matrix, edge], [edge.T, cp.reshape(corner, (1, 1), order="C")]])
+                constraints += [cp.norm(paid) <= price, block >> 0]
+        objective = price * radius + cp.sum(cp.multiply(sigma, matrix)) + cp.sum(levels) / count
+        self.problem = cp.Problem(cp.Minimize(objective), constraints)
+
+    @staticmethod
+    def values(returns: Tensor, radius: Tensor, gamma: Tensor) -> list[Tensor]:
+        mean = returns.mean(0)
+        spread = (returns - mean).square().mean().sqrt()
+        centred = (returns - mean) / spread
+        return [centred, mean / spread, radius / spread, gamma * centred.T @ centred / len(returns)]
+
+    def assign(self, *problem: Tensor) -> None:
+        for parameter, value in zip(self.parameters, self.values(*problem), strict=True):
+            parameter.value = value.numpy()
+
+
+def clarabel(dual: PlainDual, probe: Tensor) -> Route:
+    """Clarabel's own time for the forward solve, without cvxpy's."""
+
+    def route(*problem: Tensor) -> tuple[float, None]:
+        dual.assign(*problem)
+        dual.problem.solve(cp.CLARABEL, warm_start=False)
+        return dual.problem.solver_stats.solve_time, None
+
+    return route
+
+
+def stock_cvxpylayers(dual: PlainDual, probe: Tensor) -> Route:
+    from cvxpylayers.torch import CvxpyLayer
+
+    layer = CvxpyLayer(dual.problem, dual.parameters, [dual.weights])
+
+    def route(returns: Tensor, radius: Tensor, gamma: Tensor) -> tuple[float, float]:
+        radius, start = radius.clone().requires_grad_(), time.perf_counter()
+        (derivative,) = torch.autograd.grad(layer(*dual.values(returns, radius, gamma))[0] @ probe, radius)
+        return time.perf_counter() - start, float(derivative)
+
+    return route
+
+
+def moreau(dual: PlainDual, probe: Tensor) -> Route:
+    """Moreau called directly, with its default settings and its own derivative."""
+    import moreau
+    from scipy import sparse
+
+    def data(*problem: Tensor) -> Any:
+        dual.assign(*problem)
+        return dual.problem.get_problem_data(cp.CLARABEL)[0]
+
+    def route(returns: Tensor, radius: Tensor, gamma: Tensor) -> tuple[float, float]:
+        given = data(returns, radius, gamma)
+        cost_slope, dims = data(returns, radius + 1, gamma)["c"] - given["c"], given["dims"]
+        force, first = np.zeros(len(cost_slope)), given["param_prob"].var_id_to_col[dual.weights.id]
+        force[first : first + len(probe)] = probe.numpy()
+        cones = moreau.Cones(
+            num_zero_cones=dims.zero, num_nonneg_cones=dims.nonneg, so_cone_dims=dims.soc, psd_dims=dims.psd
+        )
+        start, no_curvature = time.perf_counter(), sparse.csr_array((len(force), len(force)))
+        solver = moreau.Solver(
+            no_curvature, given["c"], given["A"].tocsr(), given["b"], cones, moreau.Settings(enable_grad=True)
+        )
+        solver.solve()
+        derivative = float(solver.backward(force)["dq"].ravel() @ cost_slope)
+        return time.perf_counter() - start, derivative
+
+    return route

@@ -1,0 +1,49 @@
+"""Trading a strategy through a history, with costs and drifting weights."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+import drlayers as dr
+
+# From the rebalancing's number, the window of past returns, and the weights held in its assets, to new weights.
+Strategy = Callable[[int, np.ndarray, np.ndarray], np.ndarray]
+
+
+class Record(NamedTuple):
+    returns: np.ndarray  # after costs, one for each traded period
+    weights: np.ndarray  # just after each rebalancing, (rebalancings, K)
+    turnover: np.ndarray  # Σ|trade| at each rebalancing
+    exits: int  # how often a held asset had no return
+
+
+def trade(returns: np.ndarray, first: int, window: int, hold: int, cost: float, strategy: Strategy) -> Record:
+    """Trade the rows from `first` on. A decision sees only the `window` rows before it.
+
+    An asset may be bought once it has a return in each of those rows. One that has no return while it is held is
+    sold at its last price, and the cash waits for the next rebalancing.
+    """
+    held, exits = np.zeros(returns.shape[1]), 0
+    gains, weights, turnover = [], [], []
+    for row in range(first, len(returns)):
+        traded = 0.0
+        if (row - first) % hold == 0:
+            past, target = returns[row - window : row], np.zeros_like(held)
+            if (listed := np.isfinite(past).all(0)).any():
+                target[listed] = strategy(len(weights), past[:, listed], held[listed])
+            traded, held = np.abs(target - held).sum(), target
+            weights.append(target)
+            turnover.append(traded)
+        gone = np.isnan(returns[row])
+        sold = np.abs(held[gone])
+        exits, turnover[-1] = exits + int((sold > 1e-6).sum()), turnover[-1] + sold.sum()
+        held, moves = np.where(gone, 0.0, held), np.where(gone, 0.0, returns[row])
+        growth = 1 + held @ moves
+        if growth <= 0:
+            raise dr.InputError(
+                f"A portfolio lost all its wealth in row {row + 1} of the returns, so trading ends there."
+            )
+        gains.append((1 - cost * (traded + sold.sum())) * growth - 1)
+        held = held * (1 + moves) / growth
+    return Record(np.array(gains), np.array(weights), np.array(turnover), exits)

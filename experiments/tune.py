@@ -1,0 +1,133 @@
+"""The main job: tune a layer on one window of returns, and explain the portfolio that it gives."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+import drlayers as dr
+from drlayers._data.gaps import label
+from drlayers._data.source import listing
+from drlayers._reports import files
+from drlayers._reports.plots import drawing
+from drlayers._reports.text import printable
+from drlayers._tuning.tune import Tuner, is_dated
+
+from .building import Config, layer_of, parameters_of, returns_of, tuner_of, window_of
+from .summary import summary
+
+
+def latest_window(frame: pd.DataFrame, length: int | None) -> tuple[pd.DataFrame, list[str]]:
+    """The last rows, with only the assets that have a return in each, and the names of the others."""
+    window = frame if length is None else frame.iloc[-length:]
+    whole = window.notna().all()
+    if not whole.any():
+        raise dr.InputError(
+            f"Every asset lacks a return somewhere in the last {len(window)} periods. Shorten data.window or, for "
+            "prices on different calendars, set data.gaps=merge."
+        )
+    return window.loc[:, whole], list(window.columns[~whole])
+
+
+def _binding(layer: dr.RobustPortfolio, returns: Tensor, solution: dr.Solution, names: list[str]) -> dict[str, Any]:
+    """An ambiguity set's argument binds if loosening it a little raises the worst case."""
+    scale, binding = 1e-6 * max(abs(float(solution.value)), float(returns.std())), {}
+    least_steps = {
+        "radius": 1e-3 * float(returns.std()),
+        "gamma": 0,
+        "mean_radius": 1e-3,
+        "rank_radius": 1 / len(returns),
+    }
+    for name, value in layer.ambiguity._values({}).items():
+        if name in least_steps:
+            looser = layer.solve(returns, **{name: 1.05 * value + least_steps[name]}).value
+            binding[name] = bool(looser - solution.value > scale)
+    limits: dict[str, Any] = {}
+    for name in ("lower", "upper"):
+        if name in solution.multipliers:
+            bound = getattr(layer.constraints, name)
+            at_bound = (solution.decision - (0 if bound is None else bound)).abs() < 1e-5
+            limits[name] = [asset for asset, there in zip(names, at_bound.tolist(), strict=True) if there]
+    if "gross" in solution.multipliers:
+        limits["gross"] = bool(solution.decision.abs().sum() > layer.constraints.gross - 1e-5)
+    return binding | limits
+
+
+def _validation(
+    config: Config, layer: dr.RobustPortfolio, tuner: Tuner, returns: Tensor, dated: bool
+) -> dict[str, float]:
+    study = tuner.study(layer, returns[None], dated)
+    equal = torch.ones_like(returns[study.folds.validation]) * (config["constraints"]["budget"] or 1) / returns.shape[1]
+    return {
+        "tuned": float(study.losses({})),
+        "equal_weights": float(study.losses_of(equal[None, None])),
+        "sample_average": float(tuner.study(layer_of(config, dr.Empirical()), returns[None], dated).losses({})),
+    }
+
+
+def _plot(path: Path, history: dr.History | None, weights: dict[str, float]) -> None:
+    curves = {} if history is None else {"validation loss": history.losses, **history.parameters}
+    curves = {name: values.cpu() for name, values in curves.items() if values.ndim == 1}
+    held = dict(sorted(weights.items(), key=lambda pair: -abs(pair[1]))[:20])
+    with drawing(path, 3.2 * (len(curves) + 1), 3.2) as figure:
+        *panels, bars = figure.subplots(1, len(curves) + 1, squeeze=False)[0]
+        for axes, (name, values) in zip(panels, curves.items(), strict=True):
+            assert history is not None
+            axes.plot(values, ".-")
+            axes.plot(history.best, values[history.best], "o", color="C3", label="kept")
+            axes.set(title=name, xlabel="candidate", yscale="log" if name.endswith("radius") else "linear")
+            axes.locator_params("x", integer=True)
+            axes.legend()
+        bars.barh(range(len(held)), list(held.values()), tick_label=[printable(name)[:30] for name in held])
+        bars.set(title="weights")
+        bars.invert_yaxis()
+
+
+def run(config: Config, folder: Path) -> float:
+    layer, tuner, length = layer_of(config), tuner_of(config), window_of(config)
+    frame = returns_of(config)
+    window, left_out = latest_window(frame, length)
+    names, dated, notes = list(window.columns), is_dated(window), list(frame.attrs["notes"])
+    span = f", {label(window.index[0])} to {label(window.index[-1])}" if dated else ""
+    which = f"the last {len(window):,} of {len(frame):,}" if len(window) < len(frame) else f"all {len(frame):,}"
+    notes.append(f"Using {which} {frame.attrs['period']}s{span}, and {len(names)} assets.")
+    if left_out:
+        notes.append(f"Left out, for lack of a return in every one of them: {listing(left_out, len(left_out))}.")
+    print("\n".join(map(printable, notes)), flush=True)
+
+    returns, history = torch.tensor(window.to_numpy(), device=config["device"]), None
+    if any(part.learn for part in layer._components()):
+        options = vars(tuner) | {"split": tuner.chosen_split(dated)}
+        history = dr.tune(layer, returns, progress=config["progress"], **options)
+    with torch.no_grad():
+        solution = layer.solve(returns)
+        call = layer._call(returns, None, {})
+        nominal = layer.loss._expected(
+            call.values, solution.decision.expand_as(call.samples), call.samples, call.weights
+        )
+        validation = _validation(config, layer, tuner, returns, dated)
+        result = {
+            "objective": validation["tuned"],
+            "weights": dict(zip(names, solution.decision.tolist(), strict=True)),
+            "parameters": parameters_of(layer),
+            "backend": solution.backend,
+            "period": frame.attrs["period"],
+            "mean_return": float(returns.mean(0) @ solution.decision),
+            "nominal_loss": float(nominal),
+            "worst_case_loss": float(solution.value),
+            "binding": _binding(layer, returns, solution, names),
+            "validation": validation,
+            "left_out": left_out,
+            "notes": notes,
+            "history": history and vars(history),
+            "config": config,
+        }
+    _plot(folder / "descent.png", history, result["weights"])
+    files.write_csv(folder / "weights.csv", ["asset", "weight"], result["weights"].items())
+    files.write_json(folder / "result.json", result)
+    print(
+        f"\n{summary(result, tuner.chosen_split(dated))}\n\nWrote result.json, weights.csv and descent.png to {folder}"
+    )
+    return validation["tuned"]
