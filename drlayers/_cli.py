@@ -26,7 +26,7 @@ def _threads(asked: int | None) -> int:
     if asked is not None:
         return whole_number("threads", asked, 1)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    workers = HydraConfig.get().launcher.get("n_jobs") or 1  # type: ignore[attr-defined]
+    workers = HydraConfig.get().launcher.get("n_jobs") or 1
     workers = workers if workers > 0 else max(1, cores + 1 + workers)
     return max(1, min(torch.get_num_threads(), cores // workers))
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -50,7 +51,7 @@ class Optimised:
         elif layer.ambiguity.learn:
             grid = config["tuner"].get("grid", {}) if self.name == "grid" else {}
             tuner = tuner_of(config, method=self.name, grid=grid)
-            dr.tune(layer, past, **vars(tuner) | {"split": tuner.chosen_split(dated=True)})
+            dr.tune(layer, past, **vars(replace(tuner, split=tuner.chosen_split(dated=True))))
             parameters = {name: value for name, value in parameters_of(layer).items() if name in layer.ambiguity.learn}
         # The loss is for one period, and a trade serves `hold` of them.
         costs = {"previous": past.new_tensor(held), "cost": options["cost"] / options["hold"]}
@@ -122,7 +123,7 @@ def run(config: Config, folder: Path) -> float:
     journal = Journal(
         folder, settings | {"returns": hashlib.sha256(np.nan_to_num(returns, nan=9.0).tobytes()).hexdigest()}
     )
-    span = f"Trading {len(traded):,} {period}s, {label(traded.index[0])} to {label(traded.index[-1])}, on windows of {window}."
+    span = f"Trading {len(traded):,} {period}s, {label(traded.index[0])} to {label(traded.index[-1])}."
     print(*map(printable, frame.attrs["notes"]), span, journal.status(), sep="\n", flush=True)
 
     with tqdm(total=3 * math.ceil(len(traded) / hold), desc="Backtest", disable=not config["progress"]) as bar:
@@ -169,9 +170,8 @@ def run(config: Config, folder: Path) -> float:
     ]
     forms = ("{:.3%}", "{:.3%}", "{:.2f}", "{:.1%}", "{:.1%}")
     shown = [[LABELS[name], *map(str.format, forms, each.values())] for name, each in figures.items()]
-    print(
-        f"\n{table(['After costs', *header], shown)}\n\nTurnover is for each rebalancing. The risk-free rate is taken as zero."
-    )
+    print(f"\n{table(['After costs', *header], shown)}\n")
+    print("Turnover is for each rebalancing. The risk-free rate is taken as zero.")
     if exits := sum(record.exits for record in records.values()):
         print(f"{exits} times, over all strategies, a held asset had no return and was sold at its last price.")
     print(f"Wrote result.json, weights.csv and backtest.png to {folder}")

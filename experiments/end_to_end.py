@@ -66,9 +66,10 @@ class Policy(nn.Module):
         return self.layer(mean[:, None] + deviation[:, None] * self.residuals, **arguments)
 
 
-def mean_cvar(losses: Tensor, loss: dr.MeanCVaR) -> Tensor:
+def mean_cvar(losses: Tensor, loss: nn.Module) -> Tensor:
     """Of equally likely losses (..., N)."""
-    return losses.mean(-1) + loss.c * tail_mean(losses, torch.full_like(losses, 1 / losses.shape[-1]), loss.alpha)
+    c, alpha = loss.get_buffer("c"), loss.get_buffer("alpha")
+    return losses.mean(-1) + c * tail_mean(losses, torch.full_like(losses, 1 / losses.shape[-1]), alpha)
 
 
 def _fit_forecaster(forecaster: Forecaster, features: Tensor, returns: Tensor) -> None:

@@ -21,7 +21,10 @@ def run(config: Config, folder: Path) -> float:
     sweep, rows = Path(str(config["experiment"]["sweep"])), []
     for overrides in sorted(sweep.glob("**/.hydra/overrides.yaml"), key=_in_number_order):
         job, settings = overrides.parents[1], OmegaConf.to_container(OmegaConf.load(overrides))
-        row = {"run": str(job.relative_to(sweep)), **dict(str(line).partition("=")[::2] for line in settings or ())}
+        row: Config = {
+            "run": str(job.relative_to(sweep)),
+            **dict(str(line).partition("=")[::2] for line in settings or ()),
+        }
         if row.get("experiment") == "gather":
             continue
         result = files.read_json(job / "result.json") if (job / "result.json").exists() else {}

@@ -26,7 +26,7 @@ class Batch(NamedTuple):
 
 
 def _pick(random: np.random.Generator, options: Sequence[Any]) -> Any:
-    return options[random.integers(len(options))]
+    return options[int(random.integers(len(options)))]
 
 
 def _simulated(random: np.random.Generator, count: int, size: int) -> tuple[Array, str]:

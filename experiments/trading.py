@@ -25,7 +25,8 @@ def trade(returns: np.ndarray, first: int, window: int, hold: int, cost: float, 
     sold at its last price, and the cash waits for the next rebalancing.
     """
     held, exits = np.zeros(returns.shape[1]), 0
-    gains, weights, turnover = [], [], []
+    gains, turnover = [], []
+    weights: list[np.ndarray] = []
     for row in range(first, len(returns)):
         traded = 0.0
         if (row - first) % hold == 0:

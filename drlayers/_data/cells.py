@@ -6,6 +6,7 @@ import datetime
 import io
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 from numbers import Real
 from typing import Any
@@ -25,7 +26,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a]")
+_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f]")
 
 
 def load(source: Source) -> dict[str, list[Row]]:
@@ -57,7 +58,7 @@ def load(source: Source) -> dict[str, list[Row]]:
 
 def _cell(value: Any) -> Cell:
     if isinstance(value, str):
-        return _INVISIBLE.sub("", value).strip()
+        return value.strip() if value.isascii() else unicodedata.normalize("NFC", _INVISIBLE.sub("", value)).strip()
     if value is None or value is pd.NaT or value is pd.NA:
         return ""
     if isinstance(value, Real) and not isinstance(value, bool):
@@ -96,20 +97,24 @@ def _decode(content: bytes, source: Source) -> str:
     encoding = source.encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if encoding is None and content[:400].count(0) > len(content[:400]) / 4:
         encoding = "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
+    if encoding is None and b"\x00" in content.rstrip(b"\x00"):
+        raise source.error("it is not text, Excel, Parquet or .npy. If it is compressed, unpack it first.")
     try:
         return content.decode(encoding or "utf-8")
     except (UnicodeDecodeError, LookupError) as error:
         if encoding:
             raise source.error(f"cannot decode it as {encoding} ({error}). {option('encoding')}") from None
+    lenient = content.decode("utf-8", "replace")
+    if 2 * lenient.count("\ufffd") <= sum(not letter.isascii() for letter in lenient):
+        row = lenient.partition("\ufffd")[0].count("\n") + 1
+        raise source.error(f"the text is mostly UTF-8, but not here. Correct it. {option('encoding', lead='Or')}", row)
     try:
         text = content.decode("cp1252")
     except UnicodeDecodeError:
         raise source.error(f"it is neither UTF-8 nor Windows-1252 text. {option('encoding')}") from None
     words = listing(list(dict.fromkeys(re.findall(r"[A-Za-z]*[^\x00-\x7f]+[A-Za-z]*", text[:10_000]))), 3)
-    source.note(
-        f"It is not UTF-8, so it was read as Windows-1252, which gives {words}. {option('encoding', lead='If that is wrong')}",
-        True,
-    )
+    advice = option("encoding", lead="If that is wrong")
+    source.note(f"It is not UTF-8, so it was read as Windows-1252, which gives {words}. {advice}", doubtful=True)
     return text
 
 
@@ -125,9 +130,7 @@ def _split(text: str, delimiter: str, strict: bool = False) -> list[Row]:
 
 
 def _text(content: bytes, source: Source) -> list[Row]:
-    text = _decode(content, source).rstrip("\x00")
-    if "\x00" in text:
-        raise source.error("it is not text, Excel, Parquet or .npy. If it is compressed, unpack it first.")
+    text = _decode(content, source).rstrip("\x00\x1a")
     if hint := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # Excel's own way to name the delimiter
         source.delimiter, text = source.delimiter or hint[1], text[hint.end() :]
     sample = "\n".join(text[:200_000].splitlines()[:300])

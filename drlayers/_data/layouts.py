@@ -1,6 +1,7 @@
 """From a table in any layout to numbers by date and asset."""
 
 import re
+import unicodedata
 from typing import NamedTuple
 
 import numpy as np
@@ -80,8 +81,8 @@ def _squared_off(table: Table, source: Source) -> tuple[list[list[str]], list[Ro
     body, short = [], [row for row in table.body if len(row.cells) < named]
     for row in table.body:
         if any(cell != "" for cell in row.cells[named:]):
-            hint = "A number with a comma needs quotation marks."
-            raise source.error(f"the row has more cells than the {named} columns. {hint}", row.number, named + 1)
+            hint = "Name every column, and put quotation marks around a number with a comma."
+            raise source.error(f"the row has more cells than the {named} named columns. {hint}", row.number, named + 1)
         body.append(Row(row.number, [*row.cells[:named], *[""] * (named - len(row.cells))]))
     # Some programs drop a row's empty last cells. Where others keep theirs, a short row has lost one somewhere.
     if short and (len(short) == 1 or any(row.cells[-1] == "" for row in table.body if len(row.cells) == named)):
@@ -120,8 +121,10 @@ def _asset_column(names: dict[int, str], body: list[Row], index: pd.Index) -> in
         return headed[0]
     if not repeats or len(names) < 2:
         return None
-    whole = [column for column in names if all(as_text(row.cells[column]).isdigit() for row in body[:200])]
-    for column in [column for column in names if _is_text(body, column)] + whole:
+    # An asset's name may be a whole number, but no other kind.
+    texts = {column: [as_text(row.cells[column]) for row in body[:: 1 + len(body) // 200]] for column in names}
+    named = [column for column in names if all(text.isdigit() or not looks_like_number(text) for text in texts[column])]
+    for column in sorted(named, key=lambda column: all(map(looks_like_number, texts[column]))):
         labels = [row.cells[column] for row in body]
         if len(set(labels)) <= len(body) / 2 and len(set(zip(index, labels, strict=True))) > index.nunique():
             return column
@@ -168,10 +171,11 @@ def _is_counter(body: list[Row], index: int, name: str) -> bool:
     texts = [as_text(row.cells[index]) for row in body]
     if not all(map(str.isdigit, texts)):
         return False
-    counts = len(texts) > 2 and (np.diff(list(map(int, texts))) == 1).all() and int(texts[0]) < 2
-    return (
-        counts or (key(name) in ("", "unnamed", "index") and not name.isdigit()) or bool(dates.HEADINGS.fullmatch(name))
-    )
+    steps = np.diff(list(map(int, texts)))
+    if len(texts) > 2 and (steps == 1).all() and int(texts[0]) < 2:
+        return True
+    unnamed = name == "" or key(name) in ("unnamed", "index") or dates.HEADINGS.fullmatch(name)
+    return bool(unnamed and (steps == 1).all())
 
 
 def panel(table: Table, source: Source) -> Panel:
@@ -188,13 +192,16 @@ def panel(table: Table, source: Source) -> Panel:
     if date_column is not None:
         date_name = next((row[date_column] for row in header[::-1] if row[date_column]), date_column + 1)
         index = dates.parse(body, date_column, date_name, source).rename("date")
+    for column, name in names.items() if date_column is None else ():
+        if dates.HEADINGS.fullmatch(name) and not _is_text(body, column):
+            problem = f"{as_text(body[0].cells[column])!r} is not a date in a known form. {option('date_format')}"
+            raise source.error(problem, body[0].number, name)
 
     if (asset_column := _asset_column(names, body, index)) is not None:
         if date_column is None:
             raise source.error(f"a long table needs dates, and none were found. {option('date_format')}")
         assets = [as_text(row.cells[asset_column]) for row in body]
-        if "" in assets:
-            raise source.error("the asset has no name.", body[assets.index("")].number, names[asset_column])
+        _refuse_unclear_labels(assets, body, names[asset_column], source)
         numeric = {
             name: column for column, name in names.items() if column != asset_column and not _is_text(body, column)
         }
@@ -221,6 +228,18 @@ def panel(table: Table, source: Source) -> Panel:
     parsed = numerals.parse(body, {places[name]: name for name in order}, source)
     rows = pd.DataFrame(np.repeat(numbers[:, None], len(order), 1), index, order)
     return Panel(pd.DataFrame(parsed.values, index, order), rows, field, parsed.percent, parsed.currency)
+
+
+def _refuse_unclear_labels(assets: list[str], body: list[Row], column: str, source: Source) -> None:
+    """In a long table, a second spelling of a name would split one asset in two."""
+    spellings: dict[str, str] = {}
+    for name in dict.fromkeys(assets):
+        first = spellings.setdefault(unicodedata.normalize("NFKC", name).casefold().strip(" .,;"), name)
+        if not name or first != name:
+            problem = (
+                f"{name!r} and {first!r} look like one asset. Spell it one way." if name else "the name is missing."
+            )
+            raise source.error(problem, body[assets.index(name)].number, column)
 
 
 def _refuse_unclear_names(names: dict[int, str], table: Table, source: Source) -> None:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +34,7 @@ class Numerals(NamedTuple):
 
 
 def _match(cell: str) -> re.Match[str] | None:
-    return _NUMBER.fullmatch(cell.translate(_DASHES).lstrip("'"))
+    return _NUMBER.fullmatch(unicodedata.normalize("NFKC", cell).translate(_DASHES).lstrip("'"))
 
 
 def looks_like_number(cell: Cell) -> bool:

@@ -52,7 +52,7 @@ def _date_column(rows: list[Row], source: Source) -> tuple[int | None, list[bool
         index
         for row in rows[:60]
         for index, cell in enumerate(row.cells)
-        if isinstance(cell, str) and dates.HEADINGS.fullmatch(cell) and len(_filled(row)) > 1
+        if isinstance(cell, str) and dates.HEADINGS.fullmatch(cell) and (len(_filled(row)) > 1 or cell.isalpha())
     ]
     if source.date_format:
         index = headed[0] if headed else 0

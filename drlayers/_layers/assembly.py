@@ -19,8 +19,11 @@ class Assembly(NamedTuple):
     context: Context
     layout: Layout
     size: int  # of the decision
+    fixed: Tensor | None
 
     def decision(self, answer: Answer) -> Tensor:
+        if self.fixed is not None:
+            return self.fixed
         decision = answer.variables[:, : self.size] * self.context.units.variables[:, : self.size]
         # The solvers may pass a bound by their tolerance. Mend the number, and leave its gradient alone.
         values, exact = self.context.values, decision.detach()
@@ -56,7 +59,7 @@ def assemble(
         program, limits = _held_at(program, fixed / units.variables[:, :size]), {}
     program, layout = constraints._attach(program, limits, units, size)
     context = Context(values | limits, samples, units, call.require, wants_atoms)
-    return Assembly(ambiguity._attach(program, context), context, layout, size)
+    return Assembly(ambiguity._attach(program, context), context, layout, size, fixed)
 
 
 def _held_at(program: Program, decision: Tensor) -> Program:

@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 
 from .._errors import InputError, SolverError
 from .._problem.losses import Loss, TailLoss
-from .._problem.program import Answer, BoxMenu, MomentBound, Plan, Program, Transport
+from .._problem.program import Answer, BoxMenu, MomentBound, Plan, Program
 from .._records import select
 from .._solution import Status, WorstCase
 from .assembly import Assembly
@@ -25,7 +25,7 @@ def distribution(call: Call, assembly: Assembly, answer: Answer, plan: Plan, los
     probabilities = (plan.masses / plan.masses.sum(2, keepdim=True) * program.weights[..., None]).flatten(1)
     atoms = units.origin[:, None] + units.spread[:, None, None] * plan.atoms.flatten(1, 2)
     atoms = on_their_stops(atoms, call, units.spread)
-    decision = call.values.get("weights", assembly.decision(answer))
+    decision = assembly.decision(answer)
     if isinstance(loss, TailLoss) or not loss.auxiliary:
         value = loss._expected(call.values, decision[:, None].expand(-1, atoms.shape[1], -1), atoms, probabilities)
     else:
@@ -69,7 +69,8 @@ def _best_rounding(program: Program, variables: Tensor, candidates: Tensor) -> T
     """Pick one candidate for each sample of one problem, for the largest loss within the budgets: a knapsack."""
     from scipy import optimize, sparse
 
-    assert isinstance(transport := program.transport, Transport)
+    transport = program.transport
+    assert transport
     samples, weights = program.samples[:, :, None], program.weights[..., None]
     moves = candidates - samples
     shares = weights * (torch.linalg.vector_norm(moves, transport.norm, 3) / transport.radius) ** transport.order

@@ -39,9 +39,10 @@ def diagnosed(program: Program, answer: Answer, settings: Settings) -> Tensor:
     """The answer's status, with the cause in place of the symptom wherever one is found."""
     items = (answer.status != Status.SOLVED).nonzero()[:, 0]
     program, status = select(map_tensors(Tensor.detach, program), items), answer.status[items]
-    settings = Settings(memory_budget=settings.memory_budget)
+    settings = Settings(max_iterations=60, memory_budget=settings.memory_budget)
     # A solver that runs off towards minus infinity has found an unbounded problem, if the others are ruled out.
-    status = status.masked_fill(answer.value.detach()[items] < -1e9, Status.UNBOUNDED)
+    runaway = (answer.value < -1e3) & (answer.variables.abs().amax(1) > 1e5)
+    status = status.masked_fill(runaway[items], Status.UNBOUNDED)
     if program.transport and isinstance(program.transport.region, MomentBound):
         status = status.masked_fill(_is_empty(program, settings), Status.EMPTY_SET)
     status = status.masked_fill(_is_infeasible(program, settings), Status.INFEASIBLE)

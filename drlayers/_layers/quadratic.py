@@ -35,7 +35,7 @@ def quadratic_worst_case(ambiguity: AmbiguitySet, samples: Any, matrix: Any, sam
     call = Call.of(
         "samples", samples, sample_weights, values, ambiguity._domains | loss._domains | {"matrix": Covariance()}
     )
-    program, context, _, _ = assemble(call, ambiguity, loss, Constraints(), wants_atoms=True)
+    program, context, *_ = assemble(call, ambiguity, loss, Constraints(), wants_atoms=True)
     program, units, matrices = map_tensors(Tensor.cpu, program), context.units, call.values["matrix"]
     eigenvalues, vectors = torch.linalg.eigh(matrices)
     roots = vectors * (eigenvalues.relu() / eigenvalues[:, -1:].clamp_min(1e-300)).sqrt()[:, None]

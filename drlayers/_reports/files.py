@@ -16,9 +16,10 @@ from .._errors import InputError
 FORMAT = 1
 
 # What a spreadsheet would run as a formula, or turn into a date, a truth value or a different number.
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 _NOT_KEPT_AS_TEXT = re.compile(
     r"(?is)\s*[=+\-@＝＋－＠].*|[\t\r\n].*|true|false|(?![1-9]\d{0,10}$)[\d(.$€£][\d\s.,:/%()e+-]*"
-    r"|(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-/ ]?\d+|\d+[-/ ]?(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+    rf"|{_MONTH}[a-z]*[-/ ]?\d+|\d+[-/ ]?{_MONTH}"
 )
 
 

@@ -15,7 +15,7 @@ def _differences(saved: Any, present: Any, name: str = "") -> list[str]:
 
 
 class Journal:
-    """The finished units of work in a folder's progress.json, by name. `settings` are all that the results depend on."""
+    """The finished units of work in a folder's progress.json, and the `settings` that their results depend on."""
 
     def __init__(self, folder: Path, settings: dict[str, Any]) -> None:
         self.path, self.settings = folder / "progress.json", plain(settings)

@@ -32,6 +32,10 @@ class Learned(NamedTuple):
     def middle(self) -> Tensor:
         return self.start if self.span is None else self.span.mean(0, keepdim=True)
 
+    def offset(self, raw: Tensor) -> Tensor | float:
+        """From −1 at the bottom of the range to 1 at its top."""
+        return 0.0 if self.span is None else 2 * (raw - self.middle()) / self.span.diff(dim=0)
+
     def along_span(self, fractions: Tensor) -> Tensor:
         assert self.span is not None
         return torch.lerp(self.span[0], self.span[1], fractions.to(self.span)[:, None])
@@ -114,11 +118,9 @@ class Study:
         """The validation loss of each candidate on each set, with any penalty, (C, P)."""
         decisions, converged = self._out_of_fold(raws)
         losses = self.losses_of(decisions)
-        for each in self.learned() if self.penalty is not None else ():
-            if each.span is not None:
-                losses = (
-                    losses + self.penalty * (2 * (raws[each.name] - each.middle()) / each.span.diff(dim=0)).square()
-                )
+        if self.penalty is not None:
+            offsets = (each.offset(raws[each.name]) for each in self.learned())
+            losses = losses + self.penalty * sum(offset**2 for offset in offsets)
         return losses.where(converged & ~losses.isnan(), torch.inf)
 
     def _out_of_fold(self, raws: Values) -> tuple[Tensor, Tensor]:

@@ -28,7 +28,7 @@ class History:
     """What `tune` tried, in order: the starting points and then the descent, or the grid.
 
     Attributes:
-        losses: (T,), the validation loss of each candidate, with the penalty of `caution`. It is inf where a solve failed.
+        losses: (T,), each candidate's validation loss, with the penalty of `caution`, or inf if a solve failed.
         parameters: each learned argument's values in natural units, (T, ...).
         best: the index of the candidate that the layer now holds.
         solves: how many problems were solved.

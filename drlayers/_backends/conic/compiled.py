@@ -48,13 +48,15 @@ def evaluate(
     variables, value = _FirstOrder.apply(outputs["variables"], outputs["value"])
     outputs = {name: output.detach() for name, output in outputs.items()}
     status, gap, iterations = zip(*request.reports, strict=True)
+    no_prices = units[:, :0].detach()
     answer = Answer(
         variables,
         value,
         torch.tensor(status, device=device),
         torch.tensor(gap, dtype=torch.float64, device=device),
         torch.tensor(iterations, device=device),
-        *(outputs.get(name, units[:, :0].detach()) for name in ("equality_prices", "inequality_prices")),
+        outputs.get("equality_prices", no_prices),
+        outputs.get("inequality_prices", no_prices),
         outputs.get("transport_price"),
         outputs.get("region_price"),
     )

@@ -9,7 +9,8 @@ from ..._problem.program import Box, MomentBound, Program
 
 def nearest_points(program: Program, root: np.ndarray, origin: np.ndarray, place: str) -> np.ndarray:
     """The points that minimise E‖(origin + ξ)·root‖² in the set of a program with one item, on the CPU."""
-    assert (transport := program.transport)
+    transport = program.transport
+    assert transport
     samples, weights, region = program.samples[0].numpy(), program.weights[0].numpy(), transport.region
     unknowns, scale = cp.Variable(samples.shape), np.sqrt(weights)[:, None]
     if isinstance(region, MomentBound):

@@ -72,7 +72,8 @@ class Form(NamedTuple):
         return Form(
             tuple((name, tuple(value.shape[1:])) for name, value in values.items()),
             0 if program.cones is None else program.cones.shape[2],
-            *((program.transport.order, program.transport.norm) if program.transport else (1, 2)),
+            program.transport.order if program.transport else 1,
+            program.transport.norm if program.transport else 2,
             custom,
             constants,
         )

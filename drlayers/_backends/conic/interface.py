@@ -40,7 +40,7 @@ class CheckedSolver(SolverInterface):
         curvature[self.first_variable : self.first_variable + request.smoothed] = request.settings.smoothing
         program = ConeProgram(curvature, q[:-1], affine[:, :-1], affine[:, -1:].toarray()[:, 0], dims)
         solution = run(program, request.settings)
-        request.reports.append((int(solution.status), abs(solution.slack @ solution.dual), solution.iterations))
+        request.reports.append((int(solution.status), abs(float(solution.slack @ solution.dual)), solution.iterations))
         if solution.status != Status.SOLVED:
             return np.zeros(len(q) - 1), np.zeros(self.shape[0]), None
         return solution.primal, solution.dual, (program, solution) if needs_grad else None

@@ -11,7 +11,8 @@ NEGLIGIBLE_MASS = 1e-7  # as a share of one sample's
 
 
 def menu_plan(program: Program, outputs: dict[str, Tensor]) -> Plan:
-    assert program.transport and isinstance(menu := program.transport.region, BoxMenu)
+    menu = program.transport and program.transport.region
+    assert isinstance(menu, BoxMenu)
     walls, samples = parameters(program, program.cost, None), program.samples[:, :, None]
     atoms, masses = [], []
     for piece in range(program.pieces.shape[1]):

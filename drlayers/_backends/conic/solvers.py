@@ -37,6 +37,7 @@ class ConeSolution(NamedTuple):
     iterations: int
 
 
+_TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
 _STATUSES = {
     "Solved": Status.SOLVED,
     "AlmostSolved": Status.SOLVED,
@@ -49,14 +50,16 @@ _STATUSES = {
 
 
 def run(program: ConeProgram, settings: Settings) -> ConeSolution:
-    return {"clarabel": _clarabel, "scs": _scs, "moreau": _moreau}[settings.solver](program, settings)
-
-
-def _tolerances(settings: Settings) -> dict[str, float]:
-    names = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
-    return dict.fromkeys(names, settings.tolerance / LEEWAY) | {
-        f"reduced_{name}": LEEWAY * settings.tolerance for name in names
-    }
+    if settings.solver == "scs":
+        return _scs(program, settings)
+    # A solver that chases a tight aim can spoil a good iterate, so after trouble it tries again with a looser one.
+    for aim in (1 / LEEWAY, 1.0, LEEWAY):
+        tolerances = dict.fromkeys(_TOLERANCES, aim * settings.tolerance)
+        tolerances |= {f"reduced_{name}": LEEWAY * settings.tolerance for name in _TOLERANCES}
+        solution = (_clarabel if settings.solver == "clarabel" else _moreau)(program, settings, tolerances)
+        if solution.status != Status.NUMERICAL_TROUBLE:
+            break
+    return solution
 
 
 def _by_upper_triangles(program: ConeProgram) -> tuple[tuple[Any, ...], NDArray[np.intp]]:
@@ -79,7 +82,7 @@ def _read(result: Any, back: NDArray[np.intp], status: object, iterations: int) 
     return ConeSolution(np.array(result.x), np.array(result.s)[back], np.array(result.z)[back], outcome, iterations)
 
 
-def _clarabel(program: ConeProgram, settings: Settings) -> ConeSolution:
+def _clarabel(program: ConeProgram, settings: Settings, tolerances: dict[str, float]) -> ConeSolution:
     import clarabel
 
     dims = program.cones
@@ -89,14 +92,14 @@ def _clarabel(program: ConeProgram, settings: Settings) -> ConeSolution:
     options = clarabel.DefaultSettings()
     # A decomposed matrix's dual is filled in arbitrarily, and the derivative needs the central one.
     options.verbose, options.max_iter, options.chordal_decomposition_enable = False, settings.max_iterations, False
-    for name, value in _tolerances(settings).items():
+    for name, value in tolerances.items():
         setattr(options, name, value)
     arguments, back = _by_upper_triangles(program)
     result = clarabel.DefaultSolver(*arguments, cones, options).solve()
     return _read(result, back, result.status, result.iterations)
 
 
-def _moreau(program: ConeProgram, settings: Settings) -> ConeSolution:
+def _moreau(program: ConeProgram, settings: Settings, tolerances: dict[str, float]) -> ConeSolution:
     try:
         import moreau
     except ImportError:
@@ -112,7 +115,7 @@ def _moreau(program: ConeProgram, settings: Settings) -> ConeSolution:
         num_exp_cones=dims.exp,
         power_alphas=dims.p3d,
     )
-    method = moreau.IPMSettings(**_tolerances(settings))
+    method = moreau.IPMSettings(**tolerances)
     options = moreau.Settings(solver="ipm", max_iter=settings.max_iterations, ipm_settings=method)
     arguments, back = _by_upper_triangles(program)
     solver = moreau.Solver(*arguments, cones, options)

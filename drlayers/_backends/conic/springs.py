@@ -77,7 +77,7 @@ def _curved(slack: Array, dual: Array, powers: Array | None) -> Springs:
 def _groups(cones: Any, slack: Array, dual: Array) -> Iterator[Springs]:
     """In the rows' order, with neighbouring cones of one size taken together."""
     start, difference = cones.zero, dual - slack
-    barrier = max(abs(slack[start:] @ dual[start:]) / max(1, len(slack) - start), 1e-16)
+    barrier = max(abs(float(slack[start:] @ dual[start:])) / max(1, len(slack) - start), 1e-16)
 
     def rows(count: int, size: int, *vectors: Array) -> list[Array]:
         nonlocal start

@@ -78,9 +78,9 @@ class Elimination:
         The pivots are small differences of large terms. As the inner products of those moves' energies, they are not.
         """
         region, spring = self.region, self.spring
-        self.lean = self.compliance.of_data(spring.stiffness * self.reach)
-        self.yielding = self.compliance.of_data(spring.heading)
-        self.left, self.yielded = self.reach - region.to_data(self.lean), region.to_data(self.yielding)
+        self.lean, leant = self.compliance.both(spring.stiffness * self.reach)
+        self.yielding, self.yielded = self.compliance.both(spring.heading)
+        self.left = self.reach - leant
         self.grip = spring.heading.addcmul(spring.stiffness, self.yielded, value=-1)
         unyielded, tension = self.grip / spring.stiffness, spring.stiffness * self.left
         leaning, yielding = region.stiffness * self.lean, region.stiffness * self.yielding

@@ -77,10 +77,10 @@ def run(problem: Problem, iterate: Iterate, settings: Settings) -> Outcome:
                 if leaving == len(items):
                     break
                 order = done.argsort(stable=True)
+                staying = order[:-leaving]
                 finished.append(select(outcome, order[-leaving:]))
-                problem, iterate, items, stride = (
-                    select(part, order[:-leaving]) for part in (problem, iterate, items, stride)
-                )
+                problem, iterate = select(problem, staying), select(iterate, staying)
+                items, stride = items[staying], stride[staying]
                 continue
         iterate, stride = advance(system, residuals, gap, goal, stride, predict=travelling > 0)
         iteration += 1

@@ -62,7 +62,7 @@ class Moving(NamedTuple):
             else Ellipsoid(region.factor, region.bound, region.whitener),
         )
 
-    def intercepts_and_slopes(self, variables: Tensor) -> list[Tensor]:
+    def intercepts_and_slopes(self, variables: Tensor) -> tuple[Tensor, ...]:
         """h and g of each block."""
         by_piece = self.constants.baddbmm(self.blocks.pieces, variables).view(
             len(variables), -1, self.blocks.members.shape[1]
@@ -141,10 +141,11 @@ class MovingSystem:
         return residuals, self.blocks.pieces.mT.bmm(by_piece.view(len(slope), -1, 1))
 
     def infeasibility(self, residuals: Residuals) -> Tensor:
-        reach = 1 + self.data.radius
+        # Each is relative to the terms that it is a difference of. A block counts as much as its sample does.
+        reach, share = 1 + self.data.radius, self.data.supply.repeat(1, 1, self.count) / (1 + self.state.price)
         errors = [
-            magnitude(residuals.slope / self.region.stretch()) / (1 + self.state.price),
-            largest(residuals.level.abs() / (1 + self.region.level.abs() + magnitude(self.state.level))),
+            magnitude(share * residuals.slope / self.region.stretch()),
+            magnitude(share * residuals.level / (1 + self.region.level.abs() + magnitude(self.state.level))),
             weighted_sum(residuals.move.abs().amax(1, keepdim=True), self.blocks.weights) / reach,
             magnitude(residuals.mass),
             residuals.budget.abs() / reach,

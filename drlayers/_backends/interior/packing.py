@@ -14,14 +14,14 @@ from .region import DiagonalCompliance
 
 
 class Packing(NamedTuple):
-    count: int
+    unknowns: int
     places: Tensor  # the unknown of each matrix entry, (K·K,)
     doubling: Tensor  # two on the diagonal and one off it, (K·K, 1)
     identity: Tensor
 
     def pack(self, matrices: Tensor) -> Tensor:
         """(B, K·K, any) to (B, unknowns, any): the transpose of `unpack`."""
-        packed = matrices.new_zeros(len(matrices), self.count, matrices.shape[2])
+        packed = matrices.new_zeros(len(matrices), self.unknowns, matrices.shape[2])
         return packed.index_add_(1, self.places, matrices * self.doubling)
 
     def unpack(self, unknowns: Tensor) -> Tensor:
@@ -32,7 +32,7 @@ class Packing(NamedTuple):
         batch, diagonals, size, blocks = left.shape
         rows = left.new_empty(batch, first + diagonals * size, blocks)
         torch.mul(left[:, :1], right, out=rows[:, first:].view_as(left)).addcmul_(left, right[:, :1])
-        return rows[:, : first + self.count]
+        return rows[:, : first + self.unknowns]
 
     def squares(self, vector: Tensor) -> Tensor:
         """Each block's products a_k·a_l, from a `shifted` vector."""
@@ -80,7 +80,7 @@ class DenseCompliance(NamedTuple):
     """Δ⁻¹ = root·rootᵀ in each block, for the norms whose stiffness no common basis makes diagonal."""
 
     root: Tensor  # (B, M, K, K)
-    lever: Tensor  # Δ⁻¹Pᵀ, from the orthogonal factor, as the product would lose half its digits
+    data_root: Tensor  # P·root, from the orthogonal factor, as the product would lose half its digits
 
     @staticmethod
     def of(stiffness: Tensor, transport_stiffness: Tensor, basis: Tensor, identity: Tensor) -> "DenseCompliance":
@@ -89,13 +89,17 @@ class DenseCompliance(NamedTuple):
         stacked = torch.cat([scales * basis[:, None], stiffness.sqrt().mT[..., None] * identity], 2)
         orthogonal, triangle = torch.linalg.qr(stacked)
         root = torch.linalg.solve_triangular(triangle, identity, upper=True)
-        return DenseCompliance(root, root @ (orthogonal[:, :, : len(identity)] / scales).mT)
+        return DenseCompliance(root, orthogonal[:, :, : len(identity)] / scales)
 
     def __call__(self, force: Tensor) -> Tensor:
         return _apply(self.root, _apply(self.root.mT, force))
 
     def of_data(self, force: Tensor) -> Tensor:
-        return _apply(self.lever, force)
+        return _apply(self.root, _apply(self.data_root.mT, force))
+
+    def both(self, force: Tensor) -> tuple[Tensor, Tensor]:
+        half = _apply(self.data_root.mT, force)
+        return _apply(self.root, half), _apply(self.data_root, half)
 
     def whole(self) -> Tensor:
         return self.root @ self.root.mT

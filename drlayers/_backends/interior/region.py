@@ -41,6 +41,9 @@ class Compliance(Protocol):
     def of_data(self, force: Tensor) -> Tensor:
         """Δ⁻¹Pᵀ·force, for a force in the data's coordinates."""
 
+    def both(self, force: Tensor) -> tuple[Tensor, Tensor]:
+        """`of_data`, and the same shift in the data's coordinates."""
+
     def pooled(self, slopes: Tensor, pool: Tensor) -> Tensor:
         """Σ weight·GᵀΔ⁻¹G, (B, n, n), for slopes G with shape (B, K, J, n)."""
 
@@ -54,6 +57,10 @@ class DiagonalCompliance(NamedTuple):
 
     def of_data(self, force: Tensor) -> Tensor:
         return self.diagonal * (force if self.vectors is None else self.vectors.mT.bmm(force))
+
+    def both(self, force: Tensor) -> tuple[Tensor, Tensor]:
+        shift = self.of_data(force)
+        return shift, shift if self.vectors is None else self.vectors.bmm(shift)
 
     def pooled(self, slopes: Tensor, pool: Tensor) -> Tensor:
         flat = slopes.flatten(1, 2)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -52,7 +52,7 @@ class AmbiguitySet(Component):
 class TransportSet(AmbiguitySet):
     """A set inside a Wasserstein ball."""
 
-    _options: tuple[str, ...] = ("order", "norm")  # type: ignore[misc]
+    _options: ClassVar[tuple[str, ...]] = ("order", "norm")
 
     def _set_metric(self, order: int, norm: float) -> None:
         self.order: int = choice("order", order, (1, 2))

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..._errors import InputError
 from ..domains import AtLeast, Covariance, Domain
-from ..program import Answer, MomentBound, Program, Transport, identity
+from ..program import Answer, MomentBound, Program, identity
 from .base import Context
 
 MOMENT_DOMAINS = {"gamma": AtLeast(low=1.0), "center": Domain("K", fill=True), "sigma0": Covariance()}
@@ -68,7 +68,8 @@ def slack_radius(program: Program, bound: MomentBound) -> Tensor:
 
 def moment_price(program: Program, answer: Answer, context: Context) -> Tensor:
     """Λ, in natural units."""
-    assert isinstance(program.transport, Transport) and isinstance(program.transport.region, MomentBound)
+    bound = program.transport and program.transport.region
+    assert isinstance(bound, MomentBound)
     assert answer.region_price is not None
-    whitener, units = program.transport.region.whitener, context.units
+    whitener, units = bound.whitener, context.units
     return whitener.mT @ answer.region_price @ whitener * (units.loss / units.spread.square())[:, None, None]

@@ -1,0 +1,222 @@
+"""The `drlayers` command and its experiments. Most run in this process, as starting Python again is slow."""
+
+import csv
+import json
+import logging
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from drlayers._experiments import paper, timing
+from drlayers._experiments.trading import trade
+from hydra.core.global_hydra import GlobalHydra
+
+from drlayers import _cli
+from drlayers._reports import files
+
+SMALL = "data.assets=3", "data.samples=12", "tuner.folds=2"
+QUICK = *SMALL, "tuner.steps=1"
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    """Run the command, and return its result.json."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
+    monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
+    monkeypatch.setattr(logging.root, "handlers", [])
+
+    def run(*arguments, folder="out"):
+        monkeypatch.setattr(sys, "argv", ["drlayers", *arguments, "progress=false", f"hydra.run.dir={folder}"])
+        GlobalHydra.instance().clear()
+        _cli.main()
+        path = tmp_path / folder / "result.json"
+        return json.loads(path.read_text()) if path.exists() else None
+
+    return run
+
+
+def prices(path, names, count=40, seed=0):
+    returns = 0.005 + 0.04 * np.random.default_rng(seed).standard_normal((count, len(names)))
+    frame = pd.DataFrame(100 * np.cumprod(1 + returns, 0), pd.date_range("2015-01-31", periods=count, freq="ME"), names)
+    frame.to_csv(path)
+    return frame
+
+
+@pytest.mark.parametrize(
+    "choices",
+    [
+        "ambiguity=linear_crso",
+        "ambiguity=rank_crso loss=cvar",
+        "ambiguity=wasserstein backend=cvxpylayers",
+        "ambiguity=moment",
+        "ambiguity=empirical loss=utility",
+    ],
+)
+def test_the_main_job(choices, command, tmp_path, capsys):
+    result = command(*QUICK, *choices.split(), "constraints.upper=0.5")
+    assert sum(result["weights"].values()) == pytest.approx(1)
+    assert max(result["weights"].values()) <= 0.5
+    assert result["worst_case_loss"] >= result["nominal_loss"] - 1e-6
+    assert result["backend"] == ("cvxpylayers" if "backend" in choices else "torch")
+    assert (tmp_path / "out/descent.png").read_bytes().startswith(b"\x89PNG")
+    assert "Equal weights" in capsys.readouterr().out
+
+
+def test_a_user_s_file_and_names(command, tmp_path, capsys):
+    names = ["=SUM(A1)", "0700", "$\\bad{$", "red\x1b[31m", "late"]
+    frame = prices(tmp_path / "prices.csv", names)
+    frame.iloc[:30, -1] = np.nan
+    frame.to_csv(tmp_path / "prices.csv")
+    result = command("data=file", "data.path=prices.csv", "data.window=20", "ambiguity=wasserstein", "tuner=grid")
+    printed = capsys.readouterr().out
+    assert (list(result["weights"]), result["left_out"], result["history"]["split"]) == (
+        names[:-1],
+        ["late"],
+        "walk_forward",
+    )
+    assert all(text in printed for text in ("Per month", "red\\x1b[31m", "of them: late", "tuning optimised"))
+    with (tmp_path / "out/weights.csv").open(encoding="utf-8-sig") as file:
+        assert [row[0] for row in csv.reader(file)][1:3] == ["'=SUM(A1)", "'0700"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("ambiguity.radios=1", "ambiguity.radios"),
+        ("+ambiguity.radios=1", "no option ambiguity.radios"),
+        ("ambiguity=wassertein", "wasserstein"),
+        ("loss.alpha=2 data=file data.path=absent.csv", "loss: alpha must be above 0"),
+        ("tuner.folds=1", "folds must be a whole number"),
+        ("data.rho=1.5", "rho must be"),
+        ("device=abacus", "device=abacus"),
+        ("data=file", "data.path is needed"),
+        ("data=file data.path=absent.csv", "absent.csv: cannot open"),
+        ("constraints.upper=0.01 ambiguity=empirical", "infeasible"),
+    ],
+)
+def test_mistakes_end_with_a_message_and_keep_earlier_results(arguments, message, command, tmp_path):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out/result.json").write_text("earlier")
+    with pytest.raises(SystemExit, match=message):
+        command(*arguments.split())
+    assert (tmp_path / "out/result.json").read_text() == "earlier"
+
+
+def test_a_write_that_fails_leaves_the_old_file(tmp_path, monkeypatch):
+    files.write_json(tmp_path / "result.json", {"objective": 1})
+    monkeypatch.setattr(files.os, "fsync", lambda _: (_ for _ in ()).throw(OSError("disk full")))
+    with pytest.raises(OSError, match="disk full"):
+        files.write_json(tmp_path / "result.json", {"objective": 2})
+    assert [files.read_json(path)["objective"] for path in tmp_path.iterdir()] == [1]
+
+
+def test_help(command, capsys):
+    with pytest.raises(SystemExit):
+        command("--help")
+    assert "drlayers data=file data.path=prices.csv" in capsys.readouterr().out
+
+
+def test_example_7_keeps_ranks_only_under_rank_crso(command):
+    samples, linear, rank = command("experiment=worst_case")["statistics"].values()
+    assert abs(rank["rank_correlation"] - samples["rank_correlation"]) < 0.05
+    assert linear["correlation"] < samples["correlation"] - 0.2
+
+
+def test_copulas_and_stress(command):
+    assert len(command("experiment=copulas", "experiment.points=64")["distances"]) == 2
+    totals = command("experiment=stress", "experiment.problems=3", "experiment.compared=0")["sets"]["All"]
+    assert (totals["problems"], totals["failed"]) == (3, 0)
+
+
+def test_the_paper_experiment_resumes_to_the_same_numbers(command, monkeypatch):
+    methods = "experiment.methods=[empirical,linear_crso,rank_crso_gradient]"
+    arguments = "experiment=paper", "experiment.rhos=[0.5]", "experiment.repetitions=2", methods, *SMALL
+    whole, part, calls = command(*arguments, folder="whole"), paper._part, []
+
+    def interrupted(*given):
+        calls.append(given[1])
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return part(*given)
+
+    monkeypatch.setattr(paper, "_part", interrupted)
+    with pytest.raises(SystemExit, match="130"):
+        command(*arguments)
+    assert command(*arguments)["methods"] == whole["methods"]
+    assert calls[3:] == ["rank_crso_gradient"]
+    assert np.min([each["regret"] for each in whole["methods"].values()]) > -1e-6
+    with pytest.raises(SystemExit, match="seed was 0 and is now 1"):
+        command(*arguments, "seed=1")
+
+
+def test_trading_by_hand():
+    returns = np.array([[0, 0], [0.1, -0.1], [0.2, np.nan], [0.0, 0.5]])
+    record = trade(returns, 1, 1, 2, 0.01, lambda _, __, held: np.full(len(held), 1 / len(held)))
+    # Buy both. The second has drifted to 45% when it stops trading. Then only the first has a full window.
+    buying = 1 - 0.66 / 1.11
+    np.testing.assert_allclose(record.returns, [-0.01, (1 - 0.0045) * 1.11 - 1, -0.01 * buying])
+    np.testing.assert_allclose(record.weights, [[0.5, 0.5], [1, 0]])
+    np.testing.assert_allclose(record.turnover, [1.45, buying])
+
+
+def test_changing_the_future_changes_no_earlier_decision(command, tmp_path):
+    frame = prices(tmp_path / "first.csv", list("ABCD"), count=29)
+    frame.iloc[:3, 3] = np.nan
+    frame.to_csv(tmp_path / "first.csv")
+    frame.iloc[21:] *= np.random.default_rng(1).uniform(0.8, 1.2, (8, 4))
+    frame.iloc[22:, 0] = np.nan
+    frame.to_csv(tmp_path / "second.csv")
+    options = "data.window=12 ambiguity=wasserstein tuner.folds=2 tuner.steps=1 experiment.hold=4 experiment.retune=2"
+    first, second = (
+        command("experiment=backtest", "data=file", f"data.path={name}.csv", *options.split(), folder=name)[
+            "strategies"
+        ]
+        for name in ("first", "second")
+    )
+    for name in first:
+        assert first[name]["weights"][:3] == second[name]["weights"][:3]  # the third is made on the eve of the change
+        assert first[name]["weights"][3] != second[name]["weights"][3]
+    assert first["equal"]["weights"][:2] == [[1 / 3] * 3 + [0], [0.25] * 4]
+
+
+def test_the_benchmark_s_plain_dual_is_our_problem():
+    from drlayers._experiments import peers
+
+    case = timing.Case("torch", "Linear-CRSO", 1, samples=8, assets=3)
+    problem, dual = [part[0] for part in timing.draw(case, 0)], peers.PlainDual(8, 3)
+    peers.clarabel(dual, timing.probe_of(case))(*problem)
+    np.testing.assert_allclose(dual.weights.value, timing.solve(case, *problem).decision, atol=1e-3)
+
+
+def launch(folder, *arguments):
+    finished = subprocess.run(
+        [sys.executable, "-m", *arguments], cwd=folder, capture_output=True, text=True, timeout=280
+    )
+    assert finished.returncode == 0, finished.stderr
+
+
+@pytest.mark.parametrize("launcher", ["joblib hydra.launcher.n_jobs=2", "submitit_local"])
+def test_a_sweep_and_its_table(launcher, command, tmp_path):
+    sweep = f"-m seed=0,1 ambiguity=wasserstein hydra.sweep.dir=sweep hydra/launcher={launcher}"
+    launch(tmp_path, "drlayers", *sweep.split(), *QUICK)
+    results = [files.read_json(tmp_path / f"sweep/{job}/result.json") for job in range(2)]
+    if "joblib" in launcher:
+        assert 2 * results[0]["config"]["threads"] <= max(2, torch.multiprocessing.cpu_count())
+    command("experiment=gather", "experiment.sweep=sweep")
+    table = pd.read_csv(tmp_path / "out/sweep.csv")
+    assert table["seed"].tolist() == [0, 1]
+    assert table["objective"].tolist() == pytest.approx([each["objective"] for each in results])
+
+
+def test_end_to_end_under_torchrun(tmp_path):
+    torchrun = "torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 2 -m drlayers"
+    sizes = (f"experiment.{option}" for option in ("seeds=1", "days=48", "batch_size=24", "test_states=4"))
+    launch(tmp_path, *torchrun.split(), "experiment=end_to_end", "hydra.run.dir=out", "device=cpu", *sizes)
+    (run,) = files.read_json(tmp_path / "out/result.json")["runs"]
+    assert len(run["curve"]) == 2
+    assert run["decision"] != run["prediction"]

@@ -1,0 +1,144 @@
+"""Gradients against central differences, and the laws that any gradient obeys."""
+
+import math
+
+import cvxpy as cp
+import pytest
+import torch
+from helpers import FAMILIES, SETS, compare_with_differences, double, normal, portfolio, probed, returns
+
+import drlayers as dr
+
+WEIGHTS = 1 + 0.3 * normal(12, seed=5).tanh()
+
+
+def inputs_of(layer):
+    finite = {name: value for name, value in layer.ambiguity._values({}).items() if value.isfinite().all()}
+    return {"samples": returns(), "sample_weights": WEIGHTS, "c": 3.0, "alpha": 0.3, **finite}
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_every_input_with_smoothing(name):
+    layer = portfolio(name, smoothing=0.02)
+    compare_with_differences(probed(layer), inputs_of(layer), tolerance=2e-4)
+
+
+@pytest.mark.parametrize("name", ["linear", "linear l1", "linear order 2", "rank", "wasserstein", "moment"])
+def test_every_input_of_the_exact_solution(name):
+    layer = portfolio(name)
+    compare_with_differences(probed(layer), inputs_of(layer), step=1e-4, tolerance=5e-3)
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_the_back_ends_agree_in_every_input(name):
+    found = []
+    for backend in ("torch", "cvxpylayers"):
+        layer = portfolio(name, backend=backend)
+        inputs = {key: double(value).clone().requires_grad_() for key, value in inputs_of(layer).items()}
+        gradients = torch.autograd.grad(sum(probed(layer)(**inputs)), list(inputs.values()))
+        found.append(
+            torch.cat(
+                [(each * value.abs().mean()).flatten() for each, value in zip(gradients, inputs.values(), strict=True)]
+            )
+        )
+    assert (found[0] - found[1]).norm() <= 5e-3 * found[0].norm()
+
+
+@pytest.mark.parametrize("ambiguity", [dr.LinearCRSO(0.03), dr.Moment(mean_radius=0.05)], ids=repr)
+def test_sigma0_and_center(ambiguity, backend):
+    samples = returns()
+    inputs = {"sigma0": 1.3 * samples.T.cov(), "center": samples.mean(0) + 0.003, "samples": samples}
+    compare_with_differences(probed(portfolio(ambiguity, backend=backend)), inputs, step=2e-3, tolerance=1e-2)
+
+
+def test_sigma0_with_repeated_eigenvalues_has_a_symmetric_gradient(backend):
+    sigma0, layer = (0.003 * torch.eye(4).double()).requires_grad_(), portfolio(dr.LinearCRSO(0.05), backend=backend)
+    layer(returns(), sigma0=sigma0)[0].backward()
+    assert sigma0.grad.abs().max() > 0.1
+    torch.testing.assert_close(sigma0.grad, sigma0.grad.T)
+
+
+def test_fewer_samples_than_assets():
+    layer = portfolio("linear", smoothing=0.02)
+    compare_with_differences(probed(layer), {"samples": returns(4, 6), "gamma": 1.3})
+
+
+def test_constraints():
+    layer = portfolio("wasserstein", smoothing=0.01)
+    inputs = {
+        **{"samples": returns(), "lower": [-0.1, 0.0, 0.05, -0.2], "upper": 0.6, "budget": 0.9, "gross": 1.2},
+        **{"A_eq": [[1, -1, 0.2, 0]], "b_eq": [0.1], "A_ub": [[0, 1, 1, 0.3]], "b_ub": [0.5]},
+        **{"previous": [0.4, 0.1, 0.3, 0.2], "turnover": 0.5, "cost": 0.01},
+    }
+    compare_with_differences(probed(layer), inputs, tolerance=2e-4)
+
+
+def test_previous_weights_under_a_binding_turnover_limit(backend):
+    layer = portfolio("wasserstein", dr.Constraints(turnover=0.1), backend=backend)
+    inputs = {"previous": [0.7, 0.1, 0.1, 0.1], "turnover": 0.1, "samples": returns()}
+    compare_with_differences(probed(layer), inputs, step=1e-3, tolerance=1e-2)
+
+
+def test_the_coefficients_of_any_loss():
+    layer = dr.RobustDecision(
+        dr.LinearCRSO(0.3, 1.5), dr.PiecewiseAffine(), dr.Constraints(lower=-1, upper=1), smoothing=0.01
+    )
+    shapes = {
+        "slope": (3, 2, 4),
+        "slope_offset": (3, 2),
+        "intercept": (3, 4),
+        "intercept_offset": (3,),
+        "samples": (8, 2),
+    }
+    inputs = {name: normal(*shape, seed=seed) for seed, (name, shape) in enumerate(shapes.items())}
+    compare_with_differences(probed(layer), inputs, tolerance=2e-4)
+
+
+@pytest.mark.parametrize("options", [{"rank_order": 2, "rank_norm": 2}, {"rank_order": 1}], ids=str)
+def test_finite_rank_orders(options):
+    layer = portfolio(dr.RankCRSO(0.03, 0.05, **options))
+    inputs = {"samples": returns(8, 3), "radius": 0.03, "rank_radius": 0.05}
+    compare_with_differences(probed(layer), inputs, step=2e-3, tolerance=2e-2)
+
+
+@pytest.mark.parametrize(
+    "custom",
+    [
+        lambda weights: [cp.sum(cp.entr(weights)) >= 1.35],
+        lambda weights: [cp.norm(weights) <= 0.52],
+        lambda weights: [cp.PowCone3D(weights[0], weights[1], 0.3, 0.4)],
+    ],
+    ids=["exponential", "second-order", "power"],
+)
+def test_through_custom_cones(custom):
+    layer = portfolio(dr.Wasserstein(0.004), dr.Constraints(custom=custom))
+    assert (layer(returns()) - portfolio(dr.Wasserstein(0.004))(returns())).abs().max() > 0.01  # it binds
+    compare_with_differences(probed(layer), {"samples": returns(), "radius": 0.004}, step=1e-2, tolerance=2e-2)
+
+
+@pytest.mark.parametrize("name", FAMILIES[:2])
+def test_gradients_are_linear_in_the_loss(name, backend):
+    samples = returns().requires_grad_()
+    solution = portfolio(name, backend=backend).solve(samples)
+
+    def gradient(loss):
+        return torch.autograd.grad(loss, samples, retain_graph=True)[0]
+
+    first, second = solution.decision[0], solution.value
+    assert gradient(first).abs().max() > 0.01
+    torch.testing.assert_close(gradient(first + second), gradient(first) + gradient(second), rtol=1e-5, atol=1e-5)
+    torch.testing.assert_close(1e12 * gradient(1e-12 * first), gradient(first), rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize(("backend", "smoothing"), [("torch", 0.01), ("cvxpylayers", 1.0)])
+def test_smoothing_lets_a_radius_be_learned_through_a_linear_program(backend, smoothing):
+    samples, ambiguity = returns(30, 4), dr.Wasserstein(0.004, norm=1, learn=("radius",))
+    layer = portfolio(ambiguity, backend=backend, smoothing=smoothing)
+    (exact,) = torch.autograd.grad(portfolio(ambiguity, backend=backend)(samples)[0], ambiguity.raw_radius)
+    assert exact.abs() < 1e-4
+    wanted, optimiser = layer(samples, radius=0.01).detach(), torch.optim.Rprop(layer.parameters(), 0.2)
+    for _ in range(14):
+        optimiser.zero_grad()
+        (layer(samples) - wanted).square().sum().backward()
+        optimiser.step()
+    assert math.isclose(ambiguity.radius.item(), 0.01, rel_tol=0.1)
