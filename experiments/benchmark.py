@@ -18,7 +18,8 @@ from drlayers._reports.text import table
 from .building import Config, counts
 from .timing import OURS, SETS, Case, draw, measure, probe_of, solve
 
-LINEAR, BOXES, BALL, *FINITE_ORDERS = SETS
+LINEAR, *OTHERS = list(SETS)[:4]
+FINITE_ORDERS = list(SETS)[4:]
 ROUTES = {
     "torch": "torch",
     "cvxpylayers": "our cvxpylayers",
@@ -33,7 +34,7 @@ STEP = 1e-4  # of the central differences, relative to the radius
 def _cases(singles: int, sizes: bool) -> dict[str, Case]:
     peers = [route for route in ROUTES if route != "moreau" or importlib.util.find_spec("moreau")]
     cases = {"batch": Case("torch", LINEAR, BATCH, True)} | {route: Case(route, LINEAR, singles) for route in peers}
-    cases |= {f"{name} {route}": Case(route, name, BATCH, True) for name in (BOXES, BALL) for route in OURS}
+    cases |= {f"{name} {route}": Case(route, name, BATCH, True) for name in OTHERS for route in OURS}
     if sizes:
         cases |= {
             "more samples": Case("torch", LINEAR, BATCH, True, samples=400),
@@ -41,7 +42,7 @@ def _cases(singles: int, sizes: bool) -> dict[str, Case]:
             "large": Case("torch", LINEAR, 3, samples=250, assets=50),
             "huge": Case("torch", LINEAR, 1, samples=500, assets=100),
         }
-        cases |= {name: Case("cvxpylayers", name, 2) for name in FINITE_ORDERS}
+        cases |= {name: Case("cvxpylayers", name, 1) for name in FINITE_ORDERS}
     return cases
 
 
@@ -74,7 +75,7 @@ def _targets(results: dict[str, dict[str, Any]]) -> list[tuple[str, float, str, 
         ("One problem: times faster than Clarabel", time["clarabel"] / time["torch"], "≥", 8.0),
         (f"Batch of {BATCH}: times faster than Clarabel", time["clarabel"] / time["batch"], "≥", 80.0),
     ]
-    for name in (BOXES, BALL):
+    for name in OTHERS:
         rows.append(
             (f"{name}: times faster than our cvxpylayers", time[f"{name} cvxpylayers"] / time[f"{name} torch"], "≥", 10)
         )
@@ -103,7 +104,7 @@ def run(config: Config, folder: Path) -> float:
     (singles, repeats), seed = counts(config, singles=1, repeats=1), config["seed"]
     limit = number("experiment.time_limit", config["experiment"]["time_limit"], 0, ends=False)
     cases, results = _cases(singles, config["experiment"]["sizes"]), {}
-    differences = {name: _differences(name, seed) for name in (LINEAR, BOXES, BALL)}
+    differences = {name: _differences(name, seed) for name in (LINEAR, *OTHERS)}
     for name, case in tqdm(cases.items(), "Benchmark", disable=not config["progress"]):
         small = case.samples == 40 and case.ambiguity in differences
         again = repeats if case.route == "torch" and small and case.problems <= BATCH else 1

@@ -22,6 +22,7 @@ SETS: dict[str, tuple[Any, dict[str, Any]]] = {
     "Linear-CRSO": (dr.LinearCRSO, {}),
     "Rank-CRSO boxes": (dr.RankCRSO, {"rank_radius": 0.1}),
     "Wasserstein": (dr.Wasserstein, {}),
+    "Wasserstein with a support": (dr.Wasserstein, {"support": (-2, 3)}),
     "Footrule": (
         dr.RankCRSO,
         {"rank_radius": 0.05, "order": 1, "norm": 1, "rank_order": 1, "rank_norm": 1, "support": (-2, 3)},

@@ -4,5 +4,5 @@ defaults:
 
 singles: 8
 repeats: 3
-time_limit: 120
+time_limit: 60
 sizes: true

@@ -3,5 +3,5 @@ defaults:
   - _self_
 
 seeds: 5
-epochs: 5
+epochs: 3
 test_states: 256

@@ -3,4 +3,4 @@ defaults:
   - _self_
 
 problems: 10000
-compared: 400
+compared: 200

@@ -12,6 +12,9 @@ from ..._errors import InputError
 from ..._problem.constraints import Custom
 from ..._problem.program import DUAL_NORMS, Box, MomentBound, Program
 
+# cvxpy compiles an elementwise product in time quadratic in the parameter's size, so large ones come in parts.
+PART = 800
+
 
 def parameters(program: Program, units: Tensor, custom: Custom | None) -> dict[str, Tensor]:
     """Each parameter's value, with at most two dimensions after the batch."""
@@ -32,25 +35,30 @@ def parameters(program: Program, units: Tensor, custom: Custom | None) -> dict[s
         if isinstance(region, MomentBound):
             values |= {"factor": region.factor, "bound": region.bound}
         elif isinstance(region, Box):
-            values |= _walls(program.samples, region.lower, region.upper)
+            values |= _in_parts(walls(program.samples, region.lower, region.upper))
         else:
-            # Where each coordinate picks for itself, every coordinate is a box of its own.
-            width = program.samples.shape[2] // region.fees.shape[3]
-            walls = _walls(program.samples[:, :, None], region.lower, region.upper)
-            values |= {name: wall.reshape(len(wall), -1, width) for name, wall in walls.items()}
-            values |= {"fees": region.fees.flatten(1), "allowance": region.allowance}
+            values |= _in_parts(walls(program.samples[:, :, None], region.lower, region.upper) | {"fees": region.fees})
+            values["allowance"] = region.allowance
     return {name: value for name, value in values.items() if value.numel()}
 
 
-def _walls(samples: Tensor, lower: Tensor, upper: Tensor) -> dict[str, Tensor]:
+def _in_parts(values: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {
+        f"{name} {index}": part
+        for name, value in values.items()
+        for index, part in enumerate(value.flatten(1).split(PART, 1))
+    }
+
+
+def walls(samples: Tensor, lower: Tensor, upper: Tensor) -> dict[str, Tensor]:
     """Each distance to a wall as a ratio room/size of two finite numbers, so that it may be infinite."""
-    walls = {}
+    ratios = {}
     for side, edge, sign in (("up", upper, 1), ("down", lower, -1)):
         distant = edge.isinf()
         room = sign * (edge.masked_fill(distant, 0.0) - samples)
         size = (1 + room.detach().abs()).reciprocal()
-        walls[f"{side}_room"], walls[f"{side}_size"] = torch.where(distant, 1.0, room * size), size * ~distant
-    return walls
+        ratios[f"{side}_room"], ratios[f"{side}_size"] = torch.where(distant, 1.0, room * size), size * ~distant
+    return ratios
 
 
 class Form(NamedTuple):
@@ -133,6 +141,14 @@ class Dual:
         self.constraints.append(constraint)
         self.outputs[name] = constraint.dual_variables[0]
 
+    def _parts(self, name: str) -> list[cp.Parameter]:
+        return [parameter for key, parameter in self.given.items() if key.startswith(f"{name} ")]
+
+    def _times(self, name: str, vector: Any) -> Any:
+        """The elementwise product of a parameter that comes in parts."""
+        parts = enumerate(self._parts(name))
+        return cp.hstack([cp.multiply(part, vector[PART * index : PART * (index + 1)]) for index, part in parts])
+
     def _constrain_decision(self, variables: cp.Variable, affine: Any) -> None:
         if "equalities" in self.given:
             self._add("equality_prices", -affine("equalities") == 0)
@@ -168,7 +184,7 @@ class Dual:
             self._bound_in_ellipsoid(headroom, slope)
             return
         headroom = headroom - given["samples"] @ slope
-        if "fees" in given:
+        if "allowance" in given:
             self._bound_on_menu(index, headroom, slope)
         elif "radius" in given:
             self.constraints.append(headroom >= self._gain_in_boxes(index, _rows(slope, self.count)))
@@ -213,20 +229,24 @@ class Dual:
         self.constraints.append(cp.reshape(entries[places.ravel()], places.shape, order="C") >> 0)
 
     def _gain_in_boxes(self, index: int, slopes: Any) -> Any:
-        given = self.given
-        left, gain = cp.Variable(slopes.shape), cp.Variable(slopes.shape)
-        self.constraints.append(gain >= 0)
+        left, gain = cp.Variable(slopes.size), cp.Variable(slopes.size)
+        if slopes.shape[1] == self.size:  # a coordinate's own options are one-sided, and their near wall implies this
+            self.constraints.append(gain >= 0)
         for side, sign in (("up", 1), ("down", -1)):
-            reach = sign * cp.multiply(given[f"{side}_room"], left)
-            self._add(f"{side} {index}", cp.multiply(given[f"{side}_size"], gain) >= reach)
-        return cp.sum(gain, axis=1) + self._transport_fee(slopes - left)
+            self._add(f"{side} {index}", self._times(f"{side}_size", gain) >= sign * self._times(f"{side}_room", left))
+        left_rows, gain_rows = (cp.reshape(part, slopes.shape, order="C") for part in (left, gain))
+        return cp.sum(gain_rows, axis=1) + self._transport_fee(slopes - left_rows)
 
     def _bound_on_menu(self, index: int, headroom: Any, slope: Any) -> None:
-        rows, width = self.given["up_room"].shape
+        # Where each coordinate picks for itself, every coordinate is a box of its own.
+        rows, entries = (sum(part.size for part in self._parts(name)) for name in ("fees", "up_room"))
+        width = entries // rows
         groups = self.size // width
         options = rows // (self.count * groups)
-        best = cp.Variable((self.count, groups))
-        self.constraints.append(headroom >= cp.sum(best, axis=1))
-        slopes = cp.reshape(_rows(slope, self.count * options), (rows, width), order="C")
-        net = self._gain_in_boxes(index, slopes) - self.region_price * self.given["fees"]
-        self._add(f"mass {index}", cp.vec(best[np.repeat(np.arange(self.count), options)], order="C") >= net)
+        # Each sample has its own copy of the slope. Columns that span every box would make the ordering take seconds.
+        best, copies = cp.Variable((self.count, groups)), cp.Variable((self.count, self.size))
+        self.constraints += [headroom >= cp.sum(best, axis=1), copies == _rows(slope, self.count)]
+        owners = np.repeat(np.arange(self.count), options)
+        slopes = cp.reshape(copies[owners], (rows, width), order="C")
+        net = self._gain_in_boxes(index, slopes) - self._times("fees", self.region_price * np.ones(rows))
+        self._add(f"mass {index}", cp.vec(best[owners], order="C") >= net)

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from ..._solution import Status
 from ..settings import Settings
+from .canonical import LeanSCS
 from .derivative import adjoint
 from .solvers import Array, ConeProgram, ConeSolution, run
 
@@ -23,7 +24,9 @@ class Request(NamedTuple):
 
 
 class CheckedSolver(SolverInterface):
-    canon_solver = "SCS"
+    @property
+    def canon_solver_name(self) -> Any:
+        return LeanSCS()  # cvxpylayers hands this to cvxpy, which takes a solver as well as a name
 
     def setup(self, ctx: Any) -> None:
         self.rows, self.starts, self.shape = ctx.reduced_A.problem_data_index

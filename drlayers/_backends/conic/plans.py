@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._problem.program import BoxMenu, Plan, Program
-from .dual import parameters
+from .dual import walls
 
 NEGLIGIBLE_MASS = 1e-7  # as a share of one sample's
 
@@ -13,11 +13,12 @@ NEGLIGIBLE_MASS = 1e-7  # as a share of one sample's
 def menu_plan(program: Program, outputs: dict[str, Tensor]) -> Plan:
     menu = program.transport and program.transport.region
     assert isinstance(menu, BoxMenu)
-    walls, samples = parameters(program, program.cost, None), program.samples[:, :, None]
+    samples = program.samples[:, :, None]
+    rooms = {name: ratio.flatten(1) for name, ratio in walls(samples, menu.lower, menu.upper).items()}
     atoms, masses = [], []
     for piece in range(program.pieces.shape[1]):
         mass = outputs[f"mass {piece}"].reshape(menu.fees.shape).clamp_min(1e-300)
-        move = outputs[f"up {piece}"] * walls["up_room"] - outputs[f"down {piece}"] * walls["down_room"]
+        move = outputs[f"up {piece}"] * rooms["up_room"] - outputs[f"down {piece}"] * rooms["down_room"]
         points = (samples + move.reshape(menu.lower.shape) / mass).clamp(menu.lower, menu.upper)
         piece_atoms, piece_masses = _coupled(points, mass)
         atoms.append(piece_atoms)

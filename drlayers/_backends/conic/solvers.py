@@ -15,6 +15,7 @@ Array = NDArray[np.float64]
 # Gradients gain from every digit, so a solver aims this far below the tolerance. It often stalls on a degenerate
 # problem, so an answer up to this far above the tolerance counts as solved.
 LEEWAY = 100.0
+LARGE = 50_000  # rows
 SCS_LEEWAY = 10.0  # SCS has one tolerance, and stops as soon as it meets it
 SCS_ITERATIONS = 2000  # for each of `max_iterations`, as a first-order method's are that much cheaper
 
@@ -92,6 +93,9 @@ def _clarabel(program: ConeProgram, settings: Settings, tolerances: dict[str, fl
     options = clarabel.DefaultSettings()
     # A decomposed matrix's dual is filled in arbitrarily, and the derivative needs the central one.
     options.verbose, options.max_iter, options.chordal_decomposition_enable = False, settings.max_iterations, False
+    if len(program.constant) > LARGE and not dims.psd and tolerances["tol_feas"] < settings.tolerance:
+        # A third faster on a finite rank order. Clarabel still checks its answer, and a retry refines again.
+        options.direct_solve_method, options.iterative_refinement_enable = "qdldl", False
     for name, value in tolerances.items():
         setattr(options, name, value)
     arguments, back = _by_upper_triangles(program)
