@@ -8,7 +8,9 @@ import numpy as np
 
 import drlayers as dr
 from drlayers._data.market import Market
+from drlayers._problem.ambiguity.base import AmbiguitySet
 from drlayers._problem.checks import choice, whole_number
+from drlayers._problem.losses import Loss
 from drlayers._tuning.tune import Tuner
 
 if TYPE_CHECKING:
@@ -29,17 +31,16 @@ def build(group: str, make: Callable[..., Built], options: Config, *leave_out: s
         raise type(error)(f"{group}: {error}") from None
 
 
-def loss_of(config: Config) -> Any:
-    name = choice("loss.name", config["loss"]["name"], ("MeanCVaR", "CVaR", "PiecewiseUtility"))
-    return build("loss", getattr(dr, name), config["loss"])
+def _named(config: Config, group: str, base: type) -> Any:
+    """Build the public class that the group names."""
+    classes = [name for name in dr.__all__ if isinstance(each := getattr(dr, name), type) and issubclass(each, base)]
+    return build(group, getattr(dr, choice(f"{group}.name", config[group]["name"], classes)), config[group])
 
 
 def layer_of(config: Config, ambiguity: Any = None, **options: Any) -> dr.RobustPortfolio:
     if ambiguity is None:
-        sets = ("LinearCRSO", "RankCRSO", "Wasserstein", "Moment", "Empirical")
-        name = choice("ambiguity.name", config["ambiguity"]["name"], sets)
-        ambiguity = build("ambiguity", getattr(dr, name), config["ambiguity"])
-    parts = {"ambiguity": ambiguity, "loss": loss_of(config), "backend": config["backend"]["name"]}
+        ambiguity = _named(config, "ambiguity", AmbiguitySet)
+    parts = {"ambiguity": ambiguity, "loss": _named(config, "loss", Loss), "backend": config["backend"]["name"]}
     constraints = build("constraints", dr.Constraints, config["constraints"])
     return build("backend", dr.RobustPortfolio, config["backend"] | options, constraints=constraints, **parts).to(
         config["device"]

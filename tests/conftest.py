@@ -1,8 +1,14 @@
+import json
+import logging
 import os
 import sys
+import warnings
 
 import pytest
 import torch
+from hydra.core.global_hydra import GlobalHydra
+
+from drlayers import _cli
 
 torch.set_num_threads(1)  # the tests run in two processes
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
@@ -11,3 +17,21 @@ os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
 @pytest.fixture(params=["torch", "cvxpylayers"])
 def backend(request):
     return request.param
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    """Run the command, and return its result.json."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
+    monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
+    monkeypatch.setattr(logging.root, "handlers", [])
+
+    def run(*arguments, folder="out"):
+        monkeypatch.setattr(sys, "argv", ["drlayers", *arguments, "progress=false", f"hydra.run.dir={folder}"])
+        GlobalHydra.instance().clear()
+        _cli.main()
+        path = tmp_path / folder / "result.json"
+        return json.loads(path.read_text()) if path.exists() else None
+
+    return run

@@ -1,11 +1,8 @@
 """The `drlayers` command and its experiments. Most run in this process, as starting Python again is slow."""
 
 import csv
-import json
-import logging
 import subprocess
 import sys
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -13,31 +10,11 @@ import pytest
 import torch
 from drlayers._experiments import paper, timing
 from drlayers._experiments.trading import trade
-from hydra.core.global_hydra import GlobalHydra
 
-from drlayers import _cli
 from drlayers._reports import files
 
 SMALL = "data.assets=3", "data.samples=12", "tuner.folds=2"
 QUICK = *SMALL, "tuner.steps=1"
-
-
-@pytest.fixture
-def command(tmp_path, monkeypatch):
-    """Run the command, and return its result.json."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
-    monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
-    monkeypatch.setattr(logging.root, "handlers", [])
-
-    def run(*arguments, folder="out"):
-        monkeypatch.setattr(sys, "argv", ["drlayers", *arguments, "progress=false", f"hydra.run.dir={folder}"])
-        GlobalHydra.instance().clear()
-        _cli.main()
-        path = tmp_path / folder / "result.json"
-        return json.loads(path.read_text()) if path.exists() else None
-
-    return run
 
 
 def prices(path, names, count=40, seed=0):

@@ -126,6 +126,11 @@ def test_a_duplicated_asset_and_a_singular_sigma0(backend):
     same(value("linear max", doubled, backend), value("linear max", BATCH[0]))
 
 
+def test_an_asset_that_is_a_sum_of_others_but_for_rounding():
+    samples = torch.cat([BATCH, BATCH[..., :2].sum(2, keepdim=True)], 2).float().double()
+    same(value("linear", samples, radius=0.0), value("empirical", samples))
+
+
 def test_rank_boxes_match_the_order_statistics():
     samples = double([[0.03], [0.01], [0.07], [0.02], [0.05]])
     layer = dr.RobustPortfolio(dr.RankCRSO(9.0, 0.0, support=(0, 1)), dr.MeanCVaR(c=0))

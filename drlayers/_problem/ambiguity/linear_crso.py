@@ -47,6 +47,10 @@ class LinearCRSO(TransportSet):
 
     def _attach(self, program: Program, context: Context) -> Program:
         bound = moment_bound(program, context)
+        if "sigma0" not in context.values:
+            # The samples lie in their own covariance's range. What rounding left outside would empty a tiny ball.
+            outside = program.samples - program.samples @ (bound.factor @ bound.whitener).mT
+            program = program._replace(samples=program.samples - outside.detach())
         radius = self._radius(context).minimum(slack_radius(program, bound))
         return program._replace(transport=Transport(radius, self.order, self.norm, bound))
 
