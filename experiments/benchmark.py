@@ -39,7 +39,7 @@ def _cases(singles: int, sizes: bool) -> dict[str, Case]:
         cases |= {
             "more samples": Case("torch", LINEAR, BATCH, True, samples=400),
             "more problems": Case("torch", LINEAR, 10 * BATCH, True),
-            "large": Case("torch", LINEAR, 3, samples=250, assets=50),
+            "large": Case("torch", LINEAR, 2, samples=250, assets=50),
             "huge": Case("torch", LINEAR, 1, samples=500, assets=100),
         }
         cases |= {name: Case("cvxpylayers", name, 1) for name in FINITE_ORDERS}

@@ -50,7 +50,7 @@ def clarabel(dual: PlainDual, probe: Tensor) -> Route:
 
     def route(*problem: Tensor) -> tuple[float, None]:
         dual.assign(*problem)
-        dual.problem.solve(cp.CLARABEL, warm_start=False)
+        dual.problem.solve(cp.CLARABEL, warm_start=False, max_threads=torch.get_num_threads())
         return dual.problem.solver_stats.solve_time, None
 
     return route

@@ -8,6 +8,7 @@ import torch
 from tqdm import tqdm
 
 import drlayers as dr
+from drlayers._problem.units import spread_of
 from drlayers._reports import files
 from drlayers._reports.journal import Journal
 from drlayers._reports.text import table
@@ -37,7 +38,10 @@ def solve(batch: Batch, device: str = "cpu", compared: int = 0) -> dict[str, Any
             values = peer.solve(
                 returns[:compared], **{name: value[:compared] for name, value in arguments.items()}
             ).value
-            scales = values.abs().maximum(returns[:compared].flatten(1).std(1))
+            # Where the returns do not vary, their size stands for their deviation, as it does in the solvers.
+            scales = values.abs().maximum(
+                spread_of(returns, torch.ones_like(returns[..., 0]) / returns.shape[1])[:compared]
+            )
             errors = ((solution.value[:compared] - values).abs() / scales).tolist()
     return {
         "set": type(batch.ambiguity).__name__,

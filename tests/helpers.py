@@ -53,15 +53,20 @@ def cvxpy_mean_cvar(samples, weights, c=3, alpha=0.3):
     return cp.mean(losses) + c * (threshold + cp.mean(cp.pos(losses - threshold)) / alpha)
 
 
-def compare_with_differences(function, inputs, step=1e-5, tolerance=2e-3):
-    """Check the gradient of each output of `function(**inputs)` in each input, along a random direction."""
+def compare_with_differences(function, inputs, step=1e-5, tolerance=2e-3, reference=None):
+    """Check the gradient of each output of `function(**inputs)` in each input, along a random direction.
+
+    The differences are of `reference`, where the function's own values are too noisy to take them from.
+    """
     inputs = {name: double(value).clone().requires_grad_() for name, value in inputs.items()}
     outputs = function(**inputs)
     for seed, (name, value) in enumerate(inputs.items()):
         direction = normal(*value.shape, seed=seed) * value.detach().abs().mean()
         direction = direction + direction.mT if name == "sigma0" else direction
         with torch.no_grad():
-            above, below = (function(**inputs | {name: value + sign * step * direction}) for sign in (1, -1))
+            above, below = (
+                (reference or function)(**inputs | {name: value + sign * step * direction}) for sign in (1, -1)
+            )
         for index, output in enumerate(outputs):
             (gradient,) = torch.autograd.grad(output, value, retain_graph=True, materialize_grads=True)
             found, wanted = float((gradient * direction).sum()), float(above[index] - below[index]) / (2 * step)

@@ -48,7 +48,8 @@ def test_the_back_ends_agree_in_every_input(name):
 def test_sigma0_and_center(ambiguity, backend):
     samples = returns()
     inputs = {"sigma0": 1.3 * samples.T.cov(), "center": samples.mean(0) + 0.003, "samples": samples}
-    compare_with_differences(probed(portfolio(ambiguity, backend=backend)), inputs, step=2e-3, tolerance=1e-2)
+    function, reference = (probed(portfolio(ambiguity, backend=each)) for each in (backend, "torch"))
+    compare_with_differences(function, inputs, step=1e-4, tolerance=1e-2, reference=reference)
 
 
 def test_sigma0_with_repeated_eigenvalues_has_a_symmetric_gradient(backend):

@@ -2,7 +2,7 @@ defaults:
   - benchmark
   - _self_
 
-singles: 8
+singles: 6
 repeats: 3
 time_limit: 60
 sizes: true
