@@ -4,6 +4,7 @@ import importlib.util
 import math
 import os
 import platform
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from drlayers._problem.checks import number
+from drlayers._problem.checks import choice, number
 from drlayers._reports import files
 from drlayers._reports.text import table
 
@@ -27,23 +28,27 @@ ROUTES = {
     "stock_cvxpylayers": "stock cvxpylayers",
     "moreau": "Moreau",
 }
+PARTS = ("routes", "scaling", "large", "rank_orders")
 BATCH = 64
 STEP = 1e-4  # of the central differences, relative to the radius
 
 
-def _cases(singles: int, sizes: bool) -> dict[str, Case]:
-    peers = [route for route in ROUTES if route != "moreau" or importlib.util.find_spec("moreau")]
-    cases = {"batch": Case("torch", LINEAR, BATCH, True)} | {route: Case(route, LINEAR, singles) for route in peers}
-    cases |= {f"{name} {route}": Case(route, name, BATCH, True) for name in OTHERS for route in OURS}
-    if sizes:
-        cases |= {
-            "more samples": Case("torch", LINEAR, BATCH, True, samples=400),
-            "more problems": Case("torch", LINEAR, 10 * BATCH, True),
+def _cases(part: str, singles: int) -> dict[str, Case]:
+    if part == "large":
+        return {
+            "clarabel": Case("clarabel", LINEAR, singles),
             "large": Case("torch", LINEAR, 2, samples=250, assets=50),
             "huge": Case("torch", LINEAR, 1, samples=500, assets=100),
         }
-        cases |= {name: Case("cvxpylayers", name, 1) for name in FINITE_ORDERS}
-    return cases
+    batch = {"batch": Case("torch", LINEAR, BATCH, True)}
+    if part == "scaling":
+        more_samples, more_problems = batch["batch"]._replace(samples=400), batch["batch"]._replace(problems=10 * BATCH)
+        return batch | {"more samples": more_samples, "more problems": more_problems}
+    if part == "rank_orders":
+        return {name: Case("cvxpylayers", name, 1) for name in FINITE_ORDERS}
+    peers = [route for route in ROUTES if route != "moreau" or importlib.util.find_spec("moreau")]
+    cases = batch | {route: Case(route, LINEAR, singles) for route in peers}
+    return cases | {f"{name} {route}": Case(route, name, BATCH, True) for name in OTHERS for route in OURS}
 
 
 def _differences(name: str, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -70,26 +75,27 @@ def _binding(seed: int) -> str:
 
 
 def _targets(results: dict[str, dict[str, Any]]) -> list[tuple[str, float, str, float]]:
-    time, peak = ({name: each[key] for name, each in results.items()} for key in ("seconds", "peak_bytes"))
+    """Those that this run has the figures for."""
+    time, peak = (
+        defaultdict(lambda: math.nan, {name: each[key] for name, each in results.items()})
+        for key in ("seconds", "peak_bytes")
+    )
     rows = [
         ("One problem: times faster than Clarabel", time["clarabel"] / time["torch"], "≥", 8.0),
         (f"Batch of {BATCH}: times faster than Clarabel", time["clarabel"] / time["batch"], "≥", 80.0),
-    ]
-    for name in OTHERS:
-        rows.append(
+        *(
             (f"{name}: times faster than our cvxpylayers", time[f"{name} cvxpylayers"] / time[f"{name} torch"], "≥", 10)
-        )
-    if "large" in results:
-        rows += [
-            ("N=250, K=50: time in small Clarabel solves", time["large"] / time["clarabel"], "≤", 6),
-            ("N=250, K=50: GB", peak["large"] / 1e9, "≤", 1),
-            ("N=500, K=100: GB", peak["huge"] / 1e9, "≤", 6),
-            ("Ten times the samples: time ratio", time["more samples"] / time["batch"], "≤", 12),
-            ("Ten times the samples: memory ratio", peak["more samples"] / peak["batch"], "≤", 12),
-            ("Ten times the batch: time ratio", 10 * time["more problems"] / time["batch"], "≤", 12),
-            ("Ten times the batch: memory ratio", peak["more problems"] / peak["batch"], "≤", 12),
-        ]
-    return rows
+            for name in OTHERS
+        ),
+        ("N=250, K=50: time in small Clarabel solves", time["large"] / time["clarabel"], "≤", 6),
+        ("N=250, K=50: GB", peak["large"] / 1e9, "≤", 1),
+        ("N=500, K=100: GB", peak["huge"] / 1e9, "≤", 6),
+        ("Ten times the samples: time ratio", time["more samples"] / time["batch"], "≤", 12),
+        ("Ten times the samples: memory ratio", peak["more samples"] / peak["batch"], "≤", 12),
+        ("Ten times the batch: time ratio", 10 * time["more problems"] / time["batch"], "≤", 12),
+        ("Ten times the batch: memory ratio", peak["more problems"] / peak["batch"], "≤", 12),
+    ]
+    return [row for row in rows if not math.isnan(row[1])]
 
 
 def _hardware(config: Config) -> str:
@@ -103,8 +109,9 @@ def _hardware(config: Config) -> str:
 def run(config: Config, folder: Path) -> float:
     (singles, repeats), seed = counts(config, singles=1, repeats=1), config["seed"]
     limit = number("experiment.time_limit", config["experiment"]["time_limit"], 0, ends=False)
-    cases, results = _cases(singles, config["experiment"]["sizes"]), {}
-    differences = {name: _differences(name, seed) for name in (LINEAR, *OTHERS)}
+    parts = [choice("experiment.parts", part, PARTS) for part in np.atleast_1d(config["experiment"]["parts"]).tolist()]
+    cases, results = {name: case for part in parts for name, case in _cases(part, singles).items()}, {}
+    differences = {name: _differences(name, seed) for name in (LINEAR, *OTHERS) if "routes" in parts}
     for name, case in tqdm(cases.items(), "Benchmark", disable=not config["progress"]):
         small = case.samples == 40 and case.ambiguity in differences
         again = repeats if case.route == "torch" and small and case.problems <= BATCH else 1
@@ -113,7 +120,8 @@ def run(config: Config, folder: Path) -> float:
         results[name] = case._asdict() | result | {"gradient_error": error, "finished": len(result["derivatives"])}
 
     targets, hardware, binding = _targets(results), _hardware(config), _binding(seed)
-    content = {"objective": results["batch"]["seconds"], "hardware": hardware, "cases": results, "targets": targets}
+    objective = next((each["seconds"] for each in results.values()), math.nan)
+    content = {"objective": objective, "hardware": hardware, "cases": results, "targets": targets}
     files.write_json(folder / "result.json", content | {"config": config})
     rows = [
         [
@@ -141,4 +149,4 @@ def run(config: Config, folder: Path) -> float:
         sep="\n",
     )
     print(f"\nWrote result.json to {folder}")
-    return results["batch"]["seconds"]
+    return objective

@@ -8,6 +8,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from multiprocessing.connection import Connection
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,7 +79,7 @@ def _rounds(case: Case, seed: int, repeats: int, device: str) -> Iterator[tuple[
     def timed(*problem: Tensor) -> tuple[float, list[float | None]]:
         inputs = [part.to(device, copy=True).requires_grad_() for part in problem]
         start = time.perf_counter()
-        (solve(case, *inputs).decision @ probe.to(device)).sum().backward()
+        (solve(case, *inputs).decision @ probe[: inputs[0].shape[-1]].to(device)).sum().backward()
         assert inputs[1].grad is not None
         derivatives = inputs[1].grad.tolist()  # which also waits for a GPU
         return (time.perf_counter() - start) / len(derivatives), derivatives
@@ -93,6 +94,8 @@ def _rounds(case: Case, seed: int, repeats: int, device: str) -> Iterator[tuple[
 def _peak_bytes(device: str) -> float:
     if device.startswith("cuda"):
         return torch.cuda.max_memory_allocated(device)
+    if (status := Path("/proc/self/status")).exists():  # Linux's getrusage would count the parent's memory too
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
     if sys.platform == "win32":
         return math.nan
     import resource

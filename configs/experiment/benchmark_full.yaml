@@ -5,4 +5,4 @@ defaults:
 singles: 6
 repeats: 3
 time_limit: 60
-sizes: true
+parts: [routes, scaling, large, rank_orders]

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import matplotlib
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from .files import write_bytes
 
@@ -32,7 +33,8 @@ def drawing(path: Path, width: float, height: float) -> Iterator[Figure]:
                 if axis.get_scale() == "log":  # the usual labels are formulas
                     low, high = sorted(axis.get_view_interval())
                     axis.set_major_formatter("{x:g}")
-                    axis.set_minor_formatter("{x:g}" if high < 10 * low else "")
+                    axis.set_minor_locator(LogLocator(subs="auto" if high < 4 * low else (2, 5)))
+                    axis.set_minor_formatter("{x:g}" if high < 100 * low else "")
         picture = io.BytesIO()
         figure.savefig(picture, format="png")
     write_bytes(path, picture.getvalue())
