@@ -15,7 +15,7 @@ from ..settings import Settings
 from .cones import Target
 from .newton import Iterate, NewtonSystem, Problem, Residuals
 
-# A gradient's relative error is below the distance from the central path. Rounding keeps that from going far lower.
+# How far from the central path a solve may end. A gradient's relative error is of this size or less.
 CENTRALITY = 3e-3
 # Within this factor of the final gap, a step only centres.
 ARRIVED = 2.0
@@ -33,6 +33,7 @@ class Outcome(NamedTuple):
 def advance(
     system: NewtonSystem, residuals: Residuals, gap: Tensor, goal: Tensor, stride: Tensor, predict: bool
 ) -> tuple[Iterate, Tensor]:
+    """One iteration from `gap` towards `goal`. `stride` is the last step's length, and the new one is returned."""
     system.factor()
     travelling = gap > ARRIVED * goal
     guess, reach = None, torch.ones_like(gap)
