@@ -1,6 +1,7 @@
 """The `drlayers` command: one Hydra application that runs the chosen experiment."""
 
 import importlib
+import math
 import os
 import sys
 import warnings
@@ -11,6 +12,7 @@ import hydra
 import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
@@ -19,6 +21,19 @@ from ._problem.checks import whole_number
 from ._reports.text import printable
 
 _OPTIONS_HINT = "drlayers --help lists the options."
+_GROUPS = (
+    "experiment",
+    "data",
+    "ambiguity",
+    "loss",
+    "tuner",
+    "backend",
+    "constraints",
+    "seed",
+    "device",
+    "threads",
+    "progress",
+)
 
 
 def _threads(asked: int | None) -> int:
@@ -31,14 +46,19 @@ def _threads(asked: int | None) -> int:
     return max(1, min(torch.get_num_threads(), cores // workers))
 
 
+def _trouble_with(device: Any) -> str | None:
+    try:
+        torch.ones(1, dtype=torch.float64, device=device).add(1).item()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        return str(error).partition("\n")[0]
+    return None
+
+
 def _device(asked: Any) -> str:
     if asked == "auto":
-        return "cuda" if torch.cuda.is_available() else "cpu"
-    try:
-        torch.zeros(1, dtype=torch.float64, device=asked).item()
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        reason = str(error).splitlines()[0]
-        raise InputError(f"device={asked} cannot compute in float64 here ({reason}). Try device=auto.") from None
+        return "cuda" if torch.cuda.is_available() and _trouble_with("cuda") is None else "cpu"
+    if (reason := _trouble_with(asked)) is not None:
+        raise InputError(f"device={asked} cannot compute in float64 here ({reason}). Try device=auto.")
     return str(asked)
 
 
@@ -49,11 +69,24 @@ def application(config: DictConfig) -> float:
         settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     except MissingMandatoryValue as error:
         raise InputError(f"{error.full_key} is needed. Add {error.full_key}=... to the command.") from None
+    if missing := [key for key in _GROUPS if key not in settings]:
+        raise InputError(
+            f"The config has no {missing[0]}. To change only some options, begin your file with "
+            '"defaults: [config, _self_]".'
+        )
     whole_number("seed", settings["seed"], 0)
     settings |= {"device": _device(settings["device"]), "threads": _threads(settings["threads"])}
     torch.set_num_threads(settings["threads"])
     experiment = importlib.import_module(f"drlayers._experiments.{settings['experiment']['name']}")
-    return float(experiment.run(settings, Path(HydraConfig.get().runtime.output_dir)))
+    job = HydraConfig.get()
+    try:
+        return float(experiment.run(settings, Path(job.runtime.output_dir)))
+    except SolverError as error:
+        if job.mode != RunMode.MULTIRUN:
+            raise
+        # A sweep may well try limits that conflict. That trial is the worst possible, and the others go on.
+        print(f"Trial {' '.join(job.overrides.task)} has no result: {printable(str(error))}", file=sys.stderr)
+        return math.inf
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

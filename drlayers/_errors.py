@@ -1,4 +1,7 @@
-"""The errors that drlayers raises."""
+"""The errors and warnings that drlayers gives."""
+
+import sys
+import warnings
 
 
 class InputError(ValueError):
@@ -19,3 +22,11 @@ class EmptySetError(InputError, SolverError):
 
 class TooLargeError(InputError):
     """The problem is past a size limit. The message says what would fit."""
+
+
+def warn(message: str) -> None:
+    """Warn at the nearest line outside this package and torch, which is the caller's own."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("drlayers", "torch", "functools"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

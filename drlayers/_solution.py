@@ -1,9 +1,14 @@
 """What a layer returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Status(IntEnum):
@@ -31,6 +36,7 @@ class Solution:
         iterations: `(...)`.
         multipliers: the price of each constraint by name, in natural units. Not differentiable.
         backend: `"torch"` or `"cvxpylayers"`.
+        labels: of the decision's entries, if the samples were a DataFrame.
     """
 
     decision: Tensor
@@ -41,6 +47,17 @@ class Solution:
     iterations: Tensor
     multipliers: dict[str, Tensor]
     backend: str
+    labels: Sequence[Any] | None = None
+
+    def to_pandas(self) -> "pd.Series | pd.DataFrame":
+        """The decision under its labels: a Series, or for a batch a DataFrame with a row for each problem."""
+        import pandas as pd
+
+        entries, batch = self.decision.detach().cpu().double().numpy(), self.decision.shape[:-1]
+        if not batch:
+            return pd.Series(entries, self.labels)
+        rows = pd.MultiIndex.from_product(list(map(range, batch))) if len(batch) > 1 else None
+        return pd.DataFrame(entries.reshape(-1, entries.shape[-1]), rows, self.labels)
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 import torch
+from hydra.core.hydra_config import HydraConfig
 from torch import Tensor
 
 import drlayers as dr
@@ -59,12 +60,29 @@ def _validation(
     config: Config, layer: dr.RobustPortfolio, tuner: Tuner, returns: Tensor, dated: bool
 ) -> dict[str, float]:
     study = tuner.study(layer, returns[None], dated)
-    equal = torch.ones_like(returns[study.folds.validation]) * (config["constraints"]["budget"] or 1) / returns.shape[1]
+    budget = 1.0 if layer.constraints.budget is None or layer.constraints.budget == 0 else layer.constraints.budget
+    equal = torch.ones_like(returns[study.folds.validation]) * budget / returns.shape[1]
     return {
         "tuned": float(study.losses({})),
         "equal_weights": float(study.losses_of(equal[None, None])),
         "sample_average": float(tuner.study(layer_of(config, dr.Empirical()), returns[None], dated).losses({})),
     }
+
+
+def _starting_points(layer: dr.RobustPortfolio, tuner: Tuner) -> list[str]:
+    """A note for each value on the command line that tuning will replace."""
+    given = {override.lstrip("+").partition("=")[0] for override in HydraConfig.get().overrides.task}
+    role = (
+        "is only one of the tuner's starting points"
+        if tuner.method == "gradient"
+        else "is replaced by the grid, and is not a start"
+    )
+    return [
+        f"{group}.{name} is learned, so the value given {role}. To fix it, leave it out of {group}.learn."
+        for group in ("ambiguity", "loss", "constraints")
+        for name in getattr(layer, group).learn
+        if f"{group}.{name}" in given
+    ]
 
 
 def _plot(path: Path, history: dr.History | None, weights: dict[str, float]) -> None:
@@ -95,6 +113,7 @@ def run(config: Config, folder: Path) -> float:
     notes.append(f"Using {which} {frame.attrs['period']}s{span}, and {len(names)} assets.")
     if left_out:
         notes.append(f"Left out, for lack of a return in every one of them: {listing(left_out, len(left_out))}.")
+    notes += _starting_points(layer, tuner)
     print("\n".join(map(printable, notes)), flush=True)
 
     returns, history = torch.tensor(window.to_numpy(), device=config["device"]), None

@@ -11,6 +11,7 @@ import torch
 from drlayers._experiments import paper, timing
 from drlayers._experiments.trading import trade
 
+from drlayers._data.market import Market
 from drlayers._reports import files
 
 SMALL = "data.assets=3", "data.samples=12", "tuner.folds=2"
@@ -197,3 +198,31 @@ def test_end_to_end_under_torchrun(tmp_path):
     (run,) = files.read_json(tmp_path / "out/result.json")["runs"]
     assert len(run["curve"]) == 2
     assert run["decision"] != run["prediction"]
+
+
+@pytest.mark.parametrize("degrees", [None, 5])
+def test_the_market_s_true_loss_against_a_large_sample(degrees):
+    market, weights = Market(0.7, 3, degrees), np.array([0.5, 0.7, -0.2])
+    losses = np.sort(-market.sample(2_000_000, np.random.default_rng(0)).numpy() @ weights)
+    assert market.true_loss(weights, 10, 0.2) == pytest.approx(losses.mean() + 10 * losses[-400_000:].mean(), abs=2e-3)
+
+
+def test_a_free_budget_and_a_given_start(command, capsys):
+    limits = "constraints.budget=free", "constraints.upper=0.3"
+    assert max(command(*QUICK, *limits, "ambiguity=wasserstein", "ambiguity.radius=0.1")["weights"].values()) <= 0.3
+    assert "ambiguity.radius is learned" in capsys.readouterr().out
+
+
+def test_a_config_of_one_s_own(command, tmp_path):
+    arguments = "--config-dir", str(tmp_path), "--config-name", "mine"
+    (tmp_path / "mine.yaml").write_text("constraints: {upper: 0.4}\nprogress: true\n")
+    with pytest.raises(SystemExit, match="begin your file with") as stop:
+        command(*arguments)
+    (tmp_path / "mine.yaml").write_text(str(stop.value).split('"')[1] + "\nconstraints: {upper: 0.4}\n")
+    assert max(command(*arguments, *QUICK, "ambiguity=empirical")["weights"].values()) <= 0.4
+
+
+def test_an_infeasible_trial_does_not_end_a_sweep(command, tmp_path, capsys):
+    command("-m", "constraints.upper=0.1,0.5", "ambiguity=empirical", "hydra.sweep.dir=sweep", *QUICK)
+    assert [(tmp_path / f"sweep/{job}/result.json").exists() for job in range(2)] == [False, True]
+    assert "has no result: The constraints are infeasible" in capsys.readouterr().err

@@ -114,3 +114,13 @@ def test_mean_cvar_written_as_any_loss(name, backend):
     named, loss = portfolio(name), dr.PiecewiseAffine(slope, intercept=intercept, auxiliary=1)
     general = dr.RobustDecision(named.ambiguity, loss, dr.Constraints(lower=0, budget=1), backend=backend)
     torch.testing.assert_close(general(SAMPLES), named(SAMPLES), atol=2e-4, rtol=0)
+
+
+def test_a_custom_constraint_s_indices_and_options_are_not_cached():
+    state = {"banned": [1], "norm": 2}
+    constraints = dr.Constraints(custom=lambda x: [x[state["banned"]] == 0, cp.norm(x - 0.25, state["norm"]) <= 0.3])
+    layer, x = portfolio("empirical", constraints), cp.Variable(4)
+    for change in ({}, {"banned": [3]}, {"norm": "inf"}):
+        state |= change
+        best = cp.Problem(cp.Minimize(cvxpy_mean_cvar(SAMPLES.numpy(), x)), invested(x) + constraints.custom(x))
+        assert layer.solve(SAMPLES).value.item() == pytest.approx(best.solve(cp.CLARABEL), abs=1e-6)

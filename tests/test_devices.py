@@ -1,6 +1,9 @@
-"""The torch back end stays on its input's device. All but the CUDA tests check that on the CPU."""
+"""The torch back end stays on its input's device. All but the CUDA tests check that without a GPU."""
 
+import subprocess
+import sys
 from collections import Counter
+from pathlib import Path
 
 import pytest
 import torch
@@ -11,7 +14,8 @@ import drlayers as dr
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 # These read a result on the host, so on a GPU they wait for it.
-WAITS = ("_local_scalar_dense", "nonzero", "_linalg_eigh", "_linalg_check_errors", "equal", "is_nonzero", "item")
+READS = ("_local_scalar_dense", "nonzero", "_linalg_check_errors", "equal", "is_nonzero", "item")
+EIGENDECOMPOSITIONS = ("_linalg_eigh", "linalg_eigh", "linalg_eigvalsh")  # inference mode shows the last two
 
 
 class Census(TorchDispatchMode):
@@ -60,7 +64,24 @@ def test_the_operations_do_not_grow_with_the_samples_or_the_batch(name):
 def test_few_waits_in_an_iteration(name):
     counts, iterations = census(name, returns(16, 12, 4))
     once = 25  # checking the arguments, and the backward pass
-    assert 0 < sum(counts[each] for each in WAITS) - once < 9 * iterations
+    assert 0 < sum(counts[each] for each in READS) - once < 5 * iterations
+    decompositions = sum(counts[each] for each in EIGENDECOMPOSITIONS)
+    assert 3 * iterations < decompositions <= 4 * iterations + 2 if name in ("linear", "moment") else not decompositions
+
+
+def test_on_a_second_device():
+    tests = Path(__file__).with_name("on_a_second_device.py")
+    finished = subprocess.run([sys.executable, "-m", "pytest", "-q", tests], capture_output=True, text=True)
+    assert finished.returncode == 0, finished.stdout
+
+
+def test_auto_takes_a_gpu_only_if_it_computes(monkeypatch):
+    from drlayers import _cli
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    for trouble, chosen in ((None, "cuda"), ("no kernel image is available", "cpu")):
+        monkeypatch.setattr(_cli, "_trouble_with", lambda _, trouble=trouble: trouble)
+        assert _cli._device("auto") == chosen
 
 
 @cuda

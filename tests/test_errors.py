@@ -1,6 +1,9 @@
 """Bad input and failed solves say what happened, and where."""
 
 import math
+import re
+import warnings
+from pathlib import Path
 
 import pytest
 import torch
@@ -81,8 +84,12 @@ def test_a_rank_radius_without_effect_warns():
 def test_an_empty_set(options, backend):
     layer = portfolio(dr.LinearCRSO(sigma0=1e-4 * EYE, radius=0.3, **options), backend=backend)
     assert layer.solve(BATCH).converged.all()  # a Σ0 below the samples' is fine while the radius reaches it
-    with pytest.raises(dr.EmptySetError, match="empty in batch item 1.*sigma0"):
+    with pytest.raises(dr.EmptySetError, match="empty in batch item 1.*sigma0") as error:
         layer(BATCH, radius=double([0.3, 0.01, 0.3]))
+    advised = float(re.search(r"radius=(\S+) or more", str(error.value))[1])
+    layer.on_failure = "mask"
+    statuses = layer.solve(BATCH[1], radius=double([advised, 0.93 * advised])).status
+    assert statuses.tolist() == [dr.Status.SOLVED, dr.Status.EMPTY_SET]
 
 
 @pytest.mark.parametrize("name", ["linear", "rank", "empirical"])
@@ -120,3 +127,52 @@ def test_masking_leaves_the_rest_of_the_batch_alone(backend):
     ]
     assert (gradients[0][0][1] == 0).all()
     torch.testing.assert_close(*gradients, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("limits", "names"),
+    [
+        ({"upper": 0.1, "gross": 5}, "budget (a portfolio's default) and upper together"),
+        ({"lower": [0.5, 0, 0, 0], "upper": [0.4, 1, 1, 1], "budget": 1}, "lower and upper together"),
+        ({"budget": 2e6, "gross": 1e6, "upper": 1e6}, "budget and gross together"),
+        ({"previous": [1, 0, 0, 0], "turnover": 0.1, "upper": 0.5, "budget": "free"}, "upper and turnover together"),
+        ({"A_eq": [[0, 0, 0, 0]], "b_eq": 1}, "A_eq"),
+        ({"budget": 1, "lower": 0, "custom": lambda x: [x[0] >= 2]}, "budget, lower and custom together"),
+    ],
+)
+def test_infeasibility_names_the_conflict(limits, names):
+    with pytest.raises(dr.InfeasibleError, match=re.escape(f"no decision meets {names}.")):
+        portfolio("wasserstein", dr.Constraints(**limits))(BATCH[0])
+
+
+@pytest.mark.parametrize(
+    ("options", "arguments", "message"),
+    [
+        ({}, {"gamma": 5.0, "sigma0": 0.01 * EYE}, "gamma has no effect"),
+        ({}, {"previous": 0.25}, "previous has no effect"),
+        ({"solver": "scs"}, {}, "has no effect on the torch back end"),
+        ({}, {"budget": 0, "upper": 0.3}, "Only one decision.*lower.*For short positions"),
+        ({}, {"upper": 0.25}, "Only one decision meets budget.* and upper"),
+        ({}, {"radius": torch.full((3, 1), 0.02)}, "each of its values meets every window"),
+    ],
+)
+def test_warnings_point_at_the_caller(options, arguments, message):
+    with pytest.warns(UserWarning, match=message) as said:
+        portfolio("linear", tolerance=1e-3, **options)(BATCH, **arguments)
+    assert Path(said[0].filename).parent == Path(__file__).parent
+
+
+@pytest.mark.parametrize(
+    "arguments", [{"previous": 0.25, "turnover": 0}, {"upper": [1, 0, 0, 0]}, {"gross": 1}, {"upper": torch.ones(3, 1)}]
+)
+def test_what_is_meant_draws_no_warning(arguments):
+    with warnings.catch_warnings(action="error"):
+        assert portfolio("empirical")(BATCH, **arguments).shape == (3, 4)
+
+
+def test_ctrl_c_stops_scs(monkeypatch):
+    import scs
+
+    monkeypatch.setattr(scs, "solve", lambda *_, **__: {"info": {"status_val": scs.SIGINT}})
+    with pytest.raises(KeyboardInterrupt):
+        portfolio("empirical", backend="cvxpylayers", solver="scs", on_failure="mask")(BATCH)

@@ -114,7 +114,9 @@ def test_finite_rank_orders(options):
 def test_through_custom_cones(custom):
     layer = portfolio(dr.Wasserstein(0.004), dr.Constraints(custom=custom))
     assert (layer(returns()) - portfolio(dr.Wasserstein(0.004))(returns())).abs().max() > 0.01  # it binds
-    compare_with_differences(probed(layer), {"samples": returns(), "radius": 0.004}, step=1e-2, tolerance=2e-2)
+    # Clarabel's noise spoils differences of the exact answer. Those of a barely smoothed one are clean.
+    nearly = probed(portfolio(dr.Wasserstein(0.004), dr.Constraints(custom=custom), smoothing=1e-7))
+    compare_with_differences(probed(layer), {"samples": returns(), "radius": 0.004}, 1e-4, 2e-2, reference=nearly)
 
 
 @pytest.mark.parametrize("name", FAMILIES[:2])
@@ -131,10 +133,9 @@ def test_gradients_are_linear_in_the_loss(name, backend):
     torch.testing.assert_close(1e12 * gradient(1e-12 * first), gradient(first), rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.parametrize(("backend", "smoothing"), [("torch", 0.01), ("cvxpylayers", 1.0)])
-def test_smoothing_lets_a_radius_be_learned_through_a_linear_program(backend, smoothing):
+def test_smoothing_lets_a_radius_be_learned_through_a_linear_program(backend):
     samples, ambiguity = returns(30, 4), dr.Wasserstein(0.004, norm=1, learn=("radius",))
-    layer = portfolio(ambiguity, backend=backend, smoothing=smoothing)
+    layer = portfolio(ambiguity, backend=backend, smoothing=0.01)
     (exact,) = torch.autograd.grad(portfolio(ambiguity, backend=backend)(samples)[0], ambiguity.raw_radius)
     assert exact.abs() < 1e-4
     wanted, optimiser = layer(samples, radius=0.01).detach(), torch.optim.Rprop(layer.parameters(), 0.2)

@@ -112,6 +112,8 @@ def test_unsupported_transforms_say_so(backend):
         torch.vmap(layer)(samples)
     with pytest.raises(NotImplementedError, match="double backward"):
         torch.autograd.grad(layer(samples).sum(), samples, create_graph=True)
+    with pytest.raises(NotImplementedError, match="vectorize"):
+        torch.autograd.functional.jacobian(layer, samples, vectorize=True)
 
 
 def test_inside_a_compiled_model():
@@ -152,3 +154,38 @@ def test_a_batch_is_split_to_fit_the_budget(monkeypatch):
 def test_importing_stays_light():
     heavy = "hydra", "matplotlib", "cvxpy", "pandas"
     subprocess.run([sys.executable, "-c", f"import sys, drlayers; assert not sys.modules.keys() & {heavy}"], check=True)
+
+
+def test_a_tensor_assigned_to_a_learned_argument_keeps_its_graph():
+    layer, source = portfolio(dr.Wasserstein(0.003, learn=("radius",))), double(0.1).requires_grad_()
+    layer.ambiguity.radius = source.square()
+    assert copy.deepcopy(layer).ambiguity.radius.item() == pytest.approx(0.01)
+    solution = layer.solve(returns())
+    solution.value.backward()
+    assert source.grad.item() == pytest.approx(0.2 * solution.multipliers["radius"].item(), rel=1e-4)
+    layer.solve(returns()).value.backward()  # the source's graph is gone, and the parameter carries on
+    assert layer.ambiguity.raw_radius.grad.item() == pytest.approx(0.1 * source.grad.item(), rel=1e-4)
+
+
+def test_weight_decay_pulls_towards_the_start():
+    parts = (
+        dr.LinearCRSO(30.0, 1.2, center=[5.0, 7.0], learn=("radius", "gamma", "center")),
+        dr.CVaR(0.1, learn=("alpha",)),
+    )
+    layer = dr.RobustPortfolio(*parts)
+    starts = [getattr(part, name).detach() for part in parts for name in part.learn]
+    optimiser = torch.optim.SGD(layer.parameters(), lr=0.5, weight_decay=1)
+    for parameter in layer.parameters():
+        parameter.data += 1
+        parameter.grad = torch.zeros_like(parameter)
+    for _ in range(40):
+        optimiser.step()
+    torch.testing.assert_close([getattr(part, name) for part in parts for name in part.learn], starts)
+
+
+def test_a_covariance_from_autocast():
+    factors, layer = 0.05 * normal(8, 4, 2).float(), portfolio(dr.Moment(mean_radius=0.05))
+    wanted = layer.solve(returns().float(), sigma0=factors @ factors.mT + 1e-6 * torch.eye(4)).value
+    with torch.autocast("cpu", torch.bfloat16):
+        found = layer.solve(returns().float(), sigma0=factors @ factors.mT + 1e-6 * torch.eye(4)).value
+    torch.testing.assert_close(found, wanted, atol=0.02, rtol=0)

@@ -155,8 +155,30 @@ def test_multipliers_are_the_value_s_derivatives(name, backend):
     }
     if name == "linear":
         inputs["sigma0"] = (1.1 * returns().T.cov()).requires_grad_()
-    solution = portfolio(name, backend=backend).solve(returns(), **inputs)
+    solution = portfolio(dr.LinearCRSO(0.02) if name == "linear" else name, backend=backend).solve(returns(), **inputs)
     solution.value.backward()
     for key, given in inputs.items():
         sign = -1 if key in ("budget", "upper") else 1
         torch.testing.assert_close(sign * solution.multipliers[key], given.grad, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_the_gap_bounds_the_distance_to_the_optimum(name, backend):
+    best = value(name, 100 * BATCH[0])
+    for options in ({"tolerance": 1e-3}, {"smoothing": 0.05}):
+        solution = portfolio(name, backend=backend, **options).solve(100 * BATCH[0])
+        excess = solution.value - best
+        assert -0.1 * solution.gap <= excess <= 1.1 * solution.gap + 1e-6
+        assert solution.gap <= 0.06 * 4 * 100 * BATCH[0].std()
+    assert excess > 0.05 * solution.gap  # so the gap is no loose bound
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_iterations_stay_few(name):
+    exact, rough = (
+        portfolio(name, **each).solve(BATCH).iterations.double()
+        for each in ({}, {"smoothing": 0.01, "tolerance": 1e-3})
+    )
+    assert 2 < rough.mean() < 0.8 * exact.mean()
+    assert exact.mean() < (23 if name in ("linear l1", "linear max") else 20)
+    assert exact.max() < 30

@@ -1,9 +1,11 @@
 """What users stored with format 1 must open in every later version. Never regenerate these fixtures."""
 
 import json
+import pickle
 import shutil
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 from helpers import double
@@ -34,14 +36,43 @@ def test_a_state_dict():
         assert layers[name].solve(expected["returns"]).value.item() == pytest.approx(value, abs=1e-6)
 
 
+def test_pickled_layers():
+    layers, expected = (
+        pickle.loads((FIXTURES / "layers.pkl").read_bytes()),
+        json.loads((FIXTURES / "state_dict.json").read_text()),
+    )
+    for name, value in json.loads((FIXTURES / "layers.json").read_text()).items():
+        solution = layers[name].solve(expected["returns"])
+        assert solution.value.item() == pytest.approx(value, abs=1e-6)
+        if learned := list(layers[name].parameters()):
+            assert any(gradient.any() for gradient in torch.autograd.grad(solution.value, learned))
+    layers["linear"].load_state_dict(stored_layers()["linear"].state_dict())
+    assert layers["linear"].ambiguity.radius.item() == pytest.approx(1)
+
+
 def test_a_result(command, tmp_path):
-    result = files.read_json(FIXTURES / "result.json")
-    assert sum(result["weights"].values()) == pytest.approx(1)
-    assert (list(result["parameters"]), result["backend"]) == (["radius", "gamma"], "torch")
-    assert command("data.assets=3", "data.samples=12", "tuner.folds=2", "tuner.steps=0").keys() >= result.keys()
+    stored = json.loads((FIXTURES / "result.json").read_text())
+    fixed = [f"ambiguity.{name}={value!r}" for name, value in stored["parameters"].items()]
+    data = [f"data.{name}={stored['config']['data'][name]}" for name in ("assets", "samples")]
+    again = command(*data, *fixed, "ambiguity.learn=[]", "tuner.folds=2")
+    assert again.keys() >= stored.keys()
+    assert again["weights"] == pytest.approx(stored["weights"], abs=1e-4)
+    for key in ("nominal_loss", "worst_case_loss", "mean_return"):
+        assert again[key] == pytest.approx(stored[key], abs=1e-4)
     shutil.copy(FIXTURES / "result.json", tmp_path / "out")
     command("experiment=gather", "experiment.sweep=out", folder="table")
-    assert repr(result["parameters"]["radius"]) in (tmp_path / "table/sweep.csv").read_text(encoding="utf-8")
+    table = pd.read_csv(tmp_path / "table/sweep.csv")
+    assert [table["radius"][0], table["objective"][0]] == pytest.approx(
+        [stored["parameters"]["radius"], stored["objective"]]
+    )
+
+
+def test_saved_stress_progress(command, tmp_path, monkeypatch):
+    (tmp_path / "out").mkdir()
+    shutil.copy(FIXTURES / "stress_progress.json", tmp_path / "out/progress.json")
+    monkeypatch.setattr("drlayers._experiments.stress.check", lambda *_: pytest.fail("solved a finished part again"))
+    totals = command("experiment=stress", "experiment.problems=30", "experiment.compared=2")["sets"]["All"]
+    assert (totals["problems"], totals["compared"], totals["most iterations"]) == (30, 2, 26)
 
 
 def test_saved_progress(command, tmp_path, monkeypatch):

@@ -97,13 +97,24 @@ def test_a_slack_constraint_is_left():
     assert history.parameters["radius"][-1] < 0.3
 
 
-def test_the_descent_does_as_well_as_the_grid_in_half_the_solves():
+def test_the_descent_reaches_the_grid_s_best_in_half_its_evaluations():
+    # The descent may take as many steps as the grid has points, and starts far from the best.
     gradient, grid = (
-        dr.tune(portfolio(dr.LinearCRSO(0.01, 1.2, learn=("radius", "gamma"))), SAMPLES, method=method, folds=3)
-        for method in ("gradient", "grid")
+        dr.tune(portfolio(dr.LinearCRSO(2e-4, 9.0, learn=("radius", "gamma"))), SAMPLES, folds=3, **options)
+        for options in ({"steps": 28, "starts": 0}, {"method": "grid"})
     )
-    assert gradient.losses.min() <= grid.losses.min() + 1e-3
-    assert 2 * gradient.solves <= grid.solves
+    as_good = gradient.losses <= grid.losses.min() + 1e-3
+    assert not as_good[0]
+    assert as_good[: len(grid) // 2].any()
+
+
+def test_the_back_ends_tune_a_newsvendor_alike():
+    def best(backend):
+        ambiguity = dr.Wasserstein(2.0, order=2, learn=("radius",))
+        layer = dr.RobustDecision(ambiguity, dr.Newsvendor(1, 4), dr.Constraints(lower=0), backend)
+        return dr.tune(layer, 1000 + 20 * normal(21, 2), folds=2, steps=2).losses.min().item()
+
+    assert best("cvxpylayers") == pytest.approx(best("torch"), rel=0.01)
 
 
 def test_a_full_sigma0_across_windows():

@@ -1,4 +1,5 @@
 name: stress
 problems: 1000
-compared: 40 # how many answers to check against Clarabel's
+compared: 40 # how many answers to check against plain cvxpy
+differenced: 0.1 # the share of smoothed batches whose gradients are checked against differences
 files: [] # of real returns, or folders of them, to draw windows from

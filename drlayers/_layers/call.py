@@ -1,15 +1,19 @@
-"""The arguments of one call: checked, on one device, and broadcast to one flat batch."""
+"""The arguments of one call: checked, matched by label, on one device, and broadcast to one flat batch."""
 
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import InputError
-from .._problem.checks import as_tensor, require
+from .._errors import InputError, warn
+from .._problem.checks import at_item, require
 from .._problem.component import Values
+from .._problem.devices import CPU, fitting, solving_device
 from .._problem.domains import AtLeast, Domain
+from .._problem.labels import Argument, Axis, aligned
+from .absence import without_absent_assets, without_absent_samples
 
 AXIS_NAMES = {"K": "the data's columns", "N": "the data's rows", "D": "the decision's entries"}
 
@@ -19,69 +23,123 @@ class Call(NamedTuple):
     weights: Tensor  # (B, N), summing to one
     values: Values  # each (B, ...)
     shape: tuple[int, ...]  # the batch's shape before flattening
-    dtype: torch.dtype
+    dtype: torch.dtype  # of the outputs
+    device: torch.device
+    columns: Axis | None  # the samples' labels
+    defaults: tuple[str, ...] = ()  # the values that the user did not give
 
     @staticmethod
-    def of(name: str, data: Any, sample_weights: Any, values: Values, domains: dict[str, Domain]) -> "Call":
-        samples = as_tensor(name, data)
-        domains = domains | {"sample_weights": AtLeast("N")}
-        values = dict(values)
+    def of(
+        name: str,
+        data: Any,
+        sample_weights: Any,
+        arguments: dict[str, Argument],
+        domains: dict[str, Domain],
+        *,
+        per_column: bool = False,
+        portfolio: bool = False,
+    ) -> "Call":
+        """With `per_column` the decision has an entry for each column, and with `portfolio` they are holdings."""
+        given, domains = Argument.of(name, data), domains | {"sample_weights": AtLeast("N")}
         if sample_weights is not None:
-            values["sample_weights"] = as_tensor("sample_weights", sample_weights)
+            arguments = arguments | {"sample_weights": Argument.of("sample_weights", sample_weights)}
+        device = _common_device(name, given, arguments)
+        samples = given.tensor.to(solving_device(device))
+        if samples.ndim < 2 or 0 in samples.shape[-2:]:
+            raise InputError(f"{name} must have shape (..., N, K) with N, K ≥ 1, but has shape {tuple(samples.shape)}.")
+        labels = dict(zip("KN", given.labels[::-1], strict=False))
+        sizes = dict(zip("NK", samples.shape[-2:], strict=True))
+        if per_column:
+            sizes["D"] = sizes["K"]
+            labels |= {"D": labels["K"]} if labels else {}
+        values = {key: value.to(samples.device) for key, value in aligned(arguments, domains, labels).items()}
+
+        complete = bool(samples.isfinite().all())
+        # An absent asset's entries may be NaN too, so these are checked once it is known which assets those are.
+        later = {key: value.dtype for key, value in values.items() if not complete and "K" in domains[key].axes}
         for key, value in values.items():
-            # As in torch, a single number on the CPU goes with any device.
-            if value.device != samples.device and (value.ndim or value.device.type != "cpu"):
-                raise InputError(
-                    f"{key} is on the device {value.device}, but {name} is on {samples.device}. "
-                    "Move the layer and its arguments to one device with .to()."
-                )
-        check_samples(name, samples)
-        for key, value in values.items():
-            domains[key].check(key, value)
+            (domains[key].check_shape if key in later else domains[key].check)(key, value)
         if sample_weights is not None:
             require(values["sample_weights"].sum(-1) > 0, "sample_weights must not all be zero, but are")
-
-        shape = samples.shape[:-2]
-        for key, value in values.items():
-            own = value.shape[: max(0, value.ndim - len(domains[key].axes))]
-            try:
-                shape = torch.broadcast_shapes(shape, own) if own and own != shape else shape
-            except RuntimeError:
-                raise InputError(
-                    f"{key} has the batch shape {tuple(own)}, which does not broadcast with {tuple(shape)}."
-                ) from None
+        shape = _batch_shape(samples.shape[:-2], values, domains)
 
         def flat(value: Tensor, dims: int) -> Tensor:
             event = value.shape[value.ndim - dims :] if value.ndim else ()
-            return value.to(samples.device, torch.float64).expand((*shape, *event)).reshape((math.prod(shape), *event))
+            return value.double().expand((*shape, *event)).reshape((math.prod(shape), *event))
 
-        values = {key: flat(value, len(domains[key].axes)) for key, value in values.items()}
-        data = flat(samples, 2)
-        values = sized(values, domains, {"N": data.shape[1], "K": data.shape[2]})
-        if "sample_weights" not in values:
-            return Call(data, torch.full_like(data[..., 0], 1 / data.shape[1]), values, tuple(shape), samples.dtype)
-        weights = values.pop("sample_weights")
-        return Call(*_without_absent(data, weights / weights.sum(1, keepdim=True)), values, tuple(shape), samples.dtype)
+        values = sized({key: flat(value, len(domains[key].axes)) for key, value in values.items()}, domains, sizes)
+        dtype, samples = fitting(samples.dtype, device), flat(samples, 2)
+        if sample_weights is None:
+            weights = torch.full_like(samples[..., 0], 1 / samples.shape[1])
+        else:
+            weights = values.pop("sample_weights")
+            weights = weights / weights.sum(1, keepdim=True) * (weights > 0)
+        if not complete:
+            if portfolio:
+                samples, values = without_absent_assets(samples, weights, values)
+            present = samples.where(weights[..., None] > 0, 0.0)
+            Domain("NK").check(name, present.reshape(*shape, *present.shape[1:]))
+            for key, own_type in later.items():
+                domains[key].check(key, values[key].reshape(*shape, *values[key].shape[1:]).to(own_type))
+        if sample_weights is not None:
+            samples = without_absent_samples(samples, weights)
+        return Call(samples, weights, values, tuple(shape), dtype, device, labels.get("K"))
+
+    def subset(self, items: Tensor) -> "Call":
+        values = {name: value[items] for name, value in self.values.items()}
+        return self._replace(samples=self.samples[items], weights=self.weights[items], values=values, shape=items.shape)
+
+    def place(self, item: int) -> str:
+        return at_item([int(index) for index in np.unravel_index(item, self.shape)])
 
     def unflatten(self, tensor: Tensor) -> Tensor:
+        """An output, in the batch's shape and with the data's type and device."""
         tensor = tensor.reshape((*self.shape, *tensor.shape[1:]))
-        return tensor.to(self.dtype) if tensor.is_floating_point() else tensor
+        return (tensor.to(self.dtype) if tensor.is_floating_point() else tensor).to(self.device)
 
     def require(self, holds: Tensor, message: str) -> None:
-        require(self.unflatten(holds), message, holds.ndim - 1)
+        require(holds.reshape((*self.shape, *holds.shape[1:])), message, holds.ndim - 1)
 
 
-def check_samples(name: str, samples: Tensor) -> None:
-    if samples.ndim < 2 or 0 in samples.shape[-2:]:
-        raise InputError(f"{name} must have shape (..., N, K) with N, K ≥ 1, but has shape {tuple(samples.shape)}.")
-    Domain("NK").check(name, samples)
+def _common_device(name: str, samples: Argument, arguments: dict[str, Argument]) -> torch.device:
+    """The device of the samples if they are a tensor, and otherwise of the layer. The rest follows."""
+    placed = {key: each.tensor for key, each in ({name: samples} | arguments).items() if each.placed}
+    # As in torch, a single number on the CPU goes with any device.
+    devices = {key: tensor.device for key, tensor in placed.items() if tensor.ndim or tensor.device != CPU}
+    first, device = next(iter(devices.items()), (name, CPU))
+    for key, other in devices.items():
+        if other != device:
+            raise InputError(
+                f"{key} is on the device {other}, but {first} is on {device}. "
+                "Move the layer and its arguments to one device with .to()."
+            )
+    return device
+
+
+def _batch_shape(windows: torch.Size, values: Values, domains: dict[str, Domain]) -> torch.Size:
+    shape = windows
+    for key, value in values.items():
+        own = value.shape[: max(0, value.ndim - len(domains[key].axes))]
+        if len(windows) == 1 and own == (*windows, 1) != (1, 1):
+            warn(
+                f"{key} has the batch shape {tuple(own)} and the samples {tuple(windows)}, so each of its values "
+                "meets every window. For one value a window, drop the extra dimension with .squeeze()."
+            )
+        try:
+            shape = torch.broadcast_shapes(shape, own) if own and own != shape else shape
+        except RuntimeError:
+            raise InputError(
+                f"{key} has the batch shape {tuple(own)}, which does not broadcast with {tuple(shape)}."
+            ) from None
+    return shape
 
 
 def sized(values: Values, domains: dict[str, Domain], sizes: dict[str, int]) -> Values:
     """Check that equal axes have equal sizes, and spread single numbers along the axes whose size is known."""
     sizes, sources = dict(sizes), dict(AXIS_NAMES)
+    single = {key for key, value in values.items() if domains[key].fill and value.shape[1:] in ((), (1,))}
     for key, value in values.items():
-        for axis, size in zip(domains[key].axes, value.shape[1:], strict=False):
+        for axis, size in zip(domains[key].axes, () if key in single else value.shape[1:], strict=False):
             if axis == "D" and axis not in sizes:
                 continue  # the loss settles it later
             if sizes.setdefault(axis, size) != size:
@@ -90,15 +148,8 @@ def sized(values: Values, domains: dict[str, Domain], sizes: dict[str, int]) -> 
                 )
             sources.setdefault(axis, key)
     return {
-        key: value[:, None].expand(-1, sizes[axes])
-        if value.ndim == 1 and (axes := domains[key].axes) in sizes
+        key: value.reshape(-1, 1).expand(-1, sizes[axes])
+        if key in single and (axes := domains[key].axes) in sizes
         else value
         for key, value in values.items()
     }
-
-
-def _without_absent(samples: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Overwrite samples of weight zero with the heaviest one, so that they affect neither ranks nor step lengths."""
-    present = weights > 0
-    heaviest = samples.gather(1, weights.argmax(1)[:, None, None].expand(-1, 1, samples.shape[2]))
-    return torch.where(present[..., None], samples, heaviest), weights * present

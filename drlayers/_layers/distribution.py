@@ -30,6 +30,7 @@ def distribution(call: Call, assembly: Assembly, answer: Answer, plan: Plan, los
         value = loss._expected(call.values, decision[:, None].expand(-1, atoms.shape[1], -1), atoms, probabilities)
     else:
         value = (_losses(program, answer.variables, plan.atoms).flatten(1) * probabilities).sum(1) * units.loss
+        value = value + assembly.offset
     origins = torch.arange(plan.masses.shape[1], device=atoms.device).repeat_interleave(plan.masses.shape[2])
     return WorstCase(
         call.unflatten(atoms.where(solved[:, None, None], torch.nan)),

@@ -1,76 +1,119 @@
-"""Finding out why a solve failed, and saying so.
+"""Finding out why a solve failed, or could not have gone otherwise, and saying so."""
 
-A solver that diverges cannot tell an impossible problem from a hard one. Two small auxiliary problems can, and they
-run only after a failure.
-"""
+import math
+from collections.abc import Iterable
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .._backends import interior
 from .._backends.settings import Settings
-from .._errors import EmptySetError, InfeasibleError, SolverError
-from .._problem.checks import at_item
+from .._errors import EmptySetError, InfeasibleError, SolverError, warn
 from .._problem.program import Answer, MomentBound, Program
 from .._records import map_tensors, select
 from .._solution import Status
+from .assembly import Assembly
+from .call import Call
+from .room import leaves_no_choice
 
-_RETRY = "Try a looser tolerance, some smoothing, or the other back end, and check the data for extreme values."
-_ERRORS: dict[Status, tuple[type[SolverError], str]] = {
-    Status.ALMOST_SOLVED: (SolverError, f"The solver came close to the tolerance but missed it{{}}. {_RETRY}"),
-    Status.OUT_OF_ITERATIONS: (SolverError, "The solver did not converge within max_iterations{}. Try raising it."),
-    Status.NUMERICAL_TROUBLE: (
-        SolverError,
-        f"The solver ran into numerical trouble and did not converge{{}}. {_RETRY}",
-    ),
-    Status.INFEASIBLE: (InfeasibleError, "The constraints are infeasible{}: no decision meets them all."),
-    Status.EMPTY_SET: (
-        EmptySetError,
-        "The ambiguity set is empty{}: no distribution within radius of the samples has a second moment about "
-        "center that sigma0 bounds. Enlarge sigma0 or radius.",
-    ),
-    Status.UNBOUNDED: (SolverError, "The problem is unbounded{}: the loss falls without limit. Add constraints."),
+_RETRY = "Try a looser tolerance or the other back end, and check the data for extreme values."
+_MESSAGES = {
+    Status.ALMOST_SOLVED: f"The solver came close to the tolerance but missed it{{}}. {_RETRY}",
+    Status.OUT_OF_ITERATIONS: "The solver did not converge within max_iterations{}. Try raising it.",
+    Status.NUMERICAL_TROUBLE: f"The solver ran into numerical trouble and did not converge{{}}. {_RETRY}",
+    Status.UNBOUNDED: "The problem is unbounded{}: the loss falls without limit. Add constraints.",
 }
 
 
 def diagnosed(program: Program, answer: Answer, settings: Settings) -> Tensor:
     """The answer's status, with the cause in place of the symptom wherever one is found."""
-    items = (answer.status != Status.SOLVED).nonzero()[:, 0]
-    program, status = select(map_tensors(Tensor.detach, program), items), answer.status[items]
-    settings = Settings(max_iterations=60, memory_budget=settings.memory_budget)
-    # A solver that runs off towards minus infinity has found an unbounded problem, if the others are ruled out.
+    items = ((answer.status != Status.SOLVED) & (answer.status != Status.INFEASIBLE)).nonzero()[:, 0]
+    # The fence holds only the decision. A loss's own variables can still run off towards minus infinity.
     runaway = (answer.value < -1e3) & (answer.variables.abs().amax(1) > 1e5)
-    status = status.masked_fill(runaway[items], Status.UNBOUNDED)
-    if program.transport and isinstance(program.transport.region, MomentBound):
-        status = status.masked_fill(_is_empty(program, settings), Status.EMPTY_SET)
-    status = status.masked_fill(_is_infeasible(program, settings), Status.INFEASIBLE)
+    status = answer.status[items].masked_fill(runaway[items], Status.UNBOUNDED)
+    if len(items) and program.transport and isinstance(program.transport.region, MomentBound):
+        status = status.masked_fill(_is_empty(select(program, items), settings), Status.EMPTY_SET)
     return answer.status.index_put((items,), status)
-
-
-def _is_infeasible(program: Program, settings: Settings) -> Tensor:
-    """Minimise the largest violation, which is itself a maximum of affine pieces."""
-    rows = torch.cat([program.equalities, -program.equalities, -program.inequalities], 1)
-    nothing, no_rows = torch.zeros_like(program.weights[:, :1]), rows[:, :0]
-    pieces = pad(rows[:, :, None], (0, 0, 0, 1, 0, 1))
-    violation = Program(0 * program.cost, pieces, no_rows, no_rows, nothing[..., None], nothing + 1)
-    answer = interior.solve(violation, settings._replace(tolerance=1e-9))
-    return (answer.status <= Status.ALMOST_SOLVED) & (answer.value - answer.gap > 1e-9)
 
 
 def _is_empty(program: Program, settings: Settings) -> Tensor:
     """With a loss of zero, the worst case is zero over any set, and minus infinity over the empty one."""
+    program = map_tensors(Tensor.detach, program)
     cost = torch.zeros_like(program.cost[:, :2])
     pieces, no_rows = torch.zeros_like(program.pieces[:, :1, :, :2]), cost[:, None][:, :0]
     zero_loss = Program(cost, pieces, no_rows, no_rows, program.samples, program.weights, None, program.transport)
-    return interior.solve(zero_loss, settings).value < -1
+    answer = interior.solve(zero_loss, Settings(max_iterations=60, memory_budget=settings.memory_budget))
+    return answer.value < -1
 
 
-def raise_first(status: Tensor, shape: tuple[int, ...]) -> None:
+def _filling_radius(program: Program, settings: Settings) -> float:
+    """A little above the least radius at which one problem's set is not empty, in the program's units."""
+    transport, tries = program.transport, 7
+    assert transport
+    # Moving every sample to the centre meets any bound.
+    distances = torch.linalg.vector_norm(program.samples[0], transport.norm, 1)
+    high = float((program.weights[0] @ distances**transport.order) ** (1 / transport.order)) * 1.01
+    low, copies = float(transport.radius), select(program, transport.radius.new_zeros(tries).long())
+    assert copies.transport
+    while high > 1.02 * low:
+        radii = np.geomspace(low, high, tries + 2)
+        tried = copies.transport._replace(radius=transport.radius.new_tensor(radii[1:-1]))
+        empty = int(_is_empty(copies._replace(transport=tried), settings).sum())
+        low, high = radii[empty : empty + 2]
+    return 1.01 * high
+
+
+def _rounded_up(number: float) -> str:
+    step = 10 ** (math.floor(math.log10(number)) - 2)
+    return f"{math.ceil(number / step) * step:.3g}"
+
+
+def _together(names: Iterable[str], call: Call) -> str:
+    shown = [f"{name} (a portfolio's default)" if name in call.defaults else name for name in names if name[0] != "_"]
+    return "".join(shown) if len(shown) < 2 else f"{', '.join(shown[:-1])} and {shown[-1]} together"
+
+
+def _conflict(assembly: Assembly, item: int) -> list[str]:
+    if assembly.room and assembly.room.impossible[item]:
+        return [name for name, where in assembly.room.blamed(assembly.layout).items() if where[item]]
+    # The named constraints can be met, so it is the others that cannot.
+    return [*assembly.layout.equalities.counts, *assembly.layout.inequalities.counts, "custom"]
+
+
+def warn_of_no_choice(assembly: Assembly, call: Call) -> None:
+    """Warn of inequalities that leave one decision, unless they are written to: equal bounds, or no turnover."""
+    room, values = assembly.room, assembly.context.values
+    if not room or assembly.entries == 1:
+        return
+    meant = torch.zeros_like(room.impossible)
+    if "lower" in values and "upper" in values:
+        meant |= (values["lower"] == values["upper"]).sum(1) >= assembly.entries - 1
+    if "turnover" in values:
+        meant |= values["turnover"] == 0
+    stuck = room.pinned.any(1) & ~room.impossible & ~meant & leaves_no_choice(assembly.program, assembly.entries)
+    if stuck.any():
+        item = int(stuck.nonzero()[0])
+        names = [name for name, where in room.blamed(assembly.layout).items() if where[item]]
+        advice = " For short positions, give lower or gross." if "lower" in {*names} & {*call.defaults} else ""
+        warn(f"Only one decision meets {_together(names, call)}{call.place(item)}, so the data has no effect.{advice}")
+
+
+@torch.no_grad()
+def first_error(assembly: Assembly, status: Tensor, call: Call, settings: Settings) -> SolverError:
+    """The error for the first problem that failed."""
     failed = (status != Status.SOLVED).nonzero()[:, 0].tolist()
-    error, message = _ERRORS[Status(int(status[failed[0]]))]
-    message = message.format(at_item([int(index) for index in np.unravel_index(failed[0], shape)]))
-    if len(status) > 1:
-        message += f' {len(failed)} of {len(status)} problems failed; on_failure="mask" keeps the others.'
-    raise error(message)
+    item, cause = failed[0], Status(int(status[failed[0]]))
+    place = call.place(item)
+    others = f' {len(failed)} of {len(status)} problems failed; on_failure="mask" keeps the others.' * (len(status) > 1)
+    if cause == Status.INFEASIBLE:
+        names = _together(_conflict(assembly, item), call)
+        return InfeasibleError(f"The constraints are infeasible{place}: no decision meets {names}.{others}")
+    if cause == Status.EMPTY_SET:
+        one = select(map_tensors(Tensor.detach, assembly.program), slice(item, item + 1))
+        radius = _rounded_up(_filling_radius(one, settings) * float(assembly.context.units.spread[item]))
+        return EmptySetError(
+            f"The ambiguity set is empty{place}: no distribution that near the samples has a second moment about "
+            f"center that sigma0 bounds. Enlarge sigma0, or take radius={radius} or more.{others}"
+        )
+    return SolverError(_MESSAGES[cause].format(place) + others)

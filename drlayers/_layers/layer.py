@@ -1,27 +1,29 @@
 """The layers."""
 
+from collections.abc import Collection
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._backends import conic, interior
+from .._backends import conic
 from .._backends.guards import refuse_function_transforms
 from .._backends.settings import Settings
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._problem.ambiguity.base import AmbiguitySet, support_arguments
-from .._problem.checks import as_tensor, choice, number, whole_number
+from .._problem.checks import choice, number, whole_number
 from .._problem.component import Component
 from .._problem.constraints import Constraints
 from .._problem.domains import Domain
+from .._problem.labels import Argument
 from .._problem.losses import Loss
-from .._problem.program import Answer, BoxMenu
 from .._records import map_tensors
 from .._solution import Solution, Status, WorstCase
 from . import failures
-from .assembly import Assembly, assemble
+from .assembly import Assembler
 from .call import Call
 from .distribution import distribution, one_point_each
+from .sizing import Attempt, solved
 
 
 class RobustDecision(nn.Module):
@@ -89,21 +91,20 @@ class RobustDecision(nn.Module):
         settings, call = self._settings(), self._call(samples, sample_weights, arguments)
         if len(call.samples) == 0:
             return self._no_solutions(call, settings)
-        assembly = assemble(call, self.ambiguity, self.loss, self.constraints, smooth=settings.smoothing > 0)
-        answer = self._checked(call, assembly, self._answer(assembly, settings), settings)
+        assembly, answer, _ = self._attempt(call, settings)
         converged, units = answer.status == Status.SOLVED, assembly.context.units
         with torch.no_grad():
-            multipliers = self.ambiguity._prices(assembly.program, answer, assembly.context)
-            multipliers |= assembly.layout.prices(answer, units)
+            multipliers = self.ambiguity._prices(assembly.program, answer, assembly.context) | assembly.prices(answer)
         return Solution(
             call.unflatten(assembly.decision(answer).where(converged[:, None], 0.0)),
-            call.unflatten((answer.value * units.loss).where(converged, torch.nan)),
+            call.unflatten(assembly.value(answer).where(converged, torch.nan)),
             call.unflatten(converged),
             call.unflatten(answer.status),
             call.unflatten(answer.gap * units.loss.detach()),
             call.unflatten(answer.iterations),
             {name: call.unflatten(price) for name, price in multipliers.items()},
             settings.backend,
+            call.columns if self.loss._per_column else None,
         )
 
     @torch.no_grad()
@@ -125,14 +126,12 @@ class RobustDecision(nn.Module):
             return WorstCase(*map(call.unflatten, (call.samples, empty, empty.long(), empty.sum(1))))
         fixed = call.values.get("weights")
         if fixed is None and self.constraints.custom:
-            assembly = assemble(call, self.ambiguity, self.loss, self.constraints)
-            fixed = assembly.decision(self._checked(call, assembly, self._answer(assembly, settings), settings))
-        assembly = assemble(call, self.ambiguity, self.loss, self.constraints, wants_atoms=True, fixed=fixed)
-        program = assembly.program
-        # An interior point's multipliers are the more accurate, so use them wherever the torch back end applies.
-        backend = conic if program.transport and isinstance(program.transport.region, BoxMenu) else interior
-        answer, plan = backend.solve_with_plan(program, settings)
-        answer = self._checked(call, assembly, answer, settings)
+            assembly, first, _ = self._attempt(call, settings)
+            assembly, answer, plan = self._attempt(call, settings, wants_atoms=True, fixed=assembly.decision(first))
+            answer = answer._replace(status=first.status.maximum(answer.status))
+        else:
+            assembly, answer, plan = self._attempt(call, settings, wants_atoms=True, fixed=fixed)
+        assert plan
         if n_point:
             plan = one_point_each(call, assembly, answer, plan)
         return distribution(call, assembly, answer, plan, self.loss)
@@ -140,7 +139,7 @@ class RobustDecision(nn.Module):
     def _components(self) -> tuple[Component, ...]:
         return self.ambiguity, self.loss, self.constraints
 
-    def _defaults(self, values: dict[str, Tensor]) -> dict[str, float]:
+    def _defaults(self, given: Collection[str]) -> dict[str, float]:
         return {}
 
     def _call(
@@ -157,13 +156,17 @@ class RobustDecision(nn.Module):
         if "support" in arguments and "support_lower" in domains:
             arguments |= support_arguments(arguments.pop("support"))
         if given_decision:
-            domains["weights"], values["weights"] = Domain("D"), as_tensor("weights", arguments.pop("weights"))
+            domains["weights"], values["weights"] = Domain("D"), Argument.of("weights", arguments.pop("weights"))
         if unknown := arguments.keys() - domains.keys():
             raise InputError(f"This layer has no argument {min(unknown)}. It takes: {', '.join(domains)}.")
         for part in parts or self._components():
-            values |= part._values(arguments)
-        values |= {name: as_tensor(name, value) for name, value in self._defaults(values).items()}
-        return Call.of(self._data_name, samples, sample_weights, values, domains)
+            values |= part._arguments(arguments)
+        defaults = self._defaults(values)
+        values |= {name: Argument.of(name, value) for name, value in defaults.items()}
+        kind = {"per_column": self.loss._per_column, "portfolio": self.loss._portfolio}
+        return Call.of(self._data_name, samples, sample_weights, values, domains, **kind)._replace(
+            defaults=(*defaults,)
+        )
 
     def _settings(self) -> Settings:
         """The options, checked on every call because they are plain attributes that users may set."""
@@ -174,31 +177,34 @@ class RobustDecision(nn.Module):
         )
         if backend == "torch" and reason:
             raise InputError(f'backend="torch" cannot solve this, because {reason}. Use "cvxpylayers" or "auto".')
+        backend = backend if backend != "auto" else "cvxpylayers" if reason else "torch"
+        if choice("solver", self.solver, conic.SOLVERS) != "clarabel" and backend == "torch":
+            warn(f'solver="{self.solver}" has no effect on the torch back end. Add backend="cvxpylayers" to use it.')
         return Settings(
-            backend if backend != "auto" else "cvxpylayers" if reason else "torch",
+            backend,
             number("smoothing", self.smoothing, 0),
             number("tolerance", self.tolerance, 0, 1, ends=False),
             whole_number("max_iterations", self.max_iterations, 1),
             number("memory_budget", self.memory_budget, 0, ends=False),
-            choice("solver", self.solver, conic.SOLVERS),
+            self.solver,
         )
 
-    def _answer(self, assembly: Assembly, settings: Settings) -> Answer:
-        if settings.backend == "torch":
-            return interior.solve(assembly.program, settings)
-        units = assembly.context.units.variables[:, : assembly.size]
-        return conic.solve(assembly.program, settings, units, self.constraints.custom)
-
-    def _checked(self, call: Call, assembly: Assembly, answer: Answer, settings: Settings) -> Answer:
-        solved = answer.status == Status.SOLVED
-        if solved.all():
-            return answer
+    def _attempt(
+        self, call: Call, settings: Settings, wants_atoms: bool = False, fixed: Tensor | None = None
+    ) -> Attempt:
+        """Solve, and raise or mask the failures."""
+        attempt = solved(Assembler(call, self.ambiguity, self.loss, self.constraints, wants_atoms, fixed), settings)
+        assembly, answer, _ = attempt
+        failures.warn_of_no_choice(assembly, call)
+        converged = answer.status == Status.SOLVED
+        if converged.all():
+            return attempt
         status = failures.diagnosed(assembly.program, answer, settings)
         if self.on_failure == "raise":
-            failures.raise_first(status, call.shape)
+            raise failures.first_error(assembly, status, call, settings)
         # Whatever a failed solve left behind must reach neither the outputs nor, as NaN times zero, a gradient.
-        blank = map_tensors(lambda part: part.where(solved.view(-1, *[1] * (part.ndim - 1)), 0), answer)
-        return blank._replace(status=status, gap=answer.gap, iterations=answer.iterations)
+        blank = map_tensors(lambda part: part.where(converged.view(-1, *[1] * (part.ndim - 1)), 0), answer)
+        return attempt._replace(answer=blank._replace(status=status, gap=answer.gap, iterations=answer.iterations))
 
     def _no_solutions(self, call: Call, settings: Settings) -> Solution:
         size = self.loss._pieces(call.values, call.samples.shape[2]).shape[3] - 1 - self.loss.auxiliary
@@ -227,5 +233,5 @@ class RobustPortfolio(RobustDecision):
 
     _data_name = "returns"
 
-    def _defaults(self, values: dict[str, Tensor]) -> dict[str, float]:
-        return self.constraints._portfolio_defaults(values)
+    def _defaults(self, given: Collection[str]) -> dict[str, float]:
+        return self.constraints._portfolio_defaults(given)

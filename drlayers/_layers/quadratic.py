@@ -2,19 +2,18 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._errors import InputError
 from .._problem.ambiguity.base import AmbiguitySet, TransportSet
-from .._problem.checks import as_tensor, at_item
 from .._problem.constraints import Constraints
 from .._problem.domains import Covariance
+from .._problem.labels import Argument
 from .._problem.losses import MeanCVaR
 from .._records import map_tensors, select
 from .._solution import WorstCase
-from .assembly import assemble
+from .assembly import Assembler
 from .call import Call
 from .distribution import on_their_stops
 
@@ -31,20 +30,20 @@ def quadratic_worst_case(ambiguity: AmbiguitySet, samples: Any, matrix: Any, sam
         raise InputError("A quadratic loss needs LinearCRSO, Wasserstein, or RankCRSO with rank_order=inf.")
     # Only the set's part of the program is used, so any loss will do for building it.
     loss = MeanCVaR()
-    values = ambiguity._values({}) | loss._values({}) | {"matrix": as_tensor("matrix", matrix)}
+    values = ambiguity._arguments({}) | loss._arguments({}) | {"matrix": Argument.of("matrix", matrix)}
     call = Call.of(
         "samples", samples, sample_weights, values, ambiguity._domains | loss._domains | {"matrix": Covariance()}
     )
-    program, context, *_ = assemble(call, ambiguity, loss, Constraints(), wants_atoms=True)
+    assembler = Assembler(call, ambiguity, loss, Constraints(), wants_atoms=True)
+    program, context, *_ = assembler.at(assembler.clues.guess())
     program, units, matrices = map_tensors(Tensor.cpu, program), context.units, call.values["matrix"]
     eigenvalues, vectors = torch.linalg.eigh(matrices)
     roots = vectors * (eigenvalues.relu() / eigenvalues[:, -1:].clamp_min(1e-300)).sqrt()[:, None]
     origins, atoms = units.origin / units.spread[:, None], torch.empty_like(call.samples)
-    for item, index in enumerate(np.ndindex(call.shape)):
+    for item in range(len(atoms)):
         one = select(program, slice(item, item + 1))
-        atoms[item] = torch.as_tensor(
-            nearest_points(one, roots[item].cpu().numpy(), origins[item].cpu().numpy(), at_item(index))
-        )
+        points = nearest_points(one, roots[item].cpu().numpy(), origins[item].cpu().numpy(), call.place(item))
+        atoms[item] = torch.as_tensor(points).to(atoms.device)
     atoms = on_their_stops(units.origin[:, None] + units.spread[:, None, None] * atoms, call, units.spread)
     value = -((atoms @ matrices * atoms).sum(2) * call.weights).sum(1)
     own = torch.arange(atoms.shape[1], device=atoms.device).expand_as(call.weights)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError
+from .devices import CPU, fitting
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
@@ -18,7 +19,8 @@ def as_tensor(name: str, value: Any) -> Tensor:
             entries = [as_tensor(name, entry) for entry in value]  # stacking keeps their gradients
             if len({entry.shape for entry in entries}) > 1:
                 raise InputError(f"{name} has rows of different lengths.")
-            return torch.stack(entries)
+            home = next((entry for entry in entries if entry.device != CPU), None)
+            return torch.stack(entries if home is None else [entry.to(home) for entry in entries])
         try:
             array = np.asarray(value)
             if array.dtype.kind in "cmM":
@@ -30,7 +32,7 @@ def as_tensor(name: str, value: Any) -> Tensor:
             raise InputError(f"{name} must hold only real numbers: {error}.") from None
     if value.is_complex():
         raise InputError(f"{name} must hold only real numbers, but its type is {value.dtype}.")
-    return value if value.is_floating_point() else value.double()
+    return value if value.is_floating_point() else value.to(fitting(torch.float64, value.device))
 
 
 def at_item(index: Collection[int]) -> str:

@@ -1,14 +1,15 @@
 """The base of ambiguity sets, losses and constraints: a module whose numeric arguments may be fixed or learned."""
 
-from collections.abc import Iterable
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
 from .._errors import InputError
-from .checks import as_tensor
+from .devices import fitting, has_float64, precise, solving_device
 from .domains import Domain
+from .labels import Argument, Axis
 
 Values = dict[str, Tensor]
 
@@ -16,8 +17,9 @@ Values = dict[str, Tensor]
 class Component(nn.Module):
     """Each name in `_domains` is an attribute that reads and writes the argument in its natural units.
 
-    A fixed argument is stored under its own name. A learned one is the parameter `raw_<name>`, with the buffer
-    `unit_<name>` if its domain has a unit.
+    A fixed argument is stored under its own name. A learned one is its domain's code for the starting value, the
+    buffer `start_<name>`, plus the parameter `raw_<name>`. That begins at zero, so weight decay pulls towards the
+    start. The buffer `unit_<name>` holds the domain's unit, if it has one.
     """
 
     _domains: ClassVar[dict[str, Domain]] = {}
@@ -26,6 +28,9 @@ class Component(nn.Module):
     def __init__(self, learn: str | Iterable[str] = (), **arguments: Any) -> None:
         super().__init__()
         self.learn = (learn,) if isinstance(learn, str) else tuple(dict.fromkeys(learn))
+        self._labels: dict[str, tuple[Axis, ...]] = {}
+        # A tensor in a graph that was assigned to a learned argument, and the raw value that it gave.
+        self._sources: dict[str, tuple[Tensor, Tensor]] = {}
         for name in self.learn:
             if name not in self._domains:
                 options = ", ".join(self._domains) or "nothing"
@@ -34,65 +39,142 @@ class Component(nn.Module):
                 raise InputError(f"To learn {name}, pass its starting value as {name}=.")
         for name, value in arguments.items():
             if name in self.learn:
-                self._add_learned(name, self._checked(name, value).detach().double())
+                self._add_learned(name, Argument.of(name, value))
             else:
                 setattr(self, name, value)
 
     def _checked(self, name: str, value: Any) -> Tensor:
-        tensor = as_tensor(name, value)
+        tensor = Argument.of(name, value).tensor
         self._domains[name].check(name, tensor)
         return tensor
 
-    def _add_learned(self, name: str, start: Tensor) -> None:
-        self.register_buffer(f"unit_{name}", self._domains[name].unit(start))
-        self.register_parameter(f"raw_{name}", nn.Parameter(self._encode(name, start).clone()))
+    def _add_learned(self, name: str, given: Argument) -> None:
+        domain, value, device = self._domains[name], precise(self._checked(name, given).detach()), given.tensor.device
 
-    def _unit(self, name: str, like: Tensor) -> Tensor | None:
-        unit = self._buffers[f"unit_{name}"]
-        return None if unit is None else unit.to(like)
+        def stored(tensor: Tensor) -> Tensor:
+            return tensor.to(fitting(tensor.dtype, device)).to(device, copy=True)
+
+        unit = domain.unit(value)
+        start = stored(domain.encode(name, value, unit))
+        self.register_buffer(f"unit_{name}", None if unit is None else stored(unit))
+        self.register_buffer(f"start_{name}", start)
+        self.register_parameter(f"raw_{name}", nn.Parameter(torch.zeros_like(start)))
+        self._labels[name] = tuple(map(list, given.labels))
+
+    def _buffer(self, key: str, like: Tensor) -> Any:
+        buffer = self._buffers[key]
+        return None if buffer is None else buffer.to(like.device).to(like.dtype)
 
     def _encode(self, name: str, value: Tensor) -> Tensor:
-        return self._domains[name].encode(name, value, self._unit(name, value))
+        code = self._domains[name].encode(name, value, self._buffer(f"unit_{name}", value))
+        return code - self._buffer(f"start_{name}", value)
 
     def _decode(self, name: str, raw: Tensor) -> Tensor:
-        raw = raw.double()
-        return self._domains[name].decode(raw, self._unit(name, raw))
+        raw = precise(raw)
+        return self._domains[name].decode(raw + self._buffer(f"start_{name}", raw), self._buffer(f"unit_{name}", raw))
+
+    def _store(self, name: str, raw: Tensor) -> None:
+        parameter = getattr(self, f"raw_{name}")
+        with torch.no_grad():
+            parameter.copy_(raw.to(parameter.dtype))
 
     def __getattr__(self, name: str) -> Any:
-        if name in self.__dict__.get("learn", ()):
-            return self._decode(name, super().__getattr__(f"raw_{name}"))  # type: ignore[arg-type]
-        return super().__getattr__(name)
+        if name not in self.__dict__.get("learn", ()):
+            return super().__getattr__(name)
+        raw = getattr(self, f"raw_{name}")
+        value = self._decode(name, raw)
+        if name in self._sources:
+            source, assigned = self._sources[name]
+            if assigned.to(raw).equal(raw):  # until an optimiser moves on, the value is the assigned tensor's too
+                value = value + precise(source - source.detach()).to(value.device)
+        return value if has_float64(raw.device) else value.float().to(raw.device)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name not in self._domains:
             super().__setattr__(name, value)
         elif name in self.learn:
-            with torch.no_grad():
-                getattr(self, f"raw_{name}").copy_(self._encode(name, self._checked(name, value).double()))
+            self._assign_learned(name, Argument.of(name, value))
         else:
-            tensor = None if value is None else self._checked(name, value)
-            self._buffers.pop(name, None)
-            self._parameters.pop(name, None)
-            if isinstance(tensor, nn.Parameter):
-                self._parameters[name] = tensor
-            else:
-                # A private copy, so that loading a `state_dict` never writes into the caller's tensor.
-                self._buffers[name] = tensor if tensor is None or tensor.requires_grad else tensor.clone()
+            self._assign_fixed(name, None if value is None else Argument.of(name, value))
+
+    def _assign_learned(self, name: str, given: Argument) -> None:
+        tensor, raw = self._checked(name, given), getattr(self, f"raw_{name}")
+        self._store(name, self._encode(name, tensor.detach().to(solving_device(raw.device)).double()))
+        if given.labels:
+            self._labels[name] = tuple(map(list, given.labels))
+        sources = self._sources
+        sources.pop(name, None)
+        if tensor.requires_grad and torch.is_grad_enabled():
+            sources[name] = tensor, raw.detach().clone()
+            if not tensor.is_leaf:  # a backward pass frees its graph, which must not fail the next one
+
+                def forget(_: Tensor) -> None:
+                    sources.pop(name, None)
+
+                tensor.register_hook(forget)
+
+    def _assign_fixed(self, name: str, given: Argument | None) -> None:
+        tensor = None if given is None else self._checked(name, given)
+        self._labels[name] = tuple(map(list, given.labels)) if given else ()
+        self._buffers.pop(name, None)
+        self._parameters.pop(name, None)
+        if isinstance(tensor, nn.Parameter):
+            self._parameters[name] = tensor
+        else:
+            # A private copy, so that loading a `state_dict` never writes into the caller's tensor.
+            self._buffers[name] = tensor if tensor is None or tensor.requires_grad else tensor.clone()
+
+    def _arguments(self, overrides: dict[str, Any]) -> dict[str, Argument]:
+        """The arguments of one call. Those that are None are left out."""
+        arguments = {}
+        for name in self._domains:
+            if name in overrides:
+                if overrides[name] is not None:
+                    arguments[name] = Argument.of(name, overrides[name])
+            elif (tensor := getattr(self, name)) is not None:
+                arguments[name] = Argument(tensor, self._labels.get(name, ()), tensor.device.type != "cpu")
+        return arguments
 
     def _values(self, overrides: dict[str, Any]) -> Values:
-        """The arguments of one call. Those that are None are left out."""
-        values = {name: overrides[name] if name in overrides else getattr(self, name) for name in self._domains}
-        return {name: as_tensor(name, value) for name, value in values.items() if value is not None}
+        return {name: argument.tensor for name, argument in self._arguments(overrides).items()}
 
     def _require(self, values: Values, *names: str) -> None:
         for name in names:
             if name not in values:
                 raise InputError(f"{type(self).__name__} needs {name}: give it to the constructor or to the call.")
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Let `.to()` reach a device without float64, as it does for a module that was built in float32."""
+
+        def convert(tensor: Tensor) -> Tensor:
+            if tensor.dtype == torch.float64 and not has_float64(fn(tensor.new_empty(0, dtype=torch.bool)).device):
+                tensor = tensor.float()
+            return fn(tensor)
+
+        return super()._apply(convert, recurse)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_sources": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_labels": {}, "_sources": {}} | state)
+        for name in self.learn:
+            if f"start_{name}" not in self._buffers:  # format 1 held the whole code in the parameter
+                raw = getattr(self, f"raw_{name}")
+                self.register_buffer(f"start_{name}", raw.detach().clone())
+                self._store(name, torch.zeros_like(raw))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        for name in self.learn:
+            raw, start = f"{prefix}raw_{name}", f"{prefix}start_{name}"
+            if raw in state_dict and start not in state_dict:  # format 1, as above
+                state_dict[start], state_dict[raw] = state_dict[raw], torch.zeros_like(state_dict[raw])
+        super()._load_from_state_dict(state_dict, prefix, *others)
+
     def extra_repr(self) -> str:
         def shown(value: Tensor) -> str:
             return f"{value.item():.6g}" if value.ndim == 0 else f"<{'×'.join(map(str, value.shape))}>"
 
-        parts = [f"{name}={shown(value)}" for name in self._domains if (value := getattr(self, name)) is not None]
+        parts = [f"{name}={shown(value)}" for name, value in self._values({}).items()]
         parts += [f"{name}={getattr(self, name)!r}" for name in self._options]
         return ", ".join([*parts, f"learn={self.learn}"] if self.learn else parts)

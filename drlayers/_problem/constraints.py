@@ -2,41 +2,21 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._errors import InputError
+from .._errors import InputError, warn
 from .component import Component, Values
 from .domains import AtLeast, Domain
-from .program import Answer, Program, identity
+from .program import Program, identity
+from .rows import Layout, Rows
+from .size import FENCE
 from .units import Units, or_one
 
 Custom = Callable[[Any], Sequence[Any]]
-
-
-class Rows(NamedTuple):
-    """Which of a program's rows belong to which named constraint, and what each was divided by."""
-
-    counts: dict[str, int]
-    scales: Tensor
-
-    def prices(self, multipliers: Tensor, units: Units) -> dict[str, Tensor]:
-        natural = multipliers[:, : self.scales.shape[1]] * units.loss[:, None] / self.scales
-        parts = dict(zip(self.counts, natural.split(list(self.counts.values()), 1), strict=True))
-        single = ("budget", "gross", "turnover")
-        return {name: part[:, 0] if name in single else part for name, part in parts.items() if name[0] != "_"}
-
-
-class Layout(NamedTuple):
-    equalities: Rows
-    inequalities: Rows
-
-    def prices(self, answer: Answer, units: Units) -> dict[str, Tensor]:
-        equalities = self.equalities.prices(answer.equality_prices, units)
-        return equalities | self.inequalities.prices(answer.inequality_prices, units)
 
 
 class Constraints(Component):
@@ -96,66 +76,98 @@ class Constraints(Component):
             raise InputError("custom must be a function from a cvxpy variable to a list of cvxpy constraints.")
         self.custom, self._free_budget = custom, free
 
-    def _portfolio_defaults(self, values: Values) -> dict[str, float]:
-        lower = {} if "lower" in values or "gross" in values else {"lower": 0.0}
-        return lower if "budget" in values or self._free_budget else lower | {"budget": 1.0}
+    def _portfolio_defaults(self, given: Iterable[str]) -> dict[str, float]:
+        lower = {} if {"lower", "gross"} & {*given} else {"lower": 0.0}
+        return lower if "budget" in given or self._free_budget else lower | {"budget": 1.0}
 
-    def _decision_size(self, values: Values, ones: Tensor) -> Tensor:
-        """How large the decision is likely to be, (B,): the first of these that is given and not zero."""
-        size = ones
-        for name in ("lower", "upper", "b_eq", "gross", "budget"):
-            if name in values and values[name].numel():
-                given = values[name].abs().nan_to_num(posinf=0.0).reshape(len(ones), -1).amax(1)
-                size = torch.where(given > 0, given, size)
-        return size
-
-    def _attach(self, program: Program, values: Values, units: Units, size: int) -> tuple[Program, Layout]:
+    def _check(self, values: Values) -> None:
         for matrix, limit in (("A_eq", "b_eq"), ("A_ub", "b_ub")):
             if matrix in values or limit in values:
                 self._require(values, matrix, limit)
-        trading = "turnover" in values or "cost" in values
-        if trading:
+        if "turnover" in values or "cost" in values:
             self._require(values, "previous")
+        elif "previous" in values:
+            warn("previous has no effect without turnover or cost.")
+
+    def _sizes(self, values: Values, nothing: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The first three of the `Clues` to the decision's size. `nothing` is zeros, (B, 1)."""
+        forced, stops = [nothing], [nothing]
+        for name, sign in (("lower", 1), ("upper", -1)):
+            if name in values:
+                forced.append((sign * values[name]).relu().sum(1, keepdim=True))
+                stops.append(values[name].abs())
+        for matrix, limit in (("A_eq", "b_eq"), ("A_ub", "b_ub")):
+            if matrix in values:
+                distance = values[limit].nan_to_num(posinf=0.0) / _typical(values[matrix].abs())
+                forced.append(distance if matrix == "A_eq" else (-distance).relu())
+                stops.append(distance.abs())
+        stops += [values[name][:, None] for name in ("gross", "turnover") if name in values]
+        if "turnover" in values or "cost" in values:
+            stops.append(held := values["previous"].abs().sum(1, keepdim=True))
+            forced += [(held - values["turnover"][:, None]).relu()] if "turnover" in values else []
+        budget = values["budget"].abs() if "budget" in values else nothing[:, 0]
+        return budget, torch.cat(forced, 1).norm(dim=1), torch.cat(stops, 1)
+
+    def _attach(
+        self, program: Program, values: Values, units: Units, entries: int, size: Tensor
+    ) -> tuple[Program, Layout]:
+        """Add the constraints on a decision with this many `entries`, inside the fence for this `size`."""
+        trading = "turnover" in values or "cost" in values
         # Each ℓ1 norm takes one variable for each entry's absolute value.
-        program, extra = program.with_variables(size * (("gross" in values) + trading))
-        unit = units.variables[:, :size, None]
-        absolutes = [part * unit for part in extra.split(size, 1) if part.shape[1]]
-        decision = pad(identity(size, unit) * unit, (1, program.variables - size))
+        program, extra = program.with_variables(entries * (("gross" in values) + trading))
+        unit, fence = units.variables[:, :entries, None], FENCE * size[:, None, None].expand(-1, entries, 1)
+        decision = pad(identity(entries, unit) * unit, (1, program.variables - entries))
 
-        def constant(name: str) -> Tensor:
-            return pad(values[name].reshape(len(unit), -1, 1), (0, program.variables))
+        def constant(value: Tensor) -> Tensor:
+            return pad(value.reshape(len(unit), -1, 1), (0, program.variables))
 
-        equal, above = {}, {}
+        def unless(idle: Tensor, rows: Tensor) -> Tensor:
+            return torch.cat([rows[..., :1].masked_fill(idle, torch.inf), rows[..., 1:]], 2)
+
+        def within_reach(rows: Tensor) -> Tensor:
+            return unless(rows[..., :1] >= (rows[..., 1 : 1 + entries].abs() / unit.mT) @ fence, rows)
+
+        equal, above, fences = {}, {}, [constant(fence) - decision, constant(fence) + decision]
         if "budget" in values:
-            equal["budget"] = constant("budget") - decision.sum(1, keepdim=True)
+            equal["budget"] = constant(values["budget"]) - decision.sum(1, keepdim=True)
         if "A_eq" in values and values["A_eq"].shape[1]:
-            equal["A_eq"] = constant("b_eq") - values["A_eq"] @ decision
+            equal["A_eq"] = constant(values["b_eq"]) - values["A_eq"] @ decision
         if "lower" in values:
-            above["lower"] = decision - constant("lower")
+            above["lower"] = within_reach(decision - constant(values["lower"]))
         if "upper" in values:
-            above["upper"] = constant("upper") - decision
+            above["upper"] = within_reach(constant(values["upper"]) - decision)
         if "A_ub" in values and values["A_ub"].shape[1]:
-            above["A_ub"] = constant("b_ub") - values["A_ub"] @ decision
+            above["A_ub"] = within_reach(constant(values["b_ub"]) - values["A_ub"] @ decision)
+
+        def absolute(name: str, variables: Tensor, centre: Tensor) -> Tensor:
+            """Rows for an upper bound on each |x − centre|, whose sum may have the limit `name`."""
+            bound, farthest = variables * unit.maximum(centre.detach().abs()), fence + centre.abs()
+            fences.extend([constant(2 * farthest) - bound, constant(2 * farthest) + bound])
+            offset = decision - constant(centre)
+            above[f"_{name}"] = torch.cat([bound - offset, bound + offset], 1)
+            if name in values:
+                idle = values[name][:, None, None] >= farthest.sum(1, keepdim=True)
+                above[name] = unless(idle, constant(values[name]) - bound.sum(1, keepdim=True))
+                if name == "gross" or "cost" not in values:
+                    above[f"_{name}"] = unless(idle, above[f"_{name}"])
+            return bound
+
         if "gross" in values:
-            above["_held"] = torch.cat([absolutes[0] - decision, absolutes[0] + decision], 1)
-            above["gross"] = constant("gross") - absolutes[0].sum(1, keepdim=True)
+            absolute("gross", extra[:, :entries], torch.zeros_like(fence))
         if trading:
-            trades, traded = decision - constant("previous"), absolutes[-1]
-            above["_traded"] = torch.cat([traded - trades, traded + trades], 1)
-            if "turnover" in values:
-                above["turnover"] = constant("turnover") - traded.sum(1, keepdim=True)
+            traded = absolute("turnover", extra[:, -entries:], values["previous"][..., None])
             if "cost" in values:
                 program = program._replace(cost=(values["cost"][:, None] @ traded)[:, 0] / units.loss[:, None])
-        equalities, equality_rows = _normalised(equal, program.equalities)
-        inequalities, inequality_rows = _normalised(above, program.inequalities)
-        return program._replace(equalities=equalities, inequalities=inequalities), Layout(
-            equality_rows, inequality_rows
+        equalities, equality_rows = Rows.stacked(equal, program.equalities)
+        inequalities, inequality_rows = Rows.stacked({"_fence": torch.cat(fences, 1)} | above, program.inequalities)
+        program = program._replace(
+            equalities=equalities, inequalities=inequalities, fence=inequality_rows.counts["_fence"]
         )
+        return program, Layout(equality_rows, inequality_rows)
 
 
-def _normalised(named: dict[str, Tensor], none: Tensor) -> tuple[Tensor, Rows]:
-    """Stack the rows, each with a largest coefficient of one. An infinite limit becomes the harmless 1 ≥ 0."""
-    rows = torch.cat([none, *named.values()], 1)
-    rows = torch.where(rows[..., :1].isinf(), identity(rows.shape[2], rows)[0], rows)
-    scales = or_one(rows.detach()[..., 1:].abs().amax(2))
-    return rows / scales[..., None], Rows({name: part.shape[1] for name, part in named.items()}, scales)
+def _typical(coefficients: Tensor) -> Tensor:
+    """About each row's largest, but smooth where several tie. A row of zeros gets infinity."""
+    largest = coefficients.detach().amax(2, keepdim=True)
+    shares = torch.where(largest > 0, coefficients / or_one(largest), 1.0)
+    return (largest[..., 0] * (shares**4).sum(2) / (shares**3).sum(2)).masked_fill(largest[..., 0] == 0, torch.inf)

@@ -1,6 +1,6 @@
 """The values that a numeric argument may take, and how a learned one stays among them.
 
-A learned argument is stored as an unconstrained *raw* parameter. Raw values are on a relative scale, such as a
+A learned argument is stored as an unconstrained *raw* code. Raw values are on a relative scale, such as a
 logarithm, so one learning rate suits data in any units. The formulas are part of the `state_dict` format.
 """
 
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._errors import InputError
 from .checks import require
+from .devices import precise
 from .program import identity
 
 # Raw values are cut off here, so that no optimiser step can overflow or round onto the edge of a domain.
@@ -29,9 +30,12 @@ class Domain:
     fill: bool = False
     infinity: float | None = None  # the one infinite value allowed
 
-    def check(self, name: str, value: Tensor) -> None:
+    def check_shape(self, name: str, value: Tensor) -> None:
         if value.ndim < len(self.axes) and not (self.fill and value.ndim == 0):
             raise InputError(f"{name} needs at least {len(self.axes)} dimensions, but has shape {tuple(value.shape)}.")
+
+    def check(self, name: str, value: Tensor) -> None:
+        self.check_shape(name, value)
         allowed = value.isfinite() if self.infinity is None else value.isfinite() | (value == self.infinity)
         also = "" if self.infinity is None else f" or {self.infinity}"
         require(allowed, f"{name} must be finite{also}", len(self.axes), value)
@@ -86,6 +90,14 @@ class Share(Domain):
         return raw.clamp(-RAW_LIMIT / 3, RAW_LIMIT / 3).sigmoid()
 
 
+def _precision(value: Tensor) -> float:
+    """Under autocast, a float32 tensor may be the sum of products that were rounded to far fewer digits."""
+    kinds = [
+        kind for kind in ("cpu", "cuda", "mps") if value.dtype != torch.float64 and torch.is_autocast_enabled(kind)
+    ]
+    return max(torch.finfo(dtype).eps for dtype in (value.dtype, *map(torch.get_autocast_dtype, kinds)))
+
+
 @dataclass(frozen=True)
 class Covariance(Domain):
     """Symmetric and positive semidefinite. A learned one is U·exp(raw)·Uᵀ, where U·Uᵀ is its starting value."""
@@ -97,9 +109,9 @@ class Covariance(Domain):
         if value.shape[-1] != value.shape[-2] or value.shape[-1] == 0:
             raise InputError(f"{name} must be square, but has shape {tuple(value.shape)}.")
         # Judge the correlations, so that a small asset's error is not lost beside a large asset.
-        matrix = value.detach().double()
+        matrix = precise(value.detach())
         variances = matrix.diagonal(dim1=-2, dim2=-1).abs()
-        rounding = max(10 * torch.finfo(value.dtype).eps, 1e-6)
+        rounding = max(10 * _precision(value), 1e-6)
         deviations = (variances + rounding**2 * variances.amax(-1, keepdim=True)).sqrt().clamp_min(1e-150)
         matrix = matrix / deviations[..., None] / deviations[..., None, :]
         require((matrix - matrix.mT).abs() <= rounding, f"{name} must be symmetric, but is not", 2)

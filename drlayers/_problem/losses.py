@@ -12,12 +12,15 @@ from .checks import whole_number
 from .component import Component, Values
 from .domains import AtLeast, Domain, Share
 from .program import identity
+from .units import or_one, spread_of
 
 
 class Loss(Component):
     """A loss over the decision, followed by `auxiliary` variables of its own, such as CVaR's threshold."""
 
     auxiliary = 0
+    _per_column = False  # the decision has an entry for each coordinate of ξ
+    _portfolio = False  # and the loss sees both only through xᵀξ
 
     def _pieces(self, values: Values, size: int) -> Tensor:
         """(B, J, 1 + K, 1 + n), as in `Program`."""
@@ -25,6 +28,10 @@ class Loss(Component):
 
     def _steepness(self, values: Values) -> Tensor | None:
         """The loss from a unit of ξ and of the decision, (B,), where the pieces' mean slope would overstate it."""
+        return None
+
+    def _least_scale(self, values: Values, samples: Tensor, weights: Tensor) -> Tensor | None:
+        """The scale of the smallest part, (B,), of a loss that is a sum of parts. Smoothing must not swamp it."""
         return None
 
     def _expected(self, values: Values, decision: Tensor, samples: Tensor, weights: Tensor) -> Tensor:
@@ -54,6 +61,7 @@ class TailLoss(Loss):
     """A weighted sum of the mean and the CVaR of −xᵀξ."""
 
     auxiliary = 1
+    _per_column = _portfolio = True
 
     def _mix(self, values: Values) -> tuple[Tensor, Tensor]:
         """The weights of the mean and of the CVaR."""
@@ -111,6 +119,7 @@ class PiecewiseUtility(Loss):
     """−E[u(xᵀξ)] for the concave utility u(r) = min_j slopes_j·r + intercepts_j. Both have shape (..., J)."""
 
     _domains: ClassVar = {"slopes": Domain("J"), "intercepts": Domain("J", fill=True)}
+    _per_column = _portfolio = True
 
     def __init__(self, slopes: Any, intercepts: Any = 0.0, *, learn: Iterable[str] = ()) -> None:
         super().__init__(learn, slopes=slopes, intercepts=intercepts)
@@ -127,6 +136,7 @@ class Newsvendor(Loss):
     """
 
     _domains: ClassVar = {"holding": AtLeast("K", fill=True), "backorder": AtLeast("K", fill=True)}
+    _per_column = True
     _MOST_PRODUCTS = 8
 
     def __init__(self, holding: Any, backorder: Any, *, learn: Iterable[str] = ()) -> None:
@@ -141,6 +151,13 @@ class Newsvendor(Loss):
         short = (patterns >> torch.arange(size, device=holding.device)) % 2 == 1
         slopes = torch.where(short, backorder, -holding)
         return pad(slopes[..., None], (0, size, 1, 0)) - pad(slopes[..., None, :], (1, 0, 0, size))
+
+    def _least_scale(self, values: Values, samples: Tensor, weights: Tensor) -> Tensor:
+        costs, demands = (values["holding"], values["backorder"]), samples.mT[..., None]
+        # The smaller cost is the weaker hold on the order. A product that costs or sells nothing has no scale.
+        weaker = torch.where(torch.minimum(*costs) > 0, 2 * torch.mul(*costs) / or_one(torch.add(*costs)), sum(costs))
+        scales = weaker * spread_of(demands, weights[:, None])
+        return scales.masked_fill((scales == 0) | (samples == 0).all(1), torch.inf).amin(1)
 
 
 class PiecewiseAffine(Loss):

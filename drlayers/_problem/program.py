@@ -7,7 +7,7 @@ has one leading batch dimension B. There are N samples of K coordinates, J piece
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -61,6 +61,10 @@ class Program(NamedTuple):
     weights: Tensor  # (B, N), summing to one
     cones: Tensor | None = None  # (B, count, size, 1 + n), each first entry at least the ℓ2 norm of the rest
     transport: Transport | None = None  # without it, the samples stay where they are
+    smoothing: Tensor | None = (
+        None  # the duality gap of the central point that is wanted, (B,), or None for the optimum
+    )
+    fence: int = 0  # how many of the first inequalities only keep the variables finite
 
     @property
     def variables(self) -> int:
@@ -78,8 +82,25 @@ class Program(NamedTuple):
         )
         return wider, pad(identity(count, self.cost), (width, 0)).expand(len(self.cost), -1, -1)
 
+    def row_weight(self) -> Tensor:
+        """Each inequality's weight in the barrier, (B,). Those that can bind weigh one in all, as the samples do."""
+        binding = self.inequalities[:, self.fence :, 1:].ne(0).any(2).sum(1)
+        return 1 / binding.clamp_min(1).to(self.cost.dtype)
+
     def with_inequalities(self, *rows: Tensor) -> "Program":
         return self._replace(inequalities=torch.cat([self.inequalities, *rows], 1))
+
+
+class ConeRows(Protocol):
+    """A user's own constraints on the decision, in a form that only the `cvxpylayers` back end reads."""
+
+    @property
+    def forced(self) -> float:
+        """The least ℓ1 norm of a decision that meets them."""
+
+    @property
+    def stops(self) -> tuple[float, ...]:
+        """The sizes at which they might begin to bind."""
 
 
 class Answer(NamedTuple):

@@ -9,6 +9,8 @@ from torch.nn.functional import pad
 from .._records import map_tensors
 from .program import Program
 
+LEAST_SPREAD = 0.01
+
 
 def or_one(size: Tensor) -> Tensor:
     return torch.where(size > 0, size, 1.0)
@@ -21,9 +23,18 @@ def mean_of(samples: Tensor, weights: Tensor) -> Tensor:
 def spread_of(samples: Tensor, weights: Tensor) -> Tensor:
     """The root mean square deviation, or the size of the mean where the samples do not vary."""
     mean = mean_of(samples, weights)
-    variance = mean_of((samples - mean[..., None, :]).square(), weights).mean(-1)
-    size = mean.square().mean(-1)
+    squares, size = (samples - mean[..., None, :]).square().mean(-1), mean.square().mean(-1)
+    # Where one sample has nearly all the weight, the deviation would be lost beside that sample's own size.
+    present = weights > 0
+    least = LEAST_SPREAD**2 * size.minimum((squares * present).sum(-1) / present.sum(-1))
+    variance = (squares * weights).sum(-1).maximum(least)
     return torch.where(variance > 1e-18 * size, variance, or_one(size)).sqrt()
+
+
+def centred(pieces: Tensor, origin: Tensor) -> Tensor:
+    """The same pieces as functions of ξ − origin."""
+    slopes = pieces[:, :, 1:]
+    return torch.cat([pieces[:, :, :1] + origin[:, None, None] @ slopes, slopes], 2)
 
 
 class Units(NamedTuple):
@@ -33,22 +44,22 @@ class Units(NamedTuple):
     variables: Tensor  # (B, n)
 
     @staticmethod
-    def of(
-        pieces: Tensor, origin: Tensor, spread: Tensor, decision_size: Tensor, steepness: Tensor | None, smooth: bool
-    ) -> "Units":
+    def of(pieces: Tensor, origin: Tensor, spread: Tensor, size: Tensor, steepness: Tensor | None) -> "Units":
         slopes = pieces[:, :, 1:].abs().amax(2)
         if steepness is None:
-            slope = torch.maximum(slopes[..., 0], slopes[..., 1:].amax(2) * decision_size[:, None]).mean(1)
+            slope = torch.maximum(slopes[..., 0], slopes[..., 1:].amax(2) * size[:, None]).mean(1)
         else:
-            slope = steepness * decision_size
+            slope = steepness * size
         loss = or_one(slope * spread)
         # A variable that no slope depends on gets the unit that moves the loss by one.
         intercepts = pieces[:, :, 0, 1:].abs().amax(1)
         shifts_only = (slopes[..., 1:].amax(1) == 0) & (intercepts > 0)
-        variables = torch.where(shifts_only, loss[:, None] / or_one(intercepts), decision_size[:, None])
-        units = Units(origin, spread, loss, variables)
-        # The exact answer does not depend on the scales. A smoothed one does, as smoothing is relative to them.
-        return units if smooth else map_tensors(Tensor.detach, units)._replace(origin=origin)
+        variables = torch.where(shifts_only, loss[:, None] / or_one(intercepts), size[:, None])
+        return Units(origin, spread, loss, variables)
+
+    def detached(self) -> "Units":
+        """For an exact answer, which does not depend on the scales. A smoothed one does."""
+        return map_tensors(Tensor.detach, self)._replace(origin=self.origin)
 
     def points(self, natural: Tensor) -> Tensor:
         """(B, any, K) in the program's units. Infinite entries stay infinite, and take no gradient."""
@@ -58,8 +69,7 @@ class Units(NamedTuple):
 
     def program(self, pieces: Tensor, samples: Tensor, weights: Tensor) -> Program:
         """The sample average, with no constraints yet."""
-        slopes = pieces[:, :, 1:]
-        intercepts = pieces[:, :, :1] + self.origin[:, None, None] @ slopes
+        intercepts, slopes = centred(pieces, self.origin).split([1, pieces.shape[2] - 1], 2)
         columns = pad(self.variables, (1, 0), value=1.0) / self.loss[:, None]
         pieces = torch.cat([intercepts, slopes * self.spread[:, None, None, None]], 2) * columns[:, None, None]
         cost = torch.zeros_like(columns)

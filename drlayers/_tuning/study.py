@@ -14,6 +14,7 @@ from torch import Tensor
 from .._errors import InputError
 from .._layers.layer import RobustDecision
 from .._problem.component import Component, Values
+from .._problem.labels import Argument, Axis
 from .._problem.units import spread_of
 from .splits import Folds
 from .validation import Score
@@ -71,6 +72,7 @@ class Study:
     score: Score
     arguments: dict[str, Any]  # for every call of the layer
     penalty: Tensor | None = None  # for a parameter at either end of its range, (P,)
+    columns: Axis | None = None  # the samples' labels
 
     def with_options(self, **options: Any) -> "Study":
         layer = copy.copy(self.layer)
@@ -126,17 +128,21 @@ class Study:
     def _out_of_fold(self, raws: Values) -> tuple[Tensor, Tensor]:
         """From one call of the layer, the decisions (C, P, ..., V, D) and whether all were solved, (C, P)."""
         folds, windows = self.folds, self.samples.ndim - 3
-        domains = {name: domain for owner in self.layer._components() for name, domain in owner._domains.items()}
+        owners = {name: owner for owner in self.layer._components() for name in owner.learn}
         arguments = dict(self.arguments)
         for name, value in self.natural(raws).items():
-            if domains[name].axes and value.ndim == 2:  # one number that stands for every entry
-                value = value[..., None].expand(-1, -1, self.samples.shape[-1])
-            arguments[name] = value.reshape(*value.shape[:2], *[1] * windows, *value.shape[2:])
+            if owners[name]._domains[name].axes and value.ndim == 2:  # one number that stands for every entry
+                value = value[..., None]
+            value = value.reshape(*value.shape[:2], *[1] * windows, *value.shape[2:])
+            arguments[name] = Argument(value, owners[name]._labels.get(name, ()))
         training = self.samples[..., folds.training, :].movedim(-3, 0)[:, None]
         weights = (self.weights[..., folds.training] * folds.present).movedim(-2, 0)[:, None]
-        solution = self.layer.solve(training, weights, **arguments)
+        solution = self.layer.solve(self._labelled(training), weights, **arguments)
         converged = solution.converged.all(0)
         return solution.decision[folds.owner].movedim(0, -2), converged.reshape(*converged.shape[:2], -1).all(2)
+
+    def _labelled(self, samples: Tensor) -> Argument:
+        return Argument(samples, () if self.columns is None else (self.columns,), placed=True)
 
     def losses_of(self, decisions: Tensor, draws: Tensor | None = None) -> Tensor:
         """The validation loss of decisions (C, P, ..., V, D), or of one candidate on each resample in `draws`."""
@@ -147,6 +153,8 @@ class Study:
         # The loss's own arguments stay as they were at the start. Learned ones could otherwise lower the yardstick.
         own = {name: value for name, value in self.arguments.items() if name in self.layer.loss._domains}
         with torch.no_grad():
-            call = self.layer._call(samples.expand(*decisions.shape[:-1], -1), weights, own, parts=(self.layer.loss,))
+            call = self.layer._call(
+                self._labelled(samples.expand(*decisions.shape[:-1], -1)), weights, own, parts=(self.layer.loss,)
+            )
         scores = self.score(call.values, decisions.flatten(0, -3), call.samples, call.weights)
         return scores.view(*decisions.shape[:2], -1).mean(2)

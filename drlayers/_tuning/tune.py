@@ -1,6 +1,7 @@
 """`tune`, and the options that the gradient and grid tuners share."""
 
-from dataclasses import dataclass, field, fields
+import copy
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import torch
@@ -8,9 +9,9 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._errors import InputError, SolverError
-from .._layers.call import Call
 from .._layers.layer import RobustDecision
 from .._problem.checks import choice, number, whole_number
+from .._problem.devices import fitting
 from .descent import Options, descend
 from .grid import search_grid
 from .splits import SPLITS, make_folds
@@ -18,7 +19,7 @@ from .study import Study, Trace
 from .validation import Validation, scorer
 
 # What tuning smooths by if the layer does not. A linear program's exact solution has no gradient.
-SMOOTHING = {"torch": 1e-3, "cvxpylayers": 1e-2}
+SMOOTHING = 1e-3
 # Validation noise is far larger than this, and the digits past it cost the torch back end half of a solve.
 TOLERANCE = 1e-3
 
@@ -93,7 +94,7 @@ class Tuner:
 
     def search(self, study: Study, progress: bool = False) -> Trace:
         settings = study.layer._settings()
-        smoothing = settings.smoothing or SMOOTHING[settings.backend] if self.smoothing is None else self.smoothing
+        smoothing = settings.smoothing or SMOOTHING if self.smoothing is None else self.smoothing
         tolerance = max(settings.tolerance, min(TOLERANCE, smoothing) * (settings.backend == "torch"))
         study = study.with_options(smoothing=smoothing, tolerance=tolerance, on_failure="mask")
         if self.caution:
@@ -153,21 +154,25 @@ def tune(
         raise InputError('The layer has nothing to tune. Name its arguments, as in learn=("radius", "gamma").')
     own = {each.name for each in fields(Tuner)}
     tuner, dated = Tuner(**{name: options.pop(name) for name in own & options.keys()}), is_dated(samples)
-    call = Call.of(layer._data_name, samples, sample_weights, {}, {})._replace(dtype=torch.float64)
+    call = layer._call(samples, sample_weights, options)
     if len(call.samples) == 0:
         raise InputError(f"{layer._data_name} has no windows to tune on.")
-    data, weights = (call.unflatten(part).detach()[None] for part in (call.samples, call.weights))
-    study = tuner.study(layer, data, dated, weights, options)
+    data, weights = (part.detach().reshape(1, *call.shape, *part.shape[1:]) for part in (call.samples, call.weights))
+    if call.device != data.device:  # the layer's device has no float64, so a copy of it is tuned beside the data
+        options = {name: value.cpu() if isinstance(value, Tensor) else value for name, value in options.items()}
+    tuned = layer if call.device == data.device else copy.deepcopy(layer).to(data.device)
+    study = replace(tuner.study(tuned, data, dated, weights, options), columns=call.columns)
     trace = tuner.search(study, progress)
     if not trace.losses.isfinite().any():
         study.with_options(on_failure="raise").losses({name: raw[:1] for name, raw in trace.raws.items()})
         raise SolverError("No candidate had a finite validation loss.")
-    with torch.no_grad():
-        for each in study.learned():
-            getattr(each.owner, f"raw_{each.name}").copy_(trace.best_raws()[each.name][0])
+    for part in layer._components():
+        for name in part.learn:
+            part._store(name, trace.best_raws()[name][0])
+    call = call._replace(shape=(len(trace.losses),), dtype=fitting(torch.float64, call.device))
     return History(
-        trace.losses[:, 0],
-        {name: value[:, 0] for name, value in study.natural(trace.raws).items()},
+        call.unflatten(trace.losses[:, 0]),
+        {name: call.unflatten(value[:, 0]) for name, value in study.natural(trace.raws).items()},
         int(trace.best()),
         int(tuner.solves(study, trace)),
         tuner.chosen_split(dated),

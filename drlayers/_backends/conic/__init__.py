@@ -6,17 +6,27 @@ cvxpy takes seconds to import, so it is loaded on first use.
 from torch import Tensor
 
 from ..._problem.constraints import Custom
-from ..._problem.program import Answer, Plan, Program
+from ..._problem.program import Answer, ConeRows, Plan, Program
 from ..settings import Settings
 
 SOLVERS = ("clarabel", "scs", "moreau")
 
 
-def solve(program: Program, settings: Settings, units: Tensor, custom: Custom | None) -> Answer:
-    """`units`, (B, D), turn the first variables into the decision that smoothing and `custom` act on."""
-    from .compiled import evaluate
+def rows_of(custom: Custom, entries: int) -> ConeRows | None:
+    from .custom import CustomRows
 
-    return evaluate(program, settings, units, custom)[0]
+    return CustomRows.of(custom, entries)
+
+
+def solve(program: Program, settings: Settings, custom: ConeRows | None, units: Tensor, size: Tensor) -> Answer:
+    """`units`, (B, D), turn the first variables into the decision that `custom` acts on, of about this `size`."""
+    from .compiled import evaluate
+    from .custom import CustomRows
+
+    if not isinstance(custom, CustomRows):
+        return evaluate(program, settings)[0]
+    scales = {"units": units / size[:, None], "custom": size.new_tensor(custom.constant) / size[:, None]}
+    return evaluate(program, settings, custom, scales)[0]
 
 
 def solve_with_plan(program: Program, settings: Settings) -> tuple[Answer, Plan]:
@@ -24,5 +34,5 @@ def solve_with_plan(program: Program, settings: Settings) -> tuple[Answer, Plan]
     from .compiled import evaluate
     from .plans import menu_plan
 
-    answer, outputs = evaluate(program, settings, program.cost[:, :0], None)
+    answer, outputs = evaluate(program, settings)
     return answer, menu_plan(program, outputs)

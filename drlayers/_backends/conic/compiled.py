@@ -7,10 +7,10 @@ import torch
 from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
-from ..._problem.constraints import Custom
 from ..._problem.program import Answer, Program
-from ..guards import refuse_double_backward
+from ..guards import refuse_unsupported_backward
 from ..settings import Settings
+from .custom import CustomRows
 from .dual import Dual, Form, parameters
 from .interface import CheckedSolver, Request
 
@@ -33,22 +33,26 @@ class _FirstOrder(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, ...]:
-        refuse_double_backward()
+        refuse_unsupported_backward(*gradients)
         return gradients
 
 
 def evaluate(
-    program: Program, settings: Settings, units: Tensor, custom: Custom | None
+    program: Program, settings: Settings, custom: CustomRows | None = None, scales: dict[str, Tensor] | None = None
 ) -> tuple[Answer, dict[str, Tensor]]:
-    values, device = parameters(program, units, custom), program.cost.device
+    """`scales` are the parameters that the `custom` rows need."""
+    values, device = parameters(program) | (scales or {}), program.cost.device
     layer, names = _compile(Form.of(program, values, custom))
-    request = Request(settings, smoothed=units.shape[1], reports=[])
+    smoothing = (
+        None if program.smoothing is None else torch.stack([program.smoothing, program.row_weight()], 1).tolist()
+    )
+    request = Request(settings, smoothing, reports=[])
     results = layer(*(value.cpu() for value in values.values()), solver_args={"request": request})
     outputs = {name: result.to(device) for name, result in zip(names, results, strict=True)}
     variables, value = _FirstOrder.apply(outputs["variables"], outputs["value"])
     outputs = {name: output.detach() for name, output in outputs.items()}
     status, gap, iterations = zip(*request.reports, strict=True)
-    no_prices = units[:, :0].detach()
+    no_prices = program.cost[:, :0].detach()
     answer = Answer(
         variables,
         value,

@@ -8,15 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._errors import InputError
-from ..._problem.constraints import Custom
 from ..._problem.program import DUAL_NORMS, Box, MomentBound, Program
+from .custom import CustomRows
 
 # cvxpy compiles an elementwise product in time quadratic in the parameter's size, so large ones come in parts.
 PART = 800
 
 
-def parameters(program: Program, units: Tensor, custom: Custom | None) -> dict[str, Tensor]:
+def parameters(program: Program) -> dict[str, Tensor]:
     """Each parameter's value, with at most two dimensions after the batch."""
     values = {
         "cost": program.cost,
@@ -26,8 +25,6 @@ def parameters(program: Program, units: Tensor, custom: Custom | None) -> dict[s
         "equalities": program.equalities,
         "inequalities": program.inequalities,
     }
-    if custom:
-        values["units"] = units
     if program.cones is not None:
         values["cones"] = program.cones.flatten(1, 2)
     if transport := program.transport:
@@ -68,41 +65,17 @@ class Form(NamedTuple):
     cone_size: int
     order: int
     norm: float
-    custom: Custom | None
-    custom_constants: tuple[bytes, ...]  # in case `custom` reads a number that has changed since it was compiled
+    custom: CustomRows | None
 
     @staticmethod
-    def of(program: Program, values: dict[str, Tensor], custom: Custom | None) -> "Form":
-        constants: tuple[bytes, ...] = ()
-        if custom:
-            rules = custom_constraints(custom, cp.Variable(values["units"].shape[1]))
-            constants = tuple(_fingerprint(leaf.value) for rule in rules for leaf in rule.constants())
+    def of(program: Program, values: dict[str, Tensor], custom: CustomRows | None) -> "Form":
         return Form(
             tuple((name, tuple(value.shape[1:])) for name, value in values.items()),
             0 if program.cones is None else program.cones.shape[2],
             program.transport.order if program.transport else 1,
             program.transport.norm if program.transport else 2,
             custom,
-            constants,
         )
-
-
-def _fingerprint(value: Any) -> bytes:
-    return np.asarray(value.toarray() if hasattr(value, "toarray") else value).tobytes()
-
-
-def custom_constraints(custom: Custom, decision: cp.Variable) -> list[Any]:
-    rules = custom(decision)
-    rules = list(rules) if isinstance(rules, list | tuple) else [rules]
-    for rule in rules:
-        if not isinstance(rule, cp.Constraint):
-            raise InputError(f"custom must return cvxpy constraints, but returned {rule!r}.")
-        whole = any(variable.attributes["boolean"] or variable.attributes["integer"] for variable in rule.variables())
-        if whole or not rule.is_dcp():
-            raise InputError(f"The custom constraint {rule} is not convex by cvxpy's rules (DCP).")
-        if rule.parameters():
-            raise InputError(f"The custom constraint {rule} has a cvxpy Parameter. Use its value instead.")
-    return rules
 
 
 def _rows(vector: Any, count: int) -> Any:
@@ -150,17 +123,15 @@ class Dual:
         return cp.hstack([cp.multiply(part, vector[PART * index : PART * (index + 1)]) for index, part in parts])
 
     def _constrain_decision(self, variables: cp.Variable, affine: Any) -> None:
+        self._add("inequality_prices", affine("inequalities") >= 0)  # the third output, where smoothing looks for it
         if "equalities" in self.given:
             self._add("equality_prices", -affine("equalities") == 0)
-        if "inequalities" in self.given:
-            self._add("inequality_prices", affine("inequalities") >= 0)
         if "cones" in self.given:
             cones = cp.reshape(affine("cones"), (-1, self.form.cone_size), order="C")
             self.constraints.append(cp.SOC(cones[:, 0], cones[:, 1:], axis=1))
         if self.form.custom:
-            decision = cp.Variable(self.given["units"].size)
-            self.constraints.append(decision == cp.multiply(self.given["units"], variables[: decision.size]))
-            self.constraints += custom_constraints(self.form.custom, decision)
+            decision = cp.multiply(self.given["units"], variables[: self.form.custom.entries])
+            self.constraints += self.form.custom.constraints(decision, self.given["custom"])
 
     def _prices(self) -> Any:
         """Create the adversary's prices, and return what they cost."""

@@ -4,6 +4,7 @@ The stock route never checks the solver's status, permutes Clarabel's semidefini
 by an iterative method that stops far from the answer on these problems. This one uses none of it.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,14 +14,21 @@ from scipy import sparse
 from ..._solution import Status
 from ..settings import Settings
 from .canonical import LeanSCS
-from .derivative import adjoint
-from .solvers import Array, ConeProgram, ConeSolution, run
+from .central import Adjoint, Smoothing, central_point
+from .derivative import adjoint_at_optimum
+from .solvers import Array, ConeProgram, Cones, ConeSolution, run
 
 
 class Request(NamedTuple):
     settings: Settings
-    smoothed: int  # how many of the first variables take the quadratic term
+    smoothing: list[tuple[float, float]] | None  # each problem's gap, and the weight of its inequalities
     reports: list[tuple[int, float, int]]  # filled with each problem's status, gap and iterations
+
+
+class Saved(NamedTuple):
+    solution: ConeSolution
+    adjoint: Adjoint
+    scales: Array  # that the rows were multiplied by
 
 
 class CheckedSolver(SolverInterface):
@@ -31,7 +39,7 @@ class CheckedSolver(SolverInterface):
     def setup(self, ctx: Any) -> None:
         self.rows, self.starts, self.shape = ctx.reduced_A.problem_data_index
         self.columns = np.repeat(np.arange(self.shape[1]), np.diff(self.starts))
-        self.first_variable = ctx.var_recover[0].primal.start
+        self.inequalities = ctx.var_recover[2].dual
 
     def solve_numpy(
         self, P: Any, q: Array, A: Array, dims: Any, solver_args: dict[str, Any], needs_grad: bool
@@ -39,24 +47,31 @@ class CheckedSolver(SolverInterface):
         request: Request = solver_args["request"]
         affine = sparse.csc_array((A, self.rows, self.starts), shape=self.shape, copy=True)
         affine.eliminate_zeros()
-        curvature = np.zeros(len(q) - 1)
-        curvature[self.first_variable : self.first_variable + request.smoothed] = request.settings.smoothing
-        program = ConeProgram(curvature, q[:-1], affine[:, :-1], affine[:, -1:].toarray()[:, 0], dims)
+        constant, cones = affine[:, -1:].toarray()[:, 0], Cones.of(dims)
+        # The solvers judge feasibility against the largest constant, so a distant limit would loosen every other.
+        scales, orthant = np.ones_like(constant), slice(cones.zero, cones.zero + cones.nonneg)
+        scales[orthant] = 1 / constant[orthant].clip(1)
+        program = ConeProgram(q[:-1], sparse.diags_array(scales) @ affine[:, :-1], scales * constant, cones)
         solution = run(program, request.settings)
-        request.reports.append((int(solution.status), abs(float(solution.slack @ solution.dual)), solution.iterations))
+        adjoint: Adjoint = partial(adjoint_at_optimum, program, solution)
+        gap = abs(float(solution.slack @ solution.dual))
+        if request.smoothing and solution.status == Status.SOLVED:
+            gap, row_weight = request.smoothing[len(request.reports)]
+            smoothing = Smoothing(gap, self.inequalities, row_weight)
+            solution, adjoint = central_point(program, solution, smoothing, request.settings.max_iterations)
+        request.reports.append((int(solution.status), gap, solution.iterations))
         if solution.status != Status.SOLVED:
             return np.zeros(len(q) - 1), np.zeros(self.shape[0]), None
-        return solution.primal, solution.dual, (program, solution) if needs_grad else None
+        solution = solution._replace(dual=scales * solution.dual)
+        return solution.primal, solution.dual, Saved(solution, adjoint, scales) if needs_grad else None
 
-    def derivative_numpy(
-        self, dprimal: Array, ddual: Array, saved_state: tuple[ConeProgram, ConeSolution] | None
-    ) -> tuple[None, Array, Array]:
+    def derivative_numpy(self, dprimal: Array, ddual: Array, saved_state: Saved | None) -> tuple[None, Array, Array]:
         size = np.abs(dprimal).max()
         if saved_state is None or size == 0:
             return None, np.zeros(self.shape[1]), np.zeros(len(self.rows))
-        program, solution = saved_state
-        motion, reaction = (size * part for part in adjoint(program, solution, dprimal / size))
-        motion, primal = np.append(motion, 0.0), np.append(solution.primal, 1.0)
+        solution, adjoint, scales = saved_state
+        motion, reaction = (size * part for part in adjoint(dprimal / size))
+        motion, primal, reaction = np.append(motion, 0.0), np.append(solution.primal, 1.0), scales * reaction
         return (
             None,
             -motion,

@@ -20,14 +20,28 @@ SCS_LEEWAY = 10.0  # SCS has one tolerance, and stops as soon as it meets it
 SCS_ITERATIONS = 2000  # for each of `max_iterations`, as a first-order method's are that much cheaper
 
 
-class ConeProgram(NamedTuple):
-    """Minimise ½·Σ curvature·x² + cost·x with matrix·x + constant in the cones, ordered as SCS orders them."""
+class Cones(NamedTuple):
+    """How many there are of each kind, or their sizes or powers, in the order that SCS lists them."""
 
-    curvature: Array
+    zero: int
+    nonneg: int
+    soc: tuple[int, ...]
+    psd: tuple[int, ...]
+    exp: int
+    p3d: tuple[float, ...]
+
+    @staticmethod
+    def of(dims: Any) -> "Cones":
+        return Cones(dims.zero, dims.nonneg, tuple(dims.soc), tuple(dims.psd), dims.exp, tuple(dims.p3d))
+
+
+class ConeProgram(NamedTuple):
+    """Minimise cost·x with matrix·x + constant in the cones."""
+
     cost: Array
     matrix: Any
     constant: Array
-    cones: Any  # cvxpy's ConeDims
+    cones: Cones
 
 
 class ConeSolution(NamedTuple):
@@ -53,11 +67,16 @@ _STATUSES = {
 def run(program: ConeProgram, settings: Settings) -> ConeSolution:
     if settings.solver == "scs":
         return _scs(program, settings)
-    # A solver that chases a tight aim can spoil a good iterate, so after trouble it tries again with a looser one.
-    for aim in (1 / LEEWAY, 1.0, LEEWAY):
+    # A solver that chases a tight aim can spoil a good iterate, so after trouble it tries again with a looser one
+    # and shorter steps.
+    for aim, step in ((1 / LEEWAY, 0.99), (1.0, 0.9), (LEEWAY, 0.7)):
         tolerances = dict.fromkeys(_TOLERANCES, aim * settings.tolerance)
         tolerances |= {f"reduced_{name}": LEEWAY * settings.tolerance for name in _TOLERANCES}
-        solution = (_clarabel if settings.solver == "clarabel" else _moreau)(program, settings, tolerances)
+        options = tolerances | {"max_step_fraction": step}
+        if settings.solver == "clarabel":
+            solution = _clarabel(program, settings, options, hasty=aim < 1)
+        else:
+            solution = _moreau(program, settings, options)
         if solution.status != Status.NUMERICAL_TROUBLE:
             break
     return solution
@@ -71,8 +90,7 @@ def _by_upper_triangles(program: ConeProgram) -> tuple[tuple[Any, ...], NDArray[
         columns, rows = np.triu_indices(size)
         order[start : start + len(rows)] = start + np.lexsort((columns, rows))
         start += len(rows)
-    quadratic = sparse.csc_matrix(sparse.diags(program.curvature))
-    quadratic.eliminate_zeros()
+    quadratic = sparse.csc_matrix((len(program.cost),) * 2)
     matrix = sparse.csc_matrix(-(program.matrix[order] if cones.psd else program.matrix))
     matrix.sort_indices()
     return (quadratic, program.cost, matrix, program.constant[order]), np.argsort(order)
@@ -83,7 +101,7 @@ def _read(result: Any, back: NDArray[np.intp], status: object, iterations: int) 
     return ConeSolution(np.array(result.x), np.array(result.s)[back], np.array(result.z)[back], outcome, iterations)
 
 
-def _clarabel(program: ConeProgram, settings: Settings, tolerances: dict[str, float]) -> ConeSolution:
+def _clarabel(program: ConeProgram, settings: Settings, given: dict[str, float], hasty: bool) -> ConeSolution:
     import clarabel
 
     dims = program.cones
@@ -93,17 +111,17 @@ def _clarabel(program: ConeProgram, settings: Settings, tolerances: dict[str, fl
     options = clarabel.DefaultSettings()
     # A decomposed matrix's dual is filled in arbitrarily, and the derivative needs the central one.
     options.verbose, options.max_iter, options.chordal_decomposition_enable = False, settings.max_iterations, False
-    if len(program.constant) > LARGE and not dims.psd and tolerances["tol_feas"] < settings.tolerance:
+    if hasty and len(program.constant) > LARGE and not dims.psd:
         # A third faster on a finite rank order. Clarabel still checks its answer, and a retry refines again.
         options.direct_solve_method, options.iterative_refinement_enable = "qdldl", False
-    for name, value in tolerances.items():
+    for name, value in given.items():
         setattr(options, name, value)
     arguments, back = _by_upper_triangles(program)
     result = clarabel.DefaultSolver(*arguments, cones, options).solve()
     return _read(result, back, result.status, result.iterations)
 
 
-def _moreau(program: ConeProgram, settings: Settings, tolerances: dict[str, float]) -> ConeSolution:
+def _moreau(program: ConeProgram, settings: Settings, given: dict[str, float]) -> ConeSolution:
     try:
         import moreau
     except ImportError:
@@ -115,12 +133,12 @@ def _moreau(program: ConeProgram, settings: Settings, tolerances: dict[str, floa
     cones = moreau.Cones(
         num_zero_cones=dims.zero,
         num_nonneg_cones=dims.nonneg,
-        so_cone_dims=dims.soc,
+        so_cone_dims=list(dims.soc),
         num_exp_cones=dims.exp,
-        power_alphas=dims.p3d,
+        power_alphas=list(dims.p3d),
     )
-    method = moreau.IPMSettings(**tolerances)
-    options = moreau.Settings(solver="ipm", max_iter=settings.max_iterations, ipm_settings=method)
+    method = moreau.IPMSettings(**given)
+    options = moreau.Settings(solver="ipm", max_iter=settings.max_iterations, ipm_settings=method, device="cpu")
     arguments, back = _by_upper_triangles(program)
     solver = moreau.Solver(*arguments, cones, options)
     result = solver.solve()
@@ -131,12 +149,12 @@ def _scs(program: ConeProgram, settings: Settings) -> ConeSolution:
     import scs
 
     dims = program.cones
-    cones = {"z": dims.zero, "l": dims.nonneg, "q": dims.soc, "s": dims.psd, "ep": dims.exp, "p": dims.p3d}
+    cones = {"z": dims.zero, "l": dims.nonneg, "q": [*dims.soc], "s": [*dims.psd], "ep": dims.exp, "p": [*dims.p3d]}
     data = {"A": sparse.csc_matrix(-program.matrix), "b": program.constant, "c": program.cost}
-    if program.curvature.any():
-        data["P"] = sparse.csc_matrix(sparse.diags(program.curvature))
     accuracy, limit = SCS_LEEWAY * settings.tolerance, SCS_ITERATIONS * settings.max_iterations
     result = scs.solve(data, cones, verbose=False, eps_abs=accuracy, eps_rel=accuracy, max_iters=limit)
+    if result["info"]["status_val"] == scs.SIGINT:  # SCS catches Ctrl-C itself, and returns
+        raise KeyboardInterrupt
     statuses = {1: Status.SOLVED, 2: Status.OUT_OF_ITERATIONS, -1: Status.UNBOUNDED, -2: Status.INFEASIBLE}
     status = statuses.get(result["info"]["status_val"], Status.NUMERICAL_TROUBLE)
     return ConeSolution(result["x"], result["s"], result["y"], status, result["info"]["iter"])

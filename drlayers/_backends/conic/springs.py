@@ -4,34 +4,33 @@ In the eigenvectors that s and z share, the softness is diagonal. For the symmet
 softness both follow from z − s alone, whether the solver ended on the boundary or inside.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import groupby
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .solvers import Array
+from .solvers import Array, Cones
 
 Springs = tuple[Array, Array]  # rotations into the eigenvectors, (cones, size, size), and softnesses, (cones, size)
 
 
-def _split(eigenvalues: Array, barrier: float) -> tuple[Array, Array]:
+def split(eigenvalues: Array, barrier: float | Array) -> tuple[Array, Array]:
     """The eigenvalues of s and z whose difference is given, and whose product is the barrier."""
     larger = (np.abs(eigenvalues) + np.sqrt(eigenvalues**2 + 4 * barrier)) / 2
     return np.where(eigenvalues > 0, barrier / larger, larger), np.where(eigenvalues > 0, larger, barrier / larger)
 
 
-def _orthant(difference: Array, barrier: float) -> Springs:
-    slack, dual = _split(difference, barrier)
+def orthant(difference: Array, barrier: float) -> Springs:
+    slack, dual = split(difference, barrier)
     return np.ones((len(difference), 1, 1)), slack / dual
 
 
-def _second_order(difference: Array, barrier: float) -> Springs:
+def second_order(difference: Array, barrier: float) -> Springs:
     count, size = difference.shape
     head, tail = difference[:, :1], difference[:, 1:]
     axes, triangle = np.linalg.qr(tail[..., None], mode="complete")
-    slack, dual = _split(np.hstack([head + triangle[:, 0], head - triangle[:, 0]]) / np.sqrt(2), barrier)
+    slack, dual = split(np.hstack([head + triangle[:, 0], head - triangle[:, 0]]) / np.sqrt(2), barrier)
     rotation = np.zeros((count, size, size))
     rotation[:, 1:, 1:] = axes.transpose(0, 2, 1)
     rotation[:, :2, 0] = 1
@@ -41,13 +40,13 @@ def _second_order(difference: Array, barrier: float) -> Springs:
     return rotation, np.hstack([slack / dual, around])
 
 
-def _semidefinite(difference: Array, size: int, barrier: float) -> Springs:
+def semidefinite(difference: Array, size: int, barrier: float) -> Springs:
     first, second = np.triu_indices(size)
     scale = np.where(first == second, 1, np.sqrt(2))
     matrices = np.zeros((len(difference), size, size))
     matrices[:, first, second] = matrices[:, second, first] = difference / scale
     eigenvalues, vectors = np.linalg.eigh(matrices)
-    slack, dual = _split(eigenvalues, barrier)
+    slack, dual = split(eigenvalues, barrier)
     left, right = vectors[:, :, first].transpose(0, 2, 1), vectors[:, :, second].transpose(0, 2, 1)
     rotation = (
         (left[..., first] * right[..., second] + left[..., second] * right[..., first]) * np.outer(scale, scale) / 2
@@ -74,7 +73,7 @@ def _curved(slack: Array, dual: Array, powers: Array | None) -> Springs:
     return rotation, 1 / (multiplier[:, None] * singular**2).clip(1e-14)
 
 
-def _groups(cones: Any, slack: Array, dual: Array) -> Iterator[Springs]:
+def _groups(cones: Cones, slack: Array, dual: Array) -> Iterator[Springs]:
     """In the rows' order, with neighbouring cones of one size taken together."""
     start, difference = cones.zero, dual - slack
     barrier = max(abs(float(slack[start:] @ dual[start:])) / max(1, len(slack) - start), 1e-16)
@@ -85,11 +84,11 @@ def _groups(cones: Any, slack: Array, dual: Array) -> Iterator[Springs]:
         return [vector[start - count * size : start].reshape(count, size) for vector in vectors]
 
     yield np.ones((cones.zero, 1, 1)), np.zeros((cones.zero, 1))
-    yield _orthant(rows(cones.nonneg, 1, difference)[0], barrier)
+    yield orthant(rows(cones.nonneg, 1, difference)[0], barrier)
     for size, group in groupby(cones.soc):
-        yield _second_order(rows(len(list(group)), size, difference)[0], barrier)
+        yield second_order(rows(len(list(group)), size, difference)[0], barrier)
     for size, group in groupby(cones.psd):
-        yield _semidefinite(rows(len(list(group)), size * (size + 1) // 2, difference)[0], size, barrier)
+        yield semidefinite(rows(len(list(group)), size * (size + 1) // 2, difference)[0], size, barrier)
     for count, powers in ((cones.exp, None), (len(cones.p3d), np.array(cones.p3d))):
         if count:
             slacks, duals = rows(count, 3, slack, dual)
@@ -106,7 +105,11 @@ def _block_diagonal(groups: tuple[Array, ...]) -> sparse.csr_array:
     return sparse.csr_array((entries, np.concatenate(columns), np.append(0, sizes.cumsum())), shape=(start, start))
 
 
-def springs(cones: Any, slack: Array, dual: Array) -> tuple[sparse.csr_array, Array]:
+def joined(groups: Iterable[Springs]) -> tuple[sparse.csr_array, Array]:
     """All the cones together: one sparse rotation, and each rotated row's softness."""
-    rotations, softnesses = zip(*_groups(cones, slack, dual), strict=True)
+    rotations, softnesses = zip(*groups, strict=True)
     return _block_diagonal(rotations), np.concatenate([part.ravel() for part in softnesses])
+
+
+def springs(cones: Cones, slack: Array, dual: Array) -> tuple[sparse.csr_array, Array]:
+    return joined(_groups(cones, slack, dual))

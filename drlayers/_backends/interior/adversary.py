@@ -56,7 +56,7 @@ class AdversarySystem(Protocol):
 class Adversary(Protocol):
     """A record of the adversary's data."""
 
-    def start(self, variables: Tensor) -> tuple[Any, Tensor]:
+    def start(self, variables: Tensor, least_barrier: Tensor) -> tuple[Any, Tensor]:
         """A central state, and its barrier parameter."""
 
     def at(self, state: Any) -> AdversarySystem: ...

@@ -62,6 +62,7 @@ class Decision(NamedTuple):
     inequalities: Affine
     cones: Affine | None
     cone_size: int
+    row_weight: Tensor  # of each inequality in the barrier, (B, 1, 1)
 
     @staticmethod
     def of(program: Program) -> "Decision":
@@ -76,12 +77,8 @@ class Decision(NamedTuple):
             inequalities._replace(constant=inequalities.constant + LOOSENING),
             None if cones is None else Affine.of(cones.transpose(1, 2).flatten(1, 2)),
             0 if cones is None else cones.shape[2],
+            program.row_weight()[:, None, None],
         )
-
-    @property
-    def row_weight(self) -> float:
-        """Each inequality's share of the barrier. Together they weigh about as much as the samples do."""
-        return 1 / self.inequalities.constant.shape[1]
 
     def first_variables(self) -> Tensor:
         """The shortest v that meets the equalities."""
@@ -106,7 +103,9 @@ class DecisionSystem:
         self.data, self.state = data, state
         self.rows = Orthant(state.inequalities, find_dual=True)
         self.cones = Lorentz(state.cones, find_dual=True) if state.cones else None
-        self.degree = data.row_weight * self.rows.given.shape[1] + (self.cones.given.shape[2] if self.cones else 0)
+        # Rows that cannot bind, the fence among them, add to the gap but cost nothing. They are left out of both.
+        self.degree = 1 + (self.cones.given.shape[2] if self.cones else 0)
+        self.idle_degree = data.row_weight * self.rows.given.shape[1] - 1
 
     def gap(self) -> Tensor:
         return self.rows.gap() + total(self.cones.gap()) if self.cones else self.rows.gap()

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._records import map_tensors, select, tensors_of, with_tensors
 from ..._solution import Status
-from ..guards import refuse_double_backward
+from ..guards import refuse_unsupported_backward
 from .loop import Outcome
 from .newton import Iterate, NewtonSystem, Problem
 from .threads import fitting_threads
@@ -32,7 +32,7 @@ class Implicit(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
-        refuse_double_backward()
+        refuse_unsupported_backward(*incoming)
         (solved, *data), (layout, iterate) = ctx.saved_tensors, ctx.layout
         items = solved.nonzero()[:, 0]
         needed = ctx.needs_input_grad[2:]

@@ -19,6 +19,8 @@ from .newton import Iterate, NewtonSystem, Problem, Residuals
 CENTRALITY = 3e-3
 # Within this factor of the final gap, a step only centres.
 ARRIVED = 2.0
+# A smoothing below this share of the value would be lost in rounding.
+LEAST_GAP = 1e-8
 
 
 class Outcome(NamedTuple):
@@ -48,11 +50,13 @@ def advance(
     return system.moved(step, lengths), torch.minimum(*lengths)
 
 
-def judge(system: NewtonSystem, residuals: Residuals, gap: Tensor, goal: Tensor, settings: Settings) -> Tensor:
+def judge(
+    system: NewtonSystem, residuals: Residuals, gap: Tensor, goal: Tensor, smoothed: bool, settings: Settings
+) -> Tensor:
     """The status that each problem would have if it stopped now."""
     centrality = torch.full_like(goal, max(CENTRALITY, 3 * settings.tolerance**0.5))
-    if settings.smoothing:  # a smoothed answer is the central point itself, so its error counts too
-        centrality = (centrality * settings.tolerance / goal).clamp_min(settings.tolerance)
+    if smoothed:  # a smoothed answer is the central point itself, so its error counts too
+        centrality = (centrality * (settings.tolerance / goal).clamp_max(1)).clamp_min(settings.tolerance)
     infeasibility = system.infeasibility(residuals) / settings.tolerance
     solved = system.off_centre(goal / system.degree) <= centrality
     status = torch.where(gap > 0, Status.OUT_OF_ITERATIONS, Status.NUMERICAL_TROUBLE)
@@ -67,11 +71,13 @@ def run(problem: Problem, iterate: Iterate, settings: Settings) -> Outcome:
     while True:
         system = NewtonSystem(problem, iterate)
         residuals, gap, value = system.residuals(), system.gap(), system.objective()
-        goal = (settings.tolerance * value.abs().clamp_min(1)).clamp_min(settings.smoothing)
+        goal = settings.tolerance * value.abs().clamp_min(1)
+        if problem.smoothing is not None:
+            goal = problem.smoothing.maximum(goal * min(1, LEAST_GAP / settings.tolerance))
         travelling = int((gap > ARRIVED * goal).sum())
         last = iteration == settings.max_iterations
         if last or travelling < len(items):
-            status = judge(system, residuals, gap, goal, settings)
+            status = judge(system, residuals, gap, goal, problem.smoothing is not None, settings)
             done = (status == Status.SOLVED) | (status == Status.NUMERICAL_TROUBLE) | last
             if leaving := int(done.sum()):
                 outcome = Outcome(iterate, value, gap, status, torch.full_like(items, iteration), items)

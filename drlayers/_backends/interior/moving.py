@@ -27,6 +27,8 @@ from .squared import SquaredCost
 # A sample's share of the barrier is at least this much of an equal share. A far lighter one, which the Newton step
 # would ignore, could lie far outside the moment bound and block every step.
 LEAST_WEIGHT = 0.3
+# A sample's level grows as its supply shrinks. This much changes the value by less than the tolerance.
+LEAST_SUPPLY = 1e-10
 
 
 class Moving(NamedTuple):
@@ -45,6 +47,7 @@ class Moving(NamedTuple):
         given = program.weights[:, None]
         raised = given.clamp_min(LEAST_WEIGHT / given.shape[2])
         sample_weights, supply = raised * (given > 0), torch.where(given > 0, given / raised, 1.0)
+        supply = supply + (LEAST_SUPPLY - supply.detach()).relu()
         weights = sample_weights.repeat(1, 1, count)
         members = identity(count, pieces).repeat_interleave(sample_weights.shape[2], 1).repeat(batch, 1, 1)
         region = transport.region
@@ -69,12 +72,12 @@ class Moving(NamedTuple):
         )
         return by_piece.bmm(self.blocks.members).split_with_sizes([1, self.blocks.samples.shape[1]], 1)
 
-    def start(self, variables: Tensor) -> tuple[State, Tensor]:
+    def start(self, variables: Tensor, least_barrier: Tensor) -> tuple[State, Tensor]:
         # Transport starts by paying for the whole slope, which is feasible however wide the region is.
         intercept, slope = self.intercepts_and_slopes(variables)
         count = self.blocks.members.shape[1]
         price = 1 + 2 * largest(torch.linalg.vector_norm(slope, DUAL_NORMS[self.norm], 1, keepdim=True))
-        barrier = price * (0.2 + self.radius) / count
+        barrier = (price * (0.2 + self.radius) / count).maximum(least_barrier)
         price = price.maximum(barrier * count / self.radius)  # so that the central spending is within the budget
         prices, supply = price.expand_as(self.blocks.weights), self.supply.repeat(1, 1, count)
         level = (intercept + dot(slope, self.blocks.samples)).view(len(slope), count, -1).mean(1, keepdim=True)

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..._problem.program import Program
 from . import decision
 from .adversary import Adversary
+from .algebra import magnitude
 from .cones import Lengths, Target
 from .decision import Decision, DecisionSystem
 from .moving import Moving
@@ -35,15 +36,19 @@ class Problem(NamedTuple):
 
     decision: Decision
     adversary: Adversary
+    smoothing: Tensor | None  # (B, 1, 1)
+    drift: Tensor  # the loss's largest slope in v at the samples' centre, (B, 1, 1)
 
     @staticmethod
     def of(program: Program) -> "Problem":
         adversary = Moving.of(program, program.transport) if program.transport else Resting.of(program)
-        return Problem(Decision.of(program), adversary)
+        smoothing = None if program.smoothing is None else program.smoothing[:, None, None]
+        return Problem(Decision.of(program), adversary, smoothing, magnitude(program.pieces.detach()[:, :, 0, 1:]))
 
     def start(self) -> Iterate:
         variables = self.decision.first_variables()
-        state, barrier = self.adversary.start(variables)
+        # Where the mean dwarfs the spread, a first barrier of the spread's size would leave the steps jammed.
+        state, barrier = self.adversary.start(variables, self.drift / 3)
         return Iterate(self.decision.start(variables, barrier), state)
 
 
@@ -61,7 +66,7 @@ class NewtonSystem:
         return self.cost.matrix.bmm(step.decision.variables) + self.adversary.cost_change(step.adversary)
 
     def gap(self) -> Tensor:
-        return self.decision.gap() + self.adversary.gap()
+        return (self.decision.gap() + self.adversary.gap()) * self.degree / (self.degree + self.decision.idle_degree)
 
     def off_centre(self, barrier: Tensor) -> Tensor:
         """The relative distance from the central point at this barrier."""

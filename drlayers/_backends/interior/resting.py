@@ -47,10 +47,11 @@ class Resting(NamedTuple):
     def losses(self, variables: Tensor) -> Tensor:
         return self.constants.baddbmm(variables.mT, self.rows)
 
-    def start(self, variables: Tensor) -> tuple[State, Tensor]:
+    def start(self, variables: Tensor, least_barrier: Tensor) -> tuple[State, Tensor]:
         losses = self.losses(variables).view(len(variables), self.pieces, -1)
         highest = losses.amax(1, keepdim=True)
         barrier = 1 + weighted_sum(highest - losses.amin(1, keepdim=True), self.weights) / self.pieces
+        barrier = barrier.maximum(least_barrier)
         level = highest + barrier * self.pieces / 2
         slack = (level - losses).view_as(self.constants)
         return State(level, Pair(slack, barrier / slack)), barrier

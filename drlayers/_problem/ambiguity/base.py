@@ -17,6 +17,8 @@ from ..units import Units
 # A radius of zero leaves an interior-point method no interior. This one, in units of the data's spread, changes the
 # value by less than the tolerance.
 LEAST_RADIUS = 1e-9
+# Under smoothing it is this share of the gap. A smaller one would make the barrier too stiff for its derivative.
+LEAST_SMOOTHED_RADIUS = 1e-4
 
 
 class Context(NamedTuple):
@@ -27,6 +29,7 @@ class Context(NamedTuple):
     units: Units
     require: Callable[[Tensor, str], None]  # raises an error that names the batch item and entry
     wants_atoms: bool = False  # the caller will read the adversary's plan, so it must not be optimised away
+    smoothing: float = 0.0
 
 
 class AmbiguitySet(Component):
@@ -60,7 +63,9 @@ class TransportSet(AmbiguitySet):
 
     def _radius(self, context: Context) -> Tensor:
         self._require(context.values, "radius")
-        return (context.values["radius"] / context.units.spread).clamp_min(LEAST_RADIUS)
+        return (context.values["radius"] / context.units.spread).clamp_min(
+            max(LEAST_RADIUS, LEAST_SMOOTHED_RADIUS * context.smoothing)
+        )
 
     def _prices(self, program: Program, answer: Answer, context: Context) -> dict[str, Tensor]:
         price = answer.variables[:, -1] if answer.transport_price is None else answer.transport_price

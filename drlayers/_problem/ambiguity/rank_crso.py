@@ -1,14 +1,13 @@
 """Rank-CRSO: a Wasserstein ball with a bound on the distance in ranks."""
 
 import math
-import warnings
 from collections.abc import Iterable
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from ..._errors import InputError, TooLargeError
+from ..._errors import InputError, TooLargeError, warn
 from ..checks import choice, number
 from ..domains import AtLeast
 from ..program import Answer, Box, BoxMenu, Program, Transport
@@ -60,11 +59,10 @@ class RankCRSO(TransportSet):
                 "separate by coordinate, with order == norm and rank_order == rank_norm, each 1 or 2."
             )
         if self.order == self.norm == 1 and (self.support_lower is None or self.support_lower.isinf().all()):
-            warnings.warn(
+            warn(
                 "With order=1, norm=1 and no lower support bound, each asset's lowest sample can fall without limit, "
                 "so rank_radius has no effect on a portfolio and the set acts as the Wasserstein ball. "
-                "Use order=2, or give a support.",
-                stacklevel=2,
+                "Use order=2, or give a support."
             )
 
     def _needs_cvxpylayers(self) -> str | None:
@@ -76,7 +74,8 @@ class RankCRSO(TransportSet):
         support, rank_radius = support_of(context), context.values["rank_radius"]
         region: Box | BoxMenu
         if self.rank_order == math.inf:
-            edges = ranks.boxes(context.samples, program.weights, support, rank_radius[:, None, None], interpolate=True)
+            slide = ranks.Slide.BRIEFLY if program.smoothing is None else ranks.Slide.ALWAYS
+            edges = ranks.boxes(context.samples, program.weights, support, rank_radius[:, None, None], slide)
             region = Box(*(context.units.points(edge[:, :, 0]) for edge in edges))
         else:
             lower, upper, distances = self._menu(program, context.samples, support)

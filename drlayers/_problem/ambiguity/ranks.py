@@ -4,6 +4,7 @@ In each coordinate a value occupies the interval [F⁻, F] of the samples' margi
 values is the gap between their intervals. Samples are (B, N, K) and weights (B, N).
 """
 
+from enum import Enum, auto
 from typing import NamedTuple
 
 import torch
@@ -12,6 +13,14 @@ from torch.nn.functional import pad
 
 # Rank distances that differ by less than this are equal. It covers a radius or weights given in float32.
 ROUNDING = 1e-7
+
+
+class Slide(Enum):
+    """How a box's edge passes to its next stop as the rank radius grows. With equal weights the last two agree."""
+
+    NEVER = auto()  # it jumps, as in the definition
+    BRIEFLY = auto()  # over the least weight's worth of radius, so that a weight of two acts as a repeated sample
+    ALWAYS = auto()  # over the weight of the sample that it passes, so that the radius always has a gradient
 
 
 class Marginals(NamedTuple):
@@ -38,31 +47,35 @@ def gap(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> Tensor:
     return torch.maximum(first[0] - second[1], second[0] - first[1]).clamp_min(0)
 
 
-def _upper_edges(samples: Tensor, weights: Tensor, end: Tensor, radii: Tensor, interpolate: bool) -> Tensor:
+def _upper_edges(samples: Tensor, weights: Tensor, end: Tensor, radii: Tensor, slide: Slide) -> Tensor:
     marginals = Marginals.of(samples, weights)
     cumulative, count = marginals.cumulative, samples.shape[1]
     levels = (marginals.interval(samples)[1][:, :, None] + radii[..., None]).flatten(1, 2).mT.contiguous()
     stops = torch.cat([marginals.ordered, end.mT], 2)
     reached = torch.searchsorted(cumulative, levels + ROUNDING, right=True)
     edges = stops.gather(2, reached)
-    if interpolate:
-        # The edge would jump to the next sample at `jump`. It slides there over the last weight's worth of radius.
+    if slide != Slide.NEVER:
+        # The edge would jump to the next sample at `jump`.
         jump = cumulative.gather(2, reached.clamp_max(count - 1))
         following = stops.gather(2, torch.searchsorted(cumulative, jump, right=True))
-        width = weights.masked_fill(weights == 0, 1.0).amin(1)[:, None, None]
+        if slide == Slide.BRIEFLY:
+            width = weights.masked_fill(weights == 0, 1.0).amin(1)[:, None, None]
+        else:
+            width = jump - pad(cumulative, (1, 0)).gather(2, reached.clamp_max(count - 1))
+        width = width.clamp_min(ROUNDING)
         early = width - (jump - levels)
         early = torch.where(early.abs() <= ROUNDING, early - early.detach(), early).clamp_min(0)
         sliding = following.isfinite() & (reached < count)
-        edges = edges + early / width * (following.where(sliding, 0.0) - edges.where(sliding, 0.0))
+        edges = edges + (early / width).clamp_max(1) * (following.where(sliding, 0.0) - edges.where(sliding, 0.0))
     return edges.mT.unflatten(1, (count, -1))
 
 
 def boxes(
-    samples: Tensor, weights: Tensor, support: tuple[Tensor, Tensor], radii: Tensor, interpolate: bool = False
+    samples: Tensor, weights: Tensor, support: tuple[Tensor, Tensor], radii: Tensor, slide: Slide = Slide.NEVER
 ) -> tuple[Tensor, Tensor]:
     """The lower and upper edges, (B, N, L, K), of the boxes within each of the rank radii (B, 1 or N, L)."""
-    lower = -_upper_edges(-samples, weights, -support[0], radii, interpolate)
-    return lower, _upper_edges(samples, weights, support[1], radii, interpolate)
+    lower = -_upper_edges(-samples, weights, -support[0], radii, slide)
+    return lower, _upper_edges(samples, weights, support[1], radii, slide)
 
 
 def stops(samples: Tensor, weights: Tensor, support: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:

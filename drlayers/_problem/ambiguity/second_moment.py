@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._errors import InputError
+from ..._errors import InputError, warn
 from ..domains import AtLeast, Covariance, Domain
 from ..program import Answer, MomentBound, Program, identity
 from .base import Context
@@ -30,6 +30,8 @@ def moment_bound(program: Program, context: Context) -> MomentBound:
     """Whiten Σ0, so that the bound is the identity and a singular Σ0 needs no case of its own."""
     values = context.values
     if "sigma0" in values:
+        if "gamma" in values:
+            warn("gamma has no effect beside sigma0, which is the bound itself. Scale sigma0, or pass gamma=None.")
         sigma = (values["sigma0"] + values["sigma0"].mT) / (2 * context.units.spread.square()[:, None, None])
     elif "gamma" in values:
         sigma = (program.samples.mT * (values["gamma"][:, None] * program.weights)[:, None]) @ program.samples

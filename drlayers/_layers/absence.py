@@ -1,0 +1,29 @@
+"""Windows of different lengths and universes share a batch by padding. The padding may hold anything, NaN too."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._problem.component import Values
+
+# What stands in for an absent asset's entry of each argument. It then never moves, and nothing depends on it.
+_NEUTRAL = {"center": 0.0, "support_lower": -math.inf, "support_upper": math.inf}
+
+
+def without_absent_samples(samples: Tensor, weights: Tensor) -> Tensor:
+    """Overwrite samples of weight zero with the heaviest one, so that they affect neither ranks nor step lengths."""
+    heaviest = samples.gather(1, weights.argmax(1)[:, None, None].expand(-1, 1, samples.shape[2]))
+    return torch.where(weights[..., None] > 0, samples, heaviest)
+
+
+def without_absent_assets(samples: Tensor, weights: Tensor, values: Values) -> tuple[Tensor, Values]:
+    """An asset is absent from a window if it has a gap there and its bounds fix it at zero. Its returns become zero."""
+    if "lower" not in values or "upper" not in values:
+        return samples, values
+    gaps = (~samples.isfinite() & (weights[..., None] > 0)).any(1)
+    absent = gaps & (values["lower"] == 0) & (values["upper"] == 0)
+    changed = {name: values[name].masked_fill(absent, entry) for name, entry in _NEUTRAL.items() if name in values}
+    if "sigma0" in values:
+        changed["sigma0"] = values["sigma0"].masked_fill(absent[:, None] | absent[..., None], 0.0)
+    return samples.masked_fill(absent[:, None], 0.0), values | changed

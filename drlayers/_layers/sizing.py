@@ -1,0 +1,143 @@
+"""Solving at the decision's own size. A wrong guess costs further solves, and never the answer."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._backends import conic, interior
+from .._backends.settings import Settings
+from .._problem.program import Answer, BoxMenu, Plan
+from .._problem.size import FENCE
+from .._solution import Status
+from .assembly import Assembler, Assembly
+
+# A decision with an entry of this many times its size may be held back by the fence.
+NEAR_FENCE = 0.3 * FENCE
+# One that is this many times smaller than its size has lost digits to the tolerance.
+TOO_SMALL = 1e3
+# Past the last stop the size grows by this factor. At this many times the largest clue, the problem is unbounded.
+STRIDE, ENDLESS = 1e3, 1e6
+# Constraints that nothing meets within this many times the first fence are infeasible.
+FARTHEST_FEASIBLE = 1e4
+MOST_PROBES = 30
+
+
+class Attempt(NamedTuple):
+    assembly: Assembly
+    answer: Answer
+    plan: Plan | None  # if the assembler wants atoms
+
+    @staticmethod
+    def at(assembler: Assembler, size: Tensor, settings: Settings) -> "Attempt":
+        assembly = assembler.at(size, settings.smoothing)
+        program, plan = assembly.program, None
+        if assembler.wants_atoms:
+            # An interior point's multipliers are the more accurate, so use them wherever the torch back end applies.
+            backend = conic if program.transport and isinstance(program.transport.region, BoxMenu) else interior
+            answer, plan = backend.solve_with_plan(program, settings)
+        elif settings.backend == "torch":
+            answer = interior.solve(program, settings)
+        else:
+            units = assembly.context.units.variables[:, : assembly.entries]
+            answer = conic.solve(program, settings, assembler.custom, units, assembly.size)
+        if assembly.room:
+            answer = answer._replace(status=answer.status.masked_fill(assembly.room.impossible, Status.INFEASIBLE))
+        return Attempt(assembly, answer, plan)
+
+    def extent(self) -> Tensor:
+        """Each entry's absolute value, (B, D)."""
+        return self.assembly.decision(self.answer).detach().abs().nan_to_num(0.0)
+
+    def near_fence(self) -> Tensor:
+        return (self.extent().amax(1) > NEAR_FENCE * self.assembly.size) & (self.answer.status != Status.INFEASIBLE)
+
+    def held_back(self, tolerance: float) -> Tensor:
+        """Where moving the fence would gain more than the gap. A decision that is free to drift gains nothing."""
+        program, answer = self.assembly.program, self.answer
+        gains = answer.inequality_prices[:, : program.fence] * program.inequalities[:, : program.fence, 0].detach()
+        noise = answer.gap.maximum(tolerance * answer.value.detach().abs().clamp_min(1))
+        return self.near_fence() & ((gains.amax(1) > 10 * noise) | (answer.status != Status.SOLVED))
+
+    def fenced_out(self) -> Tensor:
+        """Where the constraints can be met only outside the fence, if at all."""
+        room = self.assembly.room
+        if not room:
+            return torch.zeros_like(self.assembly.size, dtype=torch.bool)
+        return room.impossible & room.blamed(self.assembly.layout)["_fence"]
+
+    def oversized(self, floor: Tensor) -> Tensor:
+        """Smoothing keeps a decision away from zero on purpose, so only an exact one can be too small."""
+        size, exact = self.assembly.size, self.assembly.program.smoothing is None
+        return (
+            (TOO_SMALL * self.extent().sum(1) < size) & (size > floor) & (self.answer.status == Status.SOLVED) & exact
+        )
+
+
+def solved(assembler: Assembler, settings: Settings) -> Attempt:
+    guess, natural = assembler.clues.guess(), assembler.clues.loss
+    # A decision far below the loss's own size hardly changes it, and so would not be drawn to the fence.
+    if (unfelt := natural > TOO_SMALL * guess).any():
+        search = _Search(assembler, guess, natural.where(unfelt, guess), settings)
+        guess = search.settled(unfelt.nonzero()[:, 0])
+    attempt, search = Attempt.at(assembler, guess, settings), _Search(assembler, guess, guess, settings)
+    if not (doubtful := attempt.near_fence() | attempt.fenced_out() | attempt.oversized(search.floor)).any():
+        return attempt
+
+    everything = torch.arange(len(guess), device=guess.device)
+    # The gap of a smoothed solve can hide the fence's hold, so there an exact one has to tell.
+    again = search.move(assembler, attempt, everything) | (doubtful & bool(settings.smoothing))
+    size = search.settled(again.nonzero()[:, 0])
+    if (size != guess).any():
+        attempt = Attempt.at(assembler, size, settings)
+    status = attempt.answer.status
+    status = status.masked_fill(
+        attempt.held_back(settings.tolerance) & (status == Status.SOLVED), Status.NUMERICAL_TROUBLE
+    )
+    return attempt._replace(
+        answer=attempt.answer._replace(status=status.masked_fill(search.unbounded, Status.UNBOUNDED))
+    )
+
+
+class _Search:
+    """Exact solves of the doubtful problems at other sizes, until each decision is about as large as its size."""
+
+    def __init__(self, assembler: Assembler, guess: Tensor, start: Tensor, settings: Settings) -> None:
+        self.assembler, self.guess, self.settings = assembler, guess, settings._replace(smoothing=0.0)
+        # Where nothing is forced, the decision may be zero and have no size. Then its digits count from one.
+        self.size, self.floor = (
+            start.detach().clone(),
+            guess.where(assembler.clues.least() > 0, guess.clamp_max(1)).detach(),
+        )
+        self.extent = guess.new_ones(len(guess), assembler.entries)
+        self.unbounded = torch.zeros_like(guess, dtype=torch.bool)
+
+    @torch.no_grad()
+    def move(self, part: Assembler, probe: Attempt, items: Tensor) -> Tensor:
+        """Take the next size for these items. Returns where that needs another probe."""
+        size, guess, floor, clues = self.size[items], self.guess[items], self.floor[items], part.clues
+        held = probe.held_back(self.settings.tolerance)
+        at_the_end = size >= ENDLESS * clues.stops.nan_to_num(posinf=0.0).amax(1).maximum(guess)
+        grow, widen = held & ~at_the_end, probe.fenced_out() & (size < FARTHEST_FEASIBLE * guess)
+        shrink = probe.oversized(floor)
+        following = torch.where(grow, clues.nearest(NEAR_FENCE * size, STRIDE * size), size)
+        following = torch.where(shrink, probe.extent().sum(1).maximum(floor), following)
+        self.size[items] = torch.where(widen, NEAR_FENCE * size, following)
+        self.floor[items] = torch.where(grow | widen, NEAR_FENCE * size, floor)
+        self.extent[items] = probe.extent()
+        self.unbounded[items] = held & at_the_end & (probe.answer.status == Status.SOLVED)
+        return grow | widen | shrink
+
+    def settled(self, items: Tensor) -> Tensor:
+        """Probe these items, and return the sizes to solve at."""
+        for _ in range(MOST_PROBES):
+            if len(items):
+                with torch.no_grad():
+                    part = self.assembler.subset(items)
+                    items = items[self.move(part, Attempt.at(part, self.size[items], self.settings), items)]
+        # Smoothing is relative to the size, so that follows the limits, which vary smoothly, and not the decision.
+        largest, whole = self.extent.amax(1), self.extent.sum(1)
+        stop = self.assembler.clues.nearest(largest / NEAR_FENCE, torch.full_like(whole, torch.inf))
+        grown = torch.where(stop <= 4 * whole, stop, 4 ** (largest.log2() / 2).round())
+        larger = (self.size > self.guess) & (largest > NEAR_FENCE * self.guess)
+        return torch.where(larger, grown, torch.where(self.size < self.guess, self.size, self.guess))

@@ -1,0 +1,95 @@
+"""Matching pandas arguments to the samples by label."""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._errors import InputError, warn
+from .checks import as_tensor
+from .domains import Domain
+
+Axis = Sequence[Any]
+
+# Leaving out a label of these would forget a position that is held.
+_HOLDINGS = ("previous", "weights", "decision")
+
+
+@dataclass(frozen=True)
+class Argument:
+    """A numeric argument as it was given."""
+
+    tensor: Tensor
+    labels: tuple[Axis, ...] = ()  # of its last dimensions
+    placed: bool = False  # the caller chose its device, so it is not moved to the data's
+
+    @staticmethod
+    def of(name: str, value: Any) -> "Argument":
+        if isinstance(value, Argument):
+            return value
+        pandas = sys.modules.get("pandas")
+        labelled = pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+        tensor = as_tensor(name, value)
+        placed = isinstance(value, Tensor) or tensor.device.type != "cpu"
+        return Argument(tensor, tuple(value.axes) if labelled else (), placed)
+
+
+def aligned(arguments: dict[str, Argument], domains: dict[str, Domain], known: dict[str, Axis]) -> dict[str, Tensor]:
+    """Each argument's tensor, with its entries in the order of the `known` labels of each axis.
+
+    The first argument to label the rows of a constraint or the pieces of a loss sets their order.
+    """
+    known, tensors = dict(known), {}
+    unanchored: dict[str, tuple[str, list[Any]]] = {}
+    for name, argument in arguments.items():
+        tensor = argument.tensor
+        for back, (axis, labels) in enumerate(zip(domains[name].axes[::-1], argument.labels[::-1], strict=False), 1):
+            if axis in known:
+                tensor = _reordered(name, tensor, -back, labels, known[axis])
+            elif axis not in "NKD":
+                known[axis] = labels
+            else:
+                first, order = unanchored.setdefault(axis, (name, list(labels)))
+                if order != list(labels) and set(order) == set(labels):
+                    warn(
+                        f"{first} and {name} have the same labels in different orders, and are matched by position. "
+                        "Pass the samples as a DataFrame, or put both in the order of the samples' columns."
+                    )
+        tensors[name] = tensor
+    return tensors
+
+
+def _reordered(name: str, tensor: Tensor, dimension: int, given: Axis, wanted: Axis) -> Tensor:
+    import pandas as pd
+
+    have, want = pd.Index(given), pd.Index(wanted)
+    if have.equals(want):
+        return tensor
+    found = want.isin(have)
+    if len(have) == len(want) and not found.all():
+        if any(index.equals(pd.RangeIndex(len(index))) for index in (have, want)):
+            return tensor  # pandas numbers what has no labels
+        if not found.any():
+            warn(f"{name} has the label {have[0]!r} where {want[0]!r} is expected, and none that matches. "
+                 "It is matched by position.")  # fmt: skip
+            return tensor
+    if not found.all():
+        raise InputError(f"{name} lacks the label {want[~found].tolist()[0]!r}, and is matched by label.")
+    if have.has_duplicates:
+        twice = have[have.duplicated()].tolist()[0]
+        raise InputError(f"{name} has the label {twice!r} twice, so it cannot be matched by label.")
+
+    def picked(places: Any) -> Tensor:
+        return tensor.index_select(dimension, torch.as_tensor(places, device=tensor.device))
+
+    spare = (~have.isin(want)).nonzero()[0]
+    if name in _HOLDINGS and picked(spare).nan_to_num().any():
+        held = picked(spare).nan_to_num().movedim(dimension, 0).reshape(len(spare), -1).any(1)
+        raise InputError(
+            f"{name} holds {have[spare].tolist()[int(held.nonzero()[0])]!r}, which the samples lack. Add its column: "
+            "it may be NaN if its bounds fix it at zero."
+        )
+    return picked(have.get_indexer(want))

@@ -1,0 +1,48 @@
+"""How large the decision is. That sets the units of a solve, and with them what its tolerance and smoothing mean.
+
+A limit says little about the size until it binds. So the first guess is from below, the solve runs inside a *fence*
+around it, and a decision that reaches the fence is solved again at a larger size.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# No entry of the decision may pass this many times its size. Limits that lie outside cannot bind, and are left out.
+FENCE = 100.0
+
+
+class Clues(NamedTuple):
+    """Sizes that the problem suggests. Each is in the decision's units, and zero where there is none."""
+
+    budget: Tensor  # (B,)
+    forced: Tensor  # what the other constraints need at least, (B,)
+    stops: Tensor  # where a limit or a kink of the loss might stop a growing decision, (B, any)
+    loss: Tensor  # see `loss_size`, (B,)
+
+    def least(self) -> Tensor:
+        """The budget, unless the other constraints force far more."""
+        return self.budget.maximum(self.forced - 3 * self.budget)
+
+    def guess(self) -> Tensor:
+        """If nothing is forced, the nearest stop."""
+        least = self.least()
+        return torch.where(least > 0, least, self.nearest(torch.zeros_like(least), torch.ones_like(least)))
+
+    def nearest(self, beyond: Tensor, default: Tensor) -> Tensor:
+        """About the least stop above `beyond`. It is smooth where stops tie, and far ones do not count."""
+        ahead = (self.stops > beyond[:, None]) & self.stops.isfinite()
+        least = self.stops.detach().masked_fill(~ahead, torch.inf).amin(1, keepdim=True)
+        found = ahead.any(1, keepdim=True)
+        closeness = torch.where(ahead, least.where(found, 1.0) / self.stops.where(ahead, 1.0), (~found).double())
+        mean = least.where(found, 1.0)[:, 0] * (closeness**3).sum(1) / (closeness**4).sum(1)
+        return mean.where(found[:, 0], default)
+
+
+def loss_size(pieces: Tensor, spread: Tensor) -> Tensor:
+    """The size at which the decision's part of the loss matches the rest, for pieces centred on the samples."""
+    intercepts, slopes = pieces[:, :, 0], pieces[:, :, 1:].abs().amax(2) * spread[:, None, None]
+    rest = (intercepts[..., 0] - intercepts[..., :1].mean(1)).abs().amax(1) + slopes[..., 0].amax(1)
+    rate = (intercepts[..., 1:].abs() + slopes[..., 1:]).amax((1, 2))
+    return rest / rate.where(rate > 0, torch.inf)

@@ -1,0 +1,81 @@
+"""Run by test_devices.py, in a process of its own."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from helpers import FAMILIES, portfolio, returns
+from second_device import REMOTE, RemoteTensor
+
+import drlayers as dr
+
+SAMPLES = returns(2, 8, 3).float()
+
+
+@pytest.fixture(params=[True, False], ids=["float64", "no float64"])
+def remote(request, monkeypatch):
+    from drlayers._problem.devices import has_float64
+
+    monkeypatch.setattr(RemoteTensor, "has_float64", request.param)
+    has_float64.cache_clear()
+    return REMOTE
+
+
+def assert_there_and_equal(found, wanted):
+    assert found.device == REMOTE
+    torch.testing.assert_close(found.detach().cpu().float(), wanted.detach().float(), atol=1e-4, rtol=1e-3)
+
+
+def learner(**options):
+    ambiguity = dr.LinearCRSO(0.02, sigma0=0.004 * np.eye(3), learn=("radius", "sigma0"))
+    return portfolio(ambiguity, dr.Constraints(upper=[0.5, 0.6, 0.7]), **options)
+
+
+def test_the_device_refuses_to_mix():
+    with pytest.raises(RuntimeError, match="both remote and cpu"):
+        SAMPLES.to(REMOTE) + SAMPLES
+
+
+def test_a_moved_layer_and_its_gradients(remote, backend):
+    results = []
+    for device in ("cpu", remote):
+        layer, samples = (
+            learner(backend=backend, smoothing=0.01).to(device),
+            SAMPLES.to(device).detach().requires_grad_(),
+        )
+        solution = layer.solve(samples)
+        solution.decision[:, 0].sum().backward()
+        results.append(
+            [solution.decision, solution.value, solution.status, samples.grad, layer.ambiguity.raw_radius.grad]
+        )
+    for wanted, found in zip(*results, strict=True):
+        assert_there_and_equal(found, wanted)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_lists_and_arrays_follow_the_data(name, remote):
+    layer = portfolio(name, dr.Constraints(lower=[0.1, 0, 0]), tolerance=1e-4)
+    arguments = {"sample_weights": np.arange(8.0), "upper": [0.5, 0.6, 0.7], "gross": 1.0}
+    assert_there_and_equal(layer(SAMPLES.to(remote), **arguments), layer(SAMPLES, **arguments))
+
+
+def test_array_data_follows_the_layer(remote):
+    frame, layer = pd.DataFrame(SAMPLES[0].numpy(), columns=[*"abc"]), portfolio("wasserstein")
+    upper = pd.Series({"c": 0.2, "a": 0.5, "b": 0.6})
+    wanted, worst = layer(frame, upper=upper), layer.worst_case(frame).value
+    layer.to(remote)
+    assert_there_and_equal(layer(frame, upper=upper), wanted)
+    assert_there_and_equal(layer.worst_case(frame).value, worst)
+    with pytest.raises(dr.InputError, match="on the device remote:0, but returns is on cpu"):
+        layer(SAMPLES)
+
+
+def test_tuning_and_errors(remote):
+    here, there = (portfolio(dr.Wasserstein(0.01, learn=("radius",))).to(device) for device in ("cpu", remote))
+    wanted, found = (dr.tune(layer, SAMPLES[0].numpy(), folds=2, steps=1) for layer in (here, there))
+    assert_there_and_equal(found.losses, wanted.losses)
+    assert_there_and_equal(there.ambiguity.radius, here.ambiguity.radius)
+    there.ambiguity.radius = 0.03
+    assert_there_and_equal(there.ambiguity.radius, torch.tensor(0.03))
+    with pytest.raises(dr.InfeasibleError, match="upper"):
+        there(SAMPLES.to(remote), upper=0.1)

@@ -1,0 +1,92 @@
+"""A pretend accelerator, `remote`, for tests without a GPU. Its tensors compute on the CPU, but mix with CPU tensors
+only where CUDA's do. Importing this changes torch for the whole process, so do it in a process of its own."""
+
+import torch
+from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+
+_setup_privateuseone_for_python_backend("remote")
+REMOTE, aten = torch.device("remote", 0), torch.ops.aten
+COPIES = {"copy_", "_to_copy"}
+INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+TAKE_A_CPU_NUMBER = {"fill_", "masked_fill", "masked_fill_", "where", *INDEXING}
+
+
+def refuse_mixing(operation, arguments, options):
+    name = operation.overloadpacket.__name__
+    if name in COPIES:
+        return
+    operands = [arguments[0], *arguments[2:]] if name in INDEXING else [arguments, options]  # indices may be on the CPU
+    lenient = name in TAKE_A_CPU_NUMBER or torch.Tag.pointwise in operation.tags
+    for operand in tree_leaves(operands):
+        if torch.is_tensor(operand) and not isinstance(operand, RemoteTensor) and not (lenient and operand.ndim == 0):
+            raise RuntimeError(f"{operation} got tensors on both remote and cpu")
+
+
+class RemoteTensor(torch.Tensor):
+    has_float64 = True
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def __new__(cls, inner):
+        if inner.dtype == torch.float64 and not cls.has_float64:
+            raise TypeError("remote has no float64")
+        layout = {"strides": inner.stride(), "storage_offset": inner.storage_offset()}
+        outer = torch.Tensor._make_wrapper_subclass(cls, inner.shape, dtype=inner.dtype, device=REMOTE, **layout)
+        outer.on_cpu = inner
+        return outer
+
+    def __repr__(self):
+        return f"remote {self.on_cpu!r}"
+
+    def __format__(self, spec):
+        return format(self.on_cpu, spec)
+
+    def tolist(self):
+        return self.on_cpu.tolist()
+
+    @classmethod
+    def __torch_dispatch__(cls, operation, types, arguments=(), options=None):
+        options, composite = dict(options or {}), torch._C.DispatchKey.CompositeImplicitAutograd
+        if operation.has_kernel_for_dispatch_key(composite):  # inference mode passes these on whole
+            return operation._op_dk(composite, *arguments, **options)
+        refuse_mixing(operation, arguments, options)
+        leaves_remote = options.get("device") == torch.device("cpu")
+        if options.get("device") is not None:
+            options["device"] = torch.device("cpu")
+        given = {id(each.on_cpu): each for each in tree_leaves((arguments, options)) if isinstance(each, cls)}
+        inner_arguments, inner_options = tree_map(lambda each: getattr(each, "on_cpu", each), (arguments, options))
+        results = operation(*inner_arguments, **inner_options)
+        if leaves_remote or (operation is aten.copy_.default and not isinstance(arguments[0], cls)):
+            return results
+
+        def wrapped(result):
+            if not torch.is_tensor(result):
+                return result
+            if operation._schema.is_mutable and (outer := given.get(id(result))) is not None:
+                if (outer.shape, outer.stride()) != (result.shape, result.stride()):
+                    with torch._C._DisableTorchDispatch(), torch._C._AutoDispatchBelowADInplaceOrView():
+                        outer.data = cls(result)
+                return outer
+            # A view is an inference tensor only if its base is.
+            with torch.inference_mode(
+                arguments[0].is_inference() if operation.is_view else torch.is_inference_mode_enabled()
+            ):
+                return cls(result)
+
+        return tree_map(wrapped, results)
+
+
+def made_on_the_cpu(factory):
+    return lambda *arguments, **options: RemoteTensor(factory(*arguments, **options | {"device": "cpu"}))
+
+
+def copy_from(source, target, non_blocking=False):
+    getattr(target, "on_cpu", target).copy_(getattr(source, "on_cpu", source))
+    return target
+
+
+LIBRARY = torch.library.Library("aten", "IMPL")
+LIBRARY.impl("_copy_from", copy_from, "PrivateUse1")
+for packet in (aten.empty, aten.empty_strided, aten.arange, aten.eye, aten.linspace):
+    for overload in {"default", "memory_format", "start", "start_step", "m"} & set(packet.overloads()):
+        LIBRARY.impl(getattr(packet, overload), made_on_the_cpu(getattr(packet, overload)), "PrivateUse1")

@@ -1,0 +1,132 @@
+"""The answer is right at any size of the decision, and a limit that does not bind changes nothing."""
+
+import math
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+from helpers import cvxpy_mean_cvar, double, normal, returns
+
+import drlayers as dr
+
+SAMPLES = returns(20, 4, seed=1) + double([-0.02, 0, 0.01, 0.03])
+HELD = np.array([0.1, 0.2, 0.3, 0.4])
+BAND = np.array([[1.0] * 4, [-1.0] * 4])
+BETAS = np.array([[1.1, 0.9, 1.2, 0.8]])
+
+
+def layer(constraints, c=0.05, **options):
+    return dr.RobustPortfolio(dr.Wasserstein(0.002), dr.MeanCVaR(c, 0.3), dr.Constraints(**constraints), **options)
+
+
+def plain(rules, c=0.05):
+    x = cp.Variable(4)
+    objective = cvxpy_mean_cvar(SAMPLES.numpy(), x, c) + 0.002 * (1 + c / 0.3) * cp.norm(x)
+    return cp.Problem(cp.Minimize(objective), rules(x)).solve(cp.CLARABEL), x.value
+
+
+def assert_solves(solution, rules, size=1.0, c=0.05):
+    value, decision = plain(rules, c)
+    assert solution.value.item() / size == pytest.approx(value, abs=1e-7)
+    np.testing.assert_allclose(solution.decision / size, decision, atol=5e-4)
+
+
+BOOKS = {
+    "band": (
+        lambda s: {"budget": "free", "A_ub": BAND, "b_ub": [s, -0.9 * s]},
+        lambda x: [x >= 0, BAND @ x <= [1, -0.9]],
+    ),
+    "turnover": (
+        lambda s: {"budget": "free", "previous": HELD * s, "turnover": 0.3 * s},
+        lambda x: [x >= 0, cp.norm1(x - HELD) <= 0.3],
+    ),
+    "neutral": (lambda s: {"budget": 0, "gross": 2 * s}, lambda x: [cp.sum(x) == 0, cp.norm1(x) <= 2]),
+}
+
+
+@pytest.mark.parametrize("size", [1e-6, 1e9])
+@pytest.mark.parametrize("name", BOOKS)
+def test_amounts_in_any_unit(name, size, backend):
+    constraints, rules = BOOKS[name]
+    assert_solves(layer(constraints(size), backend=backend).solve(SAMPLES), rules, size)
+
+
+@pytest.mark.parametrize("size", [1e-6, 1e9])
+@pytest.mark.parametrize(
+    "rules",
+    [lambda x, s=1: [cp.sum(x) == s, cp.norm(x) <= 0.6 * s, x <= 1e6 * s], lambda x, s=1: [cp.norm(x) <= s]],
+    ids=["forced", "capped"],
+)
+def test_custom_constraints_in_any_unit(rules, size):
+    solution = layer({"budget": "free", "custom": lambda x: rules(x, size)}).solve(SAMPLES)
+    assert_solves(solution, lambda x: [x >= 0, *rules(x)], size)
+
+
+@pytest.mark.parametrize("smoothing", [0, 0.01])
+@pytest.mark.parametrize("name", BOOKS)
+def test_a_distant_limit_changes_nothing(name, smoothing, backend):
+    book = layer(BOOKS[name][0](1.0), backend=backend, smoothing=smoothing)
+    limited = book(SAMPLES, upper=double([[1e3], [1e9], [1e300]]))
+    torch.testing.assert_close(limited, book(SAMPLES).expand(3, 4), atol=2e-4, rtol=0)
+
+
+@pytest.mark.parametrize("budget", [1e-17, 2.0**-26, -1e-4, 0.01])
+def test_a_small_budget_is_not_the_book_s_size(budget, backend):
+    solution = layer({"budget": budget, "gross": 2, "upper": 1e9}, backend=backend).solve(SAMPLES)
+    assert_solves(solution, lambda x: [cp.sum(x) == budget, cp.norm1(x) <= 2])
+
+
+def test_each_problem_of_a_batch_finds_its_own_size_and_smoothing():
+    book = layer({"budget": 0, "lower": -0.5, "upper": 0.5, "A_eq": BETAS, "b_eq": 0}, smoothing=0.01)
+    decisions = book(SAMPLES, b_eq=double([[0], [1e-9]]))
+    torch.testing.assert_close(*decisions, atol=1e-6, rtol=0)
+
+
+def test_holding_nothing_is_found_under_a_huge_limit():
+    solution = layer({"budget": 0, "gross": 1e9}, c=100).solve(SAMPLES)
+    assert plain(lambda x: [cp.sum(x) == 0, cp.norm1(x) <= 1], c=100)[0] == pytest.approx(0, abs=1e-7)
+    assert solution.decision.abs().max() < 1e-6
+
+
+def test_leverage_that_no_limit_announces(backend):
+    # The two assets all but cancel, so the best book is a thousand times the budget, far inside its bounds.
+    shock = normal(9, 1)
+    samples = 0.05 * shock * double([1, 1.001])
+    book = dr.RobustPortfolio(dr.Empirical(), dr.CVaR(0.2), dr.Constraints(lower=-1e12), backend)
+    torch.testing.assert_close(book(samples), double([1001, -1000]), atol=0.01, rtol=0)
+
+
+def test_constraints_that_force_a_far_larger_decision_than_each_shows():
+    limits = {"budget": 1, "lower": -math.inf, "A_eq": [[1, 1.001, 1, 1]], "b_eq": [0]}
+    assert layer(limits, c=100)(SAMPLES)[1].item() == pytest.approx(-1000, rel=1e-6)
+
+
+def test_a_loss_s_constant_does_not_loosen_the_tolerance():
+    plain_loss, raised = (dr.PiecewiseUtility([1.0, 4.0], level) for level in (0.0, 1e7))
+    wanted, found = (dr.RobustPortfolio(dr.Wasserstein(0.01), loss)(SAMPLES) for loss in (plain_loss, raised))
+    torch.testing.assert_close(found, wanted, atol=1e-5, rtol=0)
+
+
+def test_a_tiny_budget_beside_a_loss_with_a_size_of_its_own(backend):
+    # |ξ₀ − xᵀξ| is least at x = (1, −1), where the budget of all but zero says nothing of the size.
+    samples, sides = torch.cat([normal(9, 1), torch.zeros(9, 1)], 1), double([1, -1])[:, None]
+    loss = dr.PiecewiseAffine(-sides[..., None] * torch.eye(2), sides * double([1, 0]))
+    tracker = dr.RobustDecision(dr.Empirical(), loss, dr.Constraints(budget=1e-12), backend)
+    torch.testing.assert_close(tracker(samples), double([1, -1]), atol=1e-5, rtol=0)
+
+
+def test_holdings_in_float32_can_be_held(backend):
+    held = torch.softmax(torch.arange(4.0), 0)
+    assert held.double().sum() != 1
+    found = layer({}, backend=backend)(SAMPLES.float(), previous=held, turnover=0.0)
+    torch.testing.assert_close(found, held, atol=1e-6, rtol=0)
+
+
+def test_a_limit_without_room_has_the_price_of_loosening_it():
+    book = layer({"lower": [0.3, 0, 0, 0], "upper": [0.3, 1, 1, 1]})
+    solution, looser = book.solve(SAMPLES), book.solve(SAMPLES, lower=[0.3 - 1e-4, 0, 0, 0])
+    assert solution.multipliers["lower"][0].item() == pytest.approx(
+        (solution.value - looser.value).item() / 1e-4, rel=0.01
+    )
+    assert solution.multipliers["upper"][0].item() == pytest.approx(0, abs=1e-7)
