@@ -17,6 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from ._errors import InputError, SolverError
+from ._overrides import quoted
 from ._problem.checks import whole_number
 from ._reports.text import printable
 
@@ -99,6 +100,7 @@ def main() -> None:
     warnings.showwarning = _show_warning
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
+    sys.argv[1:] = quoted(sys.argv[1:])
     try:
         application()
     except (InputError, SolverError, OSError) as error:

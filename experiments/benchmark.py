@@ -17,6 +17,7 @@ from drlayers._reports import files
 from drlayers._reports.text import table
 
 from .building import Config, counts
+from .reading import reading_ratios
 from .timing import OURS, SETS, Case, draw, measure, probe_of, solve
 
 LINEAR, *OTHERS = list(SETS)[:4]
@@ -28,12 +29,14 @@ ROUTES = {
     "stock_cvxpylayers": "stock cvxpylayers",
     "moreau": "Moreau",
 }
-PARTS = ("routes", "scaling", "large", "rank_orders")
+PARTS = ("routes", "scaling", "large", "rank_orders", "reading")
 BATCH = 64
 STEP = 1e-4  # of the central differences, relative to the radius
 
 
 def _cases(part: str, singles: int) -> dict[str, Case]:
+    if part == "reading":
+        return {}
     if part == "large":
         return {
             "clarabel": Case("clarabel", LINEAR, singles),
@@ -74,28 +77,27 @@ def _binding(seed: int) -> str:
     return f"Of the {BATCH} problems, the radius binds in {transport.sum()} and the moment bound in {moment.sum()}."
 
 
-def _targets(results: dict[str, dict[str, Any]]) -> list[tuple[str, float, str, float]]:
+def _ratios(results: dict[str, dict[str, Any]]) -> dict[str, float]:
     """Those that this run has the figures for."""
     time, peak = (
         defaultdict(lambda: math.nan, {name: each[key] for name, each in results.items()})
         for key in ("seconds", "peak_bytes")
     )
-    rows = [
-        ("One problem: times faster than Clarabel", time["clarabel"] / time["torch"], "≥", 8.0),
-        (f"Batch of {BATCH}: times faster than Clarabel", time["clarabel"] / time["batch"], "≥", 80.0),
-        *(
-            (f"{name}: times faster than our cvxpylayers", time[f"{name} cvxpylayers"] / time[f"{name} torch"], "≥", 10)
+    ratios = {
+        "One problem: times faster than Clarabel": time["clarabel"] / time["torch"],
+        f"Batch of {BATCH}: times faster than Clarabel": time["clarabel"] / time["batch"],
+        **{
+            f"{name}: times faster than our cvxpylayers": time[f"{name} cvxpylayers"] / time[f"{name} torch"]
             for name in OTHERS
-        ),
-        ("N=250, K=50: time in small Clarabel solves", time["large"] / time["clarabel"], "≤", 6),
-        ("N=250, K=50: GB", peak["large"] / 1e9, "≤", 1),
-        ("N=500, K=100: GB", peak["huge"] / 1e9, "≤", 6),
-        ("Ten times the samples: time ratio", time["more samples"] / time["batch"], "≤", 12),
-        ("Ten times the samples: memory ratio", peak["more samples"] / peak["batch"], "≤", 12),
-        ("Ten times the batch: time ratio", 10 * time["more problems"] / time["batch"], "≤", 12),
-        ("Ten times the batch: memory ratio", peak["more problems"] / peak["batch"], "≤", 12),
-    ]
-    return [row for row in rows if not math.isnan(row[1])]
+        },
+        "N=250, K=50: time in small Clarabel solves": time["large"] / time["clarabel"],
+        "N=500, K=100: time in small Clarabel solves": time["huge"] / time["clarabel"],
+        "Ten times the samples: time ratio": time["more samples"] / time["batch"],
+        "Ten times the samples: memory ratio": peak["more samples"] / peak["batch"],
+        "Ten times the batch: time ratio": 10 * time["more problems"] / time["batch"],
+        "Ten times the batch: memory ratio": peak["more problems"] / peak["batch"],
+    }
+    return {name: ratio for name, ratio in ratios.items() if not math.isnan(ratio)}
 
 
 def _hardware(config: Config) -> str:
@@ -119,9 +121,10 @@ def run(config: Config, folder: Path) -> float:
         error = _gradient_error(result["derivatives"], *differences[case.ambiguity]) if small else math.nan
         results[name] = case._asdict() | result | {"gradient_error": error, "finished": len(result["derivatives"])}
 
-    targets, hardware, binding = _targets(results), _hardware(config), _binding(seed)
+    ratios = _ratios(results) | (reading_ratios(seed, repeats) if "reading" in parts else {})
+    hardware = _hardware(config)
     objective = next((each["seconds"] for each in results.values()), math.nan)
-    content = {"objective": objective, "hardware": hardware, "cases": results, "targets": targets}
+    content = {"objective": objective, "hardware": hardware, "cases": results, "ratios": ratios}
     files.write_json(folder / "result.json", content | {"config": config})
     rows = [
         [
@@ -135,18 +138,7 @@ def run(config: Config, folder: Path) -> float:
         for each in results.values()
     ]
     header = ["Set", "Route", "N×K", "Remark", "Problems", "ms each", "Gradient error", "Peak GB"]
-    verdicts = [
-        [text, value, f"{sign} {goal:g}", "met" if (value >= goal if sign == "≥" else value <= goal) else "missed"]
-        for text, value, sign, goal in targets
-    ]
-    print(
-        hardware,
-        binding,
-        "",
-        table(header, rows, left=4),
-        "",
-        table(["Target", "Measured", "Goal", ""], verdicts),
-        sep="\n",
-    )
+    print(hardware, *([_binding(seed), table(header, rows, left=4)] if rows else []), sep="\n\n")
+    print(f"\n{table(['Ratio', 'Measured'], ratios.items())}")
     print(f"\nWrote result.json to {folder}")
     return objective

@@ -116,7 +116,7 @@ def _set(random: np.random.Generator, name: str, samples: Array) -> tuple[dict[s
     return options, arguments
 
 
-def _loss(random: np.random.Generator, name: str, samples: Array) -> dict[str, Array]:
+def _loss(random: np.random.Generator, name: str, samples: Array) -> dict[str, Any]:
     (batch, _, size), spread = samples.shape, samples.std(1).mean(1)
     if name == "PiecewiseUtility":
         slopes = np.sort(random.uniform(0.2, 5, (batch, 3)))
@@ -150,10 +150,12 @@ def draw(seed: int, index: int, batch: int, tables: Sequence[Array] = ()) -> Bat
     samples = np.stack([window for window, _ in windows])
     if orders:  # positive demands that sum to about one
         samples = samples - samples.min(1, keepdims=True) + np.ptp(samples, 1, keepdims=True) * _pick(random, [0, 10])
-        samples = samples / samples.mean(1).sum(1).clip(1e-3)[:, None, None]
+        samples = (samples + 1e-6) / (samples + 1e-6).mean(1).sum(1)[:, None, None]
     options, arguments = _set(random, name, samples)
     limits = _pick(random, ORDER_LIMITS if orders else PORTFOLIO_LIMITS if size > 2 else PORTFOLIO_LIMITS[:3])
     arguments |= _loss(random, loss, samples) | draw_limits(random, limits, samples)
+    if orders:  # with nothing to stop it, an order that is free to hold has no best size
+        arguments["upper"] = np.where(arguments["holding"] == 0, 3.0, arguments.get("upper", np.inf))
     arguments |= {"samples": samples, "sample_weights": np.stack([values for values, _ in weights])}
     sizes = np.where(random.random(batch) < 0.3, 1.0, 10 ** random.uniform(-6, 9, batch))
     traits = [f"{first}, {second}" for (_, first), (_, second) in zip(windows, weights, strict=True)]

@@ -15,7 +15,14 @@ from .stress_cases import Array, Batch
 
 # Each is relative to the problem's own scale.
 FEASIBILITY, AGREEMENT, GRADIENT_ERROR = 2e-6, 1e-4, 1e-3
-STEPS = (1e-5, 1e-4, 1e-6, 1e-3)  # of the differences. The next is tried where curvature or rounding spoils one
+STEPS = (
+    1e-5,
+    1e-6,
+    1e-4,
+    1e-7,
+    1e-3,
+    1e-8,
+)  # of the differences. The next is tried where curvature or rounding spoils one
 
 # A difference quotient may move these freely. The rest sit where a move would tie, untie or empty something.
 FREE = {"c", "radius", "mean_radius", "slopes", "intercepts", "holding", "backorder", "cost"}
@@ -91,23 +98,26 @@ def gradient_errors(batch: Batch, device: str, backend: str) -> list[float]:
     direction, sizes = _direction(batch, inputs), torch.tensor(batch.sizes, device=device)
     scales = sizes.new_tensor([_loss_scale(batch, item) for item in range(len(sizes))])
 
-    def outputs(step: Tensor | float) -> Tensor:
-        step = step * torch.ones_like(sizes)
-        moved = {name: inputs[name] + step.view(-1, *[1] * (move.ndim - 1)) * move for name, move in direction.items()}
-        solution = _solution(batch, inputs | moved, backend)
-        return torch.cat([solution.decision, (solution.value / scales)[:, None]], 1) / sizes[:, None]
+    def outputs(step: Tensor, items: Tensor) -> Tensor:
+        moved = {name: value[items] for name, value in inputs.items()}
+        moved |= {
+            name: moved[name] + step.view(-1, *[1] * (move.ndim - 1)) * move[items] for name, move in direction.items()
+        }
+        solution = _solution(batch, moved, backend)
+        return torch.cat([solution.decision, (solution.value / scales[items])[:, None]], 1) / sizes[items, None]
 
-    step = torch.zeros_like(sizes).requires_grad_()
-    here = outputs(step)
+    step, items = torch.zeros_like(sizes).requires_grad_(), torch.arange(len(sizes), device=device)
+    here = outputs(step, items)
     mix = torch.linspace(1, 3, here.shape[1], dtype=here.dtype, device=device).exp().cos()
     (found,) = torch.autograd.grad((here @ mix).sum(), step)
     errors = torch.full_like(found, math.inf)
     for length in STEPS:
-        quotient = (outputs(length) - outputs(-length)) / (2 * length)
-        # The inputs change by their own size, so a derivative below a hundredth of the outputs' is as good as none.
-        errors = errors.fmin((found - quotient @ mix).abs() / (quotient * mix).norm(dim=1).clamp_min(0.01))
-        if (errors <= GRADIENT_ERROR).all():
-            break
+        if len(items := items[~(errors[items] <= GRADIENT_ERROR)]):
+            steps = torch.full_like(sizes[items], length)
+            quotient = (outputs(steps, items) - outputs(-steps, items)) / (2 * length)
+            # The inputs change by their own size, so a derivative below a hundredth of the outputs' is as good as none.
+            error = (found[items] - quotient @ mix).abs() / (quotient * mix).norm(dim=1).clamp_min(0.01)
+            errors[items] = errors[items].fmin(error)
     return errors.tolist()
 
 

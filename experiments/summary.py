@@ -43,6 +43,9 @@ def summary(result: dict[str, Any], split: str) -> str:
     config, period, binding, validation = (result[key] for key in ("config", "period", "binding", "validation"))
     weights = sorted(result["weights"].items(), key=lambda pair: -pair[1])
     sections = [table(["Asset", "Weight"], [(name, _percent(weight)) for name, weight in weights])]
+    sections += [
+        textwrap.fill(f"Warning: {printable(text)}", 110, break_on_hyphens=False) for text in result["warnings"]
+    ]
     learned = config["ambiguity"].get("learn", ())
     rows = [
         (name, meaning, "learned" if name in learned else "fixed", "binds" if binding[name] else "slack", value)

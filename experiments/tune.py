@@ -1,15 +1,17 @@
 """The main job: tune a layer on one window of returns, and explain the portfolio that it gives."""
 
+import math
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from hydra.core.hydra_config import HydraConfig
 from torch import Tensor
 
 import drlayers as dr
-from drlayers._data.gaps import label
+from drlayers._data.gaps import label, ragged_ends
 from drlayers._data.source import listing
 from drlayers._reports import files
 from drlayers._reports.plots import drawing
@@ -20,16 +22,36 @@ from .building import Config, layer_of, parameters_of, returns_of, tuner_of, win
 from .summary import summary
 
 
-def latest_window(frame: pd.DataFrame, length: int | None) -> tuple[pd.DataFrame, list[str]]:
-    """The last rows, with only the assets that have a return in each, and the names of the others."""
+def latest_window(frame: pd.DataFrame, length: int | None, chosen: bool = False) -> tuple[pd.DataFrame, list[str]]:
+    """The last rows, with only the assets that have a return in each, and the names of the others.
+
+    With `chosen` the user named the assets, so one alone is no mistake.
+    """
+    frame = frame[~ragged_ends(frame)]
     window = frame if length is None else frame.iloc[-length:]
-    whole = window.notna().all()
-    if not whole.any():
+    whole, names = window.notna().all(), list(frame.columns)
+    least = max(math.ceil(len(names) / 2), 1 if chosen and len(names) == 1 else 2)
+    if len(names) < least:
         raise dr.InputError(
-            f"Every asset lacks a return somewhere in the last {len(window)} periods. Shorten data.window or, for "
-            "prices on different calendars, set data.gaps=merge."
+            f"There is only one asset, {names[0]}, so there is nothing to choose. Set data.path to a folder or a "
+            f"pattern of such files, or confirm it with data.assets=[{names[0]}]."
+        )
+    if whole.sum() < least:
+        raise dr.InputError(
+            f"Only {whole.sum()} of {len(names)} assets have a return in each of the last {len(window)} periods. "
+            f"{listing(list(window.columns[~whole]))} do not. {_cure(frame, whole, least)}"
         )
     return window.loc[:, whole], list(window.columns[~whole])
+
+
+def _cure(frame: pd.DataFrame, whole: pd.Series, least: int) -> str:
+    recent = np.sort(frame.notna().to_numpy()[::-1].cumprod(0).sum(0))[-least]  # the periods that enough assets share
+    cures = [f"data.window={recent} for a shorter window"] if recent >= 10 else []
+    if any("To join the calendars" in note for note in frame.attrs["notes"]):
+        cures.insert(0, "data.gaps=merge to join the calendars")
+    if whole.any():
+        cures.append(f"data.assets=[{listing(list(frame.columns[whole])).replace(', ', ',')}] to go on with these")
+    return f"Set {', or '.join(cures)}." if cures else "Fill the gaps, or delete their rows."
 
 
 def _binding(layer: dr.RobustPortfolio, returns: Tensor, solution: dr.Solution, names: list[str]) -> dict[str, Any]:
@@ -106,7 +128,9 @@ def _plot(path: Path, history: dr.History | None, weights: dict[str, float]) -> 
 def run(config: Config, folder: Path) -> float:
     layer, tuner, length = layer_of(config), tuner_of(config), window_of(config)
     frame = returns_of(config)
-    window, left_out = latest_window(frame, length)
+    window, left_out = latest_window(
+        frame, length, config["data"]["name"] == "market" or bool(config["data"]["assets"])
+    )
     names, dated, notes = list(window.columns), is_dated(window), list(frame.attrs["notes"])
     span = f", {label(window.index[0])} to {label(window.index[-1])}" if dated else ""
     which = f"the last {len(window):,} of {len(frame):,}" if len(window) < len(frame) else f"all {len(frame):,}"
@@ -140,6 +164,7 @@ def run(config: Config, folder: Path) -> float:
             "validation": validation,
             "left_out": left_out,
             "notes": notes,
+            "warnings": frame.attrs.get("warnings", []),
             "history": history and vars(history),
             "config": config,
         }

@@ -6,6 +6,7 @@ kind: auto
 table: null
 column: null
 assets: null
+exclude: []
 gaps: merge
 dayfirst: null
 date_format: null

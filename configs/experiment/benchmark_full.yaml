@@ -5,4 +5,4 @@ defaults:
 singles: 6
 repeats: 3
 time_limit: 60
-parts: [routes, scaling, large, rank_orders]
+parts: [routes, scaling, large, rank_orders, reading]

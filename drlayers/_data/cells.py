@@ -8,6 +8,8 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import cache
+from itertools import chain
 from numbers import Real
 from typing import Any
 
@@ -17,7 +19,8 @@ import pandas as pd
 from .._errors import InputError
 from .dates import looks_like_date
 from .numerals import looks_like_number
-from .source import Cell, Row, Source, listing, option
+from .rows import Cell, Row
+from .source import Source, listing, option
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -29,16 +32,8 @@ _MARKS = (
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f]")
 
 
-def load(source: Source) -> dict[str, list[Row]]:
+def load(content: bytes, source: Source) -> dict[str, list[Row]]:
     """The rows that are not blank, for each sheet. Only a workbook's sheets have names."""
-    try:
-        size = source.path.stat().st_size
-        if size > source.max_megabytes * 1e6:
-            limit = f"the file has {size / 1e6:.3g} MB, and the limit is {source.max_megabytes:g} MB."
-            raise source.error(f"{limit} {option('max_megabytes')}")
-        content = source.path.read_bytes()
-    except OSError as error:
-        raise source.error(f"cannot open the file: {error.strerror}.") from None
     # Go by the content, as an ending often lies.
     formats = {b"PK\x03\x04": _excel, b"\xd0\xcf\x11\xe0": _excel, b"PAR1": _parquet, b"\x93NUMPY": _array}
     reader = next((reader for magic, reader in formats.items() if content.startswith(magic)), None)
@@ -50,15 +45,19 @@ def load(source: Source) -> dict[str, list[Row]]:
     except InputError:
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
-        raise source.error(f"cannot read it as a table ({error}). If it is an archive, unpack it first.") from None
+        raise source.error(f"cannot read it as a table ({error}).") from None
     if not any(sheets.values()):
         raise source.error("the file is empty.")
     return sheets
 
 
+def _visible(text: str) -> str:
+    return text if text.isascii() else unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
+
+
 def _cell(value: Any) -> Cell:
     if isinstance(value, str):
-        return value.strip() if value.isascii() else unicodedata.normalize("NFC", _INVISIBLE.sub("", value)).strip()
+        return _visible(value).strip()
     if value is None or value is pd.NaT or value is pd.NA:
         return ""
     if isinstance(value, Real) and not isinstance(value, bool):
@@ -68,7 +67,7 @@ def _cell(value: Any) -> Cell:
 
 def _rows(numbered: Iterable[tuple[int, Iterable[Any]]]) -> list[Row]:
     rows = (Row(number, [_cell(value) for value in values]) for number, values in numbered)
-    return [row for row in rows if any(cell != "" for cell in row.cells)]
+    return [row for row in rows if row.filled()]
 
 
 def _excel(content: io.BytesIO) -> dict[str, list[Row]]:
@@ -98,7 +97,7 @@ def _decode(content: bytes, source: Source) -> str:
     if encoding is None and content[:400].count(0) > len(content[:400]) / 4:
         encoding = "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
     if encoding is None and b"\x00" in content.rstrip(b"\x00"):
-        raise source.error("it is not text, Excel, Parquet or .npy. If it is compressed, unpack it first.")
+        raise source.error("it is not text, Excel, Parquet, .npy or an archive of those.")
     try:
         return content.decode(encoding or "utf-8")
     except (UnicodeDecodeError, LookupError) as error:
@@ -118,23 +117,32 @@ def _decode(content: bytes, source: Source) -> str:
     return text
 
 
-def _split(text: str, delimiter: str, strict: bool = False) -> list[Row]:
+def _split(lines: list[str], delimiter: str, strict: bool = False) -> list[Row]:
     if delimiter == " ":
-        text = re.sub(r"[ \t]+", " ", text)
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-    rows = _rows((reader.line_num, cells) for cells in reader)
-    for row in rows if strict else ():
-        if any(str(cell).count("\n") > 2 for cell in row.cells):
-            raise csv.Error(f"a quotation mark before row {row.number} is never closed")
+        lines = [" ".join(line.split()) for line in lines]
+    elif delimiter == "\t":  # an editor may have turned a tab into spaces
+        lines = [re.sub(r"(?<=\d) {2,}(?=[-\d])", "\t", line) if "  " in line else line for line in lines]
+    rows, numbered = [], enumerate(lines, 1)
+    for number, line in numbered:
+        if line.count('"') % 2:  # a quoted cell may go on in the next lines
+            following = chain([line + "\n"], (each + "\n" for _, each in numbered))
+            cells = next(csv.reader(following, delimiter=delimiter, skipinitialspace=True))
+            if strict and any(cell.count("\n") > 2 for cell in cells):
+                raise csv.Error(f"a quotation mark in row {number} is never closed")
+            rows += _rows([(number, cells)])
+        elif line.strip(delimiter + ' \t"\xa0'):
+            rows.append(Row(number, line=line, delimiter=delimiter))
     return rows
 
 
 def _text(content: bytes, source: Source) -> list[Row]:
-    text = _decode(content, source).rstrip("\x00\x1a")
+    text = _visible(_decode(content, source).rstrip("\x00\x1a"))
     if hint := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # Excel's own way to name the delimiter
         source.delimiter, text = source.delimiter or hint[1], text[hint.end() :]
-    sample = "\n".join(text[:200_000].splitlines()[:300])
+    lines = (text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text).split("\n")
+    sample = [line if len(line) < 300 else line[:300].replace('"', "") for line in lines[:100]]
 
+    @cache
     def tidiness(delimiter: str) -> float:
         """The share of the text that falls into cells that read as numbers or dates."""
         cells = [str(cell) for row in _split(sample, delimiter) for cell in row.cells]
@@ -143,6 +151,6 @@ def _text(content: bytes, source: Source) -> list[Row]:
 
     # With decimal commas, a comma splits the rows evenly too. On a tie the rarer sign wins.
     if source.delimiter is None:
-        best = max([delimiter for delimiter in "\t;|," if delimiter in sample] or [","], key=tidiness)
+        best = max([delimiter for delimiter in "\t;|," if delimiter in "".join(sample)] or [","], key=tidiness)
         source.delimiter = " " if tidiness(best) < 0.2 and tidiness(" ") > 0.5 else best
-    return _split(text, source.delimiter, strict=True)
+    return _split(lines, source.delimiter, strict=True)

@@ -2,26 +2,18 @@
 
 import re
 
+import numpy as np
 import pandas as pd
 
-from .source import Cell, Row, Source, option
+from . import months
+from .rows import Cell, Row, as_text, texts_of
+from .source import Source, option
 
-# English, with the German, French and Spanish abbreviations that differ.
-_MONTHS = {
-    "jan": "jan|jän|ene",
-    "feb": "feb|fév|fev",
-    "mar": "mar|mär|mrz",
-    "apr": "apr|avr|abr",
-    "may": "may|mai",
-    "jun": "jun|juin",
-    "jul": "jul|juil",
-    "aug": "aug|aoû|ago",
-    "sep": "sep",
-    "oct": "oct|okt",
-    "nov": "nov",
-    "dec": "dec|dez|déc|dic",
-}
-_MONTH = re.compile("|".join(rf"(?P<{name}>(?:{forms})[^\W\d]*)" for name, forms in _MONTHS.items()))
+_ENGLISH = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_ISO = re.compile(r"\d{4}-\d\d-\d\d")
+_WORD = re.compile(r"[^\W\d_]{2,}")
+_FILLER = re.compile(r"(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:de|del|of|den)\b |\s?(?<![^\W\d])(?:г|r|р|года)\.?$")
+_TIME_ONLY = re.compile(r"(?i)\d{1,2}:\d\d(?::\d\d)?(?:\s?[ap]m)?(?:\s[a-z]{2,4})?|today")
 _CLOCK = re.compile(
     r"(?:t|,?\s+)(\d{1,2}:\d\d(?::\d\d)?)(?:\.\d+)?\s?([ap]m)?\s?(?:z|utc|gmt)?(?:[-+]\d\d(?::?\d\d)?)?$"
 )
@@ -31,8 +23,8 @@ _SHAPES = (
     r"\d\d?[-/.] ?\d\d?[-/.] ?(?:\d\d){1,2}",  # 31.01.2020
     r"\d{4}[-/m]\d\d?|\d\d?[-/]\d{4}",  # 2020-01
     r"\d{4}[- ]?q[1-4]|q[1-4][- ]\d{4}",  # 2020Q1
-    r"\d{4}年\d\d?月(?:\d\d?日)?",
-    r"(?:\d{1,4}(?:st|nd|rd|th)?\W{0,2})?@(?:\W{0,2}\d{1,4}(?:st|nd|rd|th)?){1,2}|\d{4}\W@",  # @ is a month's name
+    r"\d{4}[年년] ?\d\d?[月월] ?(?:\d\d?[日일])?",
+    r"(?:\d{1,4}\W{0,2})?@(?:\W{0,3}\d{1,4}){1,2}\.?|\d{4}\W@",  # @ is a month's name
 )
 _SHAPE = re.compile("|".join(_SHAPES))
 _COMPACT = re.compile(r"(?:1[89]|2[01])\d\d(?:(?:0[1-9]|1[0-2])(?:[0-3]\d)?)?")
@@ -41,29 +33,37 @@ _FORMATS = (
     *("%b %d %Y", "%d %b %Y", "%Y %b %d", "%d %b %y", "%b %d %y", "%b %Y", "%Y %b", "%b %y"),
 )
 HEADINGS = re.compile(
-    r"(?i)(?:.*[\s_])?(?:dates?|datum|datetime|fecha|time|timestamp|period|day|month|year|yyyymm(?:dd)?)"
+    r"(?i)(?:.*[\s_])?(?:dates?|(?:mth|dly)?caldt|datadate|datum|datetime|fecha|time|timestamp|period|day|month|year|yyyymm(?:dd)?)"
 )
-
-
-def as_text(cell: Cell) -> str:
-    return cell if isinstance(cell, str) else str(int(cell)) if cell.is_integer() else repr(cell)
 
 
 def _day_and_clock(cell: Cell) -> tuple[str, str]:
     """The wall clock is kept and its zone dropped, so that a daily bar stays on its own day."""
-    text = _WEEKDAY.sub("", " ".join(as_text(cell).lower().lstrip("'").split()))
+    if isinstance(cell, str) and _ISO.fullmatch(cell):
+        return cell, "0:00"
+    text = _WEEKDAY.sub("", " ".join(months.plain(as_text(cell)).lstrip("'").split()))
     if clock := _CLOCK.search(text):
-        return text[: clock.start()], f"{clock[1]} {clock[2] or ''}"
-    return text, "0:00"
+        return _FILLER.sub("", text[: clock.start()]), f"{clock[1]} {clock[2] or ''}"
+    return _FILLER.sub("", text), "0:00"
 
 
 def looks_like_date(cell: Cell) -> bool:
     """A date that could not be a number."""
-    return (
-        isinstance(cell, str)
-        and 5 < len(cell) < 48
-        and bool(_SHAPE.fullmatch(_MONTH.sub("@", _day_and_clock(cell)[0])))
+    if not isinstance(cell, str) or not 5 < len(cell) < 48 or cell.lstrip("-").replace(".", "", 1).isdecimal():
+        return False
+    day = _day_and_clock(cell)[0]
+    return bool(_ISO.fullmatch(day)) or (
+        bool(_SHAPE.fullmatch(_WORD.sub("@", day))) and all(map(months.is_month, _WORD.findall(day)))
     )
+
+
+def is_time_only(cell: Cell) -> bool:
+    """Some sites write the time of the last trade where today's date belongs."""
+    return isinstance(cell, str) and bool(_TIME_ONLY.fullmatch(cell))
+
+
+def is_year(text: str) -> bool:
+    return len(text) == 4 and bool(_COMPACT.fullmatch(text))
 
 
 def looks_like_compact_date(cell: Cell) -> bool:
@@ -71,12 +71,23 @@ def looks_like_compact_date(cell: Cell) -> bool:
     return bool(_COMPACT.fullmatch(as_text(cell)))
 
 
-def _tokens(day: str) -> str:
+def are_day_numbers(texts: list[str]) -> bool:
+    """A spreadsheet's, without a heading to say so. They step evenly in one direction, as no price does."""
+    if len(texts) < 8 or not all(re.fullmatch(r"[2-5]\d{4}", text) for text in texts):
+        return False
+    steps = np.diff(list(map(int, texts)))
+    steps = steps * np.sign(steps[0])
+    return bool(steps.min() > 0 and steps.max() <= min(steps.min() + 10, 366))
+
+
+def _tokens(day: str, translation: dict[str, int]) -> str:
+    if _ISO.fullmatch(day):
+        return day.replace("-", " ")
     if _COMPACT.fullmatch(day):
         return f"{day[:4]} {day[4:6] or 1} {day[6:] or 1}"
     if (quarter := re.search(r"q([1-4])", day)) and (year := re.search(r"\d{4}", day.replace(quarter[0], " "))):
         return f"{year[0]} {3 * int(quarter[1]) - 2}"
-    day = _MONTH.sub(lambda month: f" {month.lastgroup} ", re.sub(r"(?<=\d)(?:st|nd|rd|th)", "", day))
+    day = _WORD.sub(lambda word: f" {_ENGLISH[translation[word[0]] - 1] if word[0] in translation else 0} ", day)
     return " ".join(re.findall(r"\d+|[a-z]{3}", day))
 
 
@@ -100,13 +111,29 @@ def _formats(source: Source) -> list[str]:
 
 def _read(tokens: pd.Index, form: str) -> pd.DatetimeIndex:
     dates = pd.to_datetime(tokens, format=form, errors="coerce")
-    if "%y" in form:  # a history has no dates in the future
+    if "%y" in form and dates.notna().any():  # a history has no dates in the future
         dates = dates.where(~(dates > pd.Timestamp.now()), dates - pd.DateOffset(years=100))
     return dates
 
 
+def _readings(days: tuple[str, ...], source: Source) -> dict[str, pd.DatetimeIndex]:
+    """The dates under each format that suits one of the first few, and in each language that names their months."""
+    readings: dict[str, pd.DatetimeIndex] = {}
+    for count, translation in enumerate(months.translations({word for day in days for word in _WORD.findall(day)})):
+        tokens = pd.Index([_tokens(day, translation) for day in days])
+        forms = [form for form in _formats(source) if _read(tokens[:3], form).notna().any()] or _formats(source)[:1]
+        readings |= {form + " " * count: _read(tokens, form) for form in forms}
+    return readings
+
+
+def _is_even(dates: pd.DatetimeIndex) -> bool:
+    """Whether no step is many times the usual one. Twelve days of each January are far from that."""
+    steps = dates.unique().sort_values().to_series().diff().dropna()
+    return len(steps) < 2 or steps.max() < 20 * steps.median()
+
+
 def parse(rows: list[Row], index: int, name: str | int, source: Source) -> pd.DatetimeIndex:
-    codes, distinct = pd.factorize(pd.Index([as_text(row.cells[index]) for row in rows]))
+    codes, distinct = pd.factorize(texts_of(rows, index))
     texts = list(distinct)
 
     def fail(place: int, message: str) -> Exception:
@@ -122,8 +149,7 @@ def parse(rows: list[Row], index: int, name: str | int, source: Source) -> pd.Da
         return counted[codes]
     else:
         days, times = zip(*map(_day_and_clock, texts), strict=True)
-        tokens = pd.Index([_tokens(day) for day in days])
-        readings = {form: _read(tokens, form) for form in _formats(source)}
+        readings = _readings(days, source)
         spans = {time: pd.to_datetime(f"1970-01-01 {time}", errors="coerce") - pd.Timestamp(0) for time in set(times)}
         clocks = pd.TimedeltaIndex([spans[time] for time in times])
 
@@ -138,11 +164,17 @@ def parse(rows: list[Row], index: int, name: str | int, source: Source) -> pd.Da
     }
     if len(fitting) > 1 and "%y %m %d" in fitting and "%y %m %d" not in ordered:
         del fitting["%y %m %d"]
+    if len(fitting) > 1:
+        fitting = {form: dates for form, dates in fitting.items() if _is_even(dates)} or fitting
     (form, dates), *others = fitting.items()
     for other_form, other in others:
         if (differs := dates != other).any():
             place = int(differs.argmax())
-            hint = option("date_format") if other_form.startswith("%y") else option("dayfirst", "true", "false")
+            hint = (
+                option("date_format")
+                if other_form.startswith("%y") or "%b" in other_form
+                else option("dayfirst", "true", "false")
+            )
             raise fail(place, f"could be {dates[place]:%d %B %Y} or {other[place]:%d %B %Y}. {hint}")
     if form.startswith(("%d %m", "%m %d")):
         source.note(f"Dates have the {'day' if form.startswith('%d') else 'month'} first.")

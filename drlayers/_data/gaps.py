@@ -1,16 +1,38 @@
 """Missing values: saying where they are, and joining trading calendars on request."""
 
+import numpy as np
 import pandas as pd
 
 from .source import Source, listing, option
 
 GAPS = ("keep", "merge")
 LONGEST_HOLIDAY = 5  # rows
+LONGEST_WEEKEND = 3
 
 
-def _inside(values: pd.DataFrame) -> pd.DataFrame:
+def _inside(missing: np.ndarray) -> np.ndarray:
     """The cells that are missing between an asset's first and last value."""
-    return values.isna() & values.ffill().notna() & values.bfill().notna()
+    return missing & np.logical_or.accumulate(~missing) & np.logical_or.accumulate(~missing[::-1])[::-1]
+
+
+def _run_lengths(missing: np.ndarray) -> np.ndarray:
+    """The length of the gap that each cell is in."""
+    rows = np.arange(len(missing), dtype=np.int32)[:, None]
+    before = np.maximum.accumulate(np.where(missing, -1, rows))
+    return np.minimum.accumulate(np.where(missing, len(rows), rows)[::-1])[::-1] - before - 1
+
+
+def ragged_ends(values: pd.DataFrame) -> np.ndarray:
+    """The first and last few rows, if only they keep an asset from spanning the table: a weekend, or a late quote."""
+    missing, rows = values.isna().to_numpy(), np.zeros(len(values), dtype=bool)
+    daily = isinstance(values.index, pd.DatetimeIndex) and values.index.to_series().diff().median() < pd.Timedelta(
+        days=4
+    )
+    longest = min(LONGEST_WEEKEND if daily else 1, (len(values) - 2) // 3)
+    for ends, cells in ((rows, missing), (rows[::-1], missing[::-1])):
+        lacking = cells[: longest + 1].cumprod(0).sum(0)
+        ends[: lacking[lacking <= longest].max(initial=0)] = True
+    return rows
 
 
 def label(entry: object) -> str:
@@ -23,13 +45,13 @@ def common_calendar(prices: pd.DataFrame, source: Source) -> pd.DataFrame:
     if closed.any():
         source.note(f"Dropped {closed.sum():,} dates without any price, first {label(prices.index[closed][0])}.")
         prices = prices[~closed]
-    inside = _inside(prices)
-    lengths = inside.apply(lambda column: column.groupby((~column).cumsum()).transform("sum"))
-    holidays = inside & (lengths <= LONGEST_HOLIDAY)
-    dropped = holidays.any(axis=1)
-    if not dropped.any():
+    missing = prices.isna().to_numpy()
+    if not (holidays := _inside(missing)).any():
         return prices
-    who = listing(list(prices.columns[holidays.any()]))
+    holidays &= _run_lengths(missing) <= LONGEST_HOLIDAY
+    if not (dropped := holidays.any(axis=1)).any():
+        return prices
+    who = listing(list(prices.columns[holidays.any(axis=0)]))
     if source.gaps == "keep":
         source.note(f"{who} lack a price on some dates. {option('gaps', 'merge', lead='To join the calendars')}")
         return prices
@@ -40,13 +62,21 @@ def common_calendar(prices: pd.DataFrame, source: Source) -> pd.DataFrame:
     return prices[~dropped]
 
 
+def without_ragged_ends(values: pd.DataFrame, source: Source) -> pd.DataFrame:
+    if source.gaps == "keep" or not (ragged := ragged_ends(values)).any():
+        return values
+    dropped = listing(list(map(label, values.index[ragged])))
+    source.note(f"Dropped {dropped}, at an end of the table, where some assets lack a value.")
+    return values[~ragged]
+
+
 def describe(returns: pd.DataFrame, source: Source) -> None:
     some = returns.notna().any()
     for assets, text in (
         (~some, "have no returns at all"),
         (some & returns.iloc[0].isna(), "start late"),
         (some & returns.iloc[-1].isna(), "end early"),
-        (_inside(returns).any(), "have gaps"),
+        (_inside(returns.isna().to_numpy()).any(axis=0), "have gaps"),
     ):
         if assets.any():
             source.note(f"These assets {text}, and hold NaN there: {listing(list(returns.columns[assets]))}.")

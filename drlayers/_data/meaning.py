@@ -6,7 +6,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from .layouts import PRICE_FIELDS, RETURN_FIELDS, Panel, key
+from .fields import holds_prices, holds_returns, roughness
+from .layouts import Panel
 from .source import Source, listing, option
 from .tables import Table
 
@@ -16,7 +17,10 @@ KINDS = {
     "percent": "returns in percent",
     "log": "logarithmic returns",
     "gross": "gross returns, where 1 is no change",
+    "cumulative": "returns since the start, as fractions",
+    "cumulative_percent": "returns since the start, in percent",
 }
+LEVELS = ("prices", "cumulative", "cumulative_percent")  # the kinds whose returns are their changes
 # Each period's name, its typical gap in days, and how many make a year.
 PERIODS = (("day", 1, 252), ("week", 7, 52), ("month", 30.4, 12), ("quarter", 91.3, 4), ("year", 365.25, 1))
 
@@ -31,43 +35,38 @@ def period_of(index: pd.Index) -> tuple[str, int | None]:
     return "period", None
 
 
-def _is_price_like(column: pd.Series) -> bool:
+def _price_like(values: pd.DataFrame) -> pd.Series:
     """Mostly positive, and each value near the last. A stray zero or minus sign should not hide that."""
-    positive = column[column > 0]
-    return len(positive) > 1 and len(positive) >= 0.75 * len(column) and np.log(positive).diff().abs().median() < 0.25
-
-
-def _roughness(column: pd.Series) -> float:
-    """Near two for independent draws, and near zero for a price, which remembers where it was."""
-    return float((column.diff() ** 2).mean() / column.var()) if column.var() > 0 else math.nan
+    step = 1 + len(values) // 300  # a long history's typical move shows in a sample of its moves
+    later, earlier = values.iloc[1::step], values.ffill().iloc[:-1:step]
+    moves = np.log(later.where(later > 0) / earlier.where(earlier > 0).to_numpy()).abs().median()
+    return ((values > 0).sum() >= 0.75 * values.count()) & (moves.fillna(0 if step > 1 else 1) < 0.25)
 
 
 def _from_the_numbers(values: pd.DataFrame, can_be_prices: bool, source: Source) -> tuple[str | None, str]:
     """The kind, or None if in doubt, and the evidence."""
-    columns = {name: column.dropna() for name, column in values.items() if column.notna().any()}
-    levels = {name: column for name, column in columns.items() if can_be_prices and _is_price_like(column)}
-    signed = [column for name, column in columns.items() if name not in levels]
-    if levels and signed:
+    values = values.loc[:, values.notna().any()]
+    price_like = _price_like(values) & can_be_prices
+    levels, signed = values.loc[:, price_like], values.loc[:, ~price_like]
+    typical = levels.iloc[:: 1 + len(levels) // 500].median().fillna(levels.mean())
+    if not levels.empty and not signed.empty:
         # A steady small column among returns is a cash rate. A large one is a price.
-        largest = pd.concat(signed).abs().quantile(0.99)
-        prices = [name for name, column in levels.items() if column.median() > max(largest, 1)]
-        if prices and any((column < 0).mean() > 0.15 for column in signed):
+        prices = list(typical.index[typical > max(np.nanquantile(signed.abs(), 0.99), 1)])
+        if prices and ((signed < 0).sum() > 0.15 * signed.count()).any():
             raise source.error(
                 f"{listing(prices)} look like prices, but other columns like returns. {option('assets')}"
             )
-        signed = [] if len(prices) == len(levels) else signed
-    if not signed:
-        typical = pd.Series([column.median() for column in levels.values()])
-        roughness = pd.Series([_roughness(column) for column in levels.values()]).median()
+        signed = signed.iloc[:0] if len(prices) == len(typical) else signed
+    if signed.empty:
         # Small positive returns, and gross returns near 1 or 100, could pass for prices.
         lookalike = typical.max() < 1.25 or ((typical / 100 - 1).abs().max() < 0.05 and len(values) >= 20)
-        if not lookalike or (len(values) >= 20 and roughness < 0.7 and typical.max() > 0.2):
+        if not lookalike or (len(values) >= 20 and roughness(levels).median() < 0.7 and typical.max() > 0.2):
             return "prices", "they are positive and each is near the one before"
         return None, "they are all positive, but they do not move as prices do"
-    if can_be_prices and (values.stack().dropna() >= 0).all():
+    if can_be_prices and not (values < 0).any(axis=None):
         return None, "none is negative, but they jump too far for prices"
     spread, lowest, yearly = (
-        pd.Series([each.std(ddof=0) for each in signed]).median(),
+        signed.std(ddof=0).median(),
         values.min().min(),
         period_of(values.index)[1],
     )
@@ -87,14 +86,14 @@ def _decide(panel: Panel, table: Table, source: Source) -> tuple[str | None, str
         return "percent", "it is one of Kenneth French's files"
     if panel.percent:
         return "percent", "they have percent signs"
-    if panel.currency or key(panel.field) in PRICE_FIELDS:
+    if panel.currency or holds_prices(panel.field):
         return "prices", "they have currency signs" if panel.currency else f"the field is {panel.field!r}"
     if re.search(r"(?i)(?<![a-z])log[\s_-]*ret", labels):
         return None, "the heading speaks of logarithms"
     if all("%" in name for name in panel.values.columns) or re.search(r"(?i)%|\bin per ?cent", labels):
         kind, evidence = _from_the_numbers(panel.values, True, source)
         return ("percent", "the heading says so") if kind != "prices" else (kind, evidence)
-    return _from_the_numbers(panel.values, key(panel.field) not in RETURN_FIELDS, source)
+    return _from_the_numbers(panel.values, not holds_returns(panel.field), source)
 
 
 def kind_of(panel: Panel, table: Table, source: Source) -> str:
@@ -105,10 +104,13 @@ def kind_of(panel: Panel, table: Table, source: Source) -> str:
             raise source.error(f"{message} {option('kind', *KINDS)}")
         source.note(f"Read the numbers as {KINDS[kind]}, because {evidence}.")
         return kind
-    if panel.percent and source.kind != "percent":
+    if panel.percent and source.kind == "cumulative":
+        return "cumulative_percent"
+    if panel.percent and not source.kind.endswith("percent"):
         raise source.error(f"kind is {source.kind!r}, but the numbers have percent signs. {option('kind', 'percent')}")
-    prices = [name for name, column in panel.values.items() if _is_price_like(column.dropna()) and column.median() > 2]
-    if source.kind != "prices" and prices:
+    if source.kind not in LEVELS and (
+        prices := list(panel.values.columns[_price_like(panel.values) & (panel.values.median() > 2)])
+    ):
         doubt = f"kind is {source.kind!r}, but {listing(prices)} look like prices. {option('kind', 'prices')}"
         if source.kind != "percent" or panel.values[prices].median().max() > 20:
             raise source.error(doubt)
@@ -118,8 +120,8 @@ def kind_of(panel: Panel, table: Table, source: Source) -> str:
 
 
 def refuse_impossible(panel: Panel, kind: str, source: Source) -> None:
-    floor = {"prices": 0, "returns": -1, "percent": -100, "log": -math.inf, "gross": 0}[kind]
-    wrong = (panel.values <= floor if kind == "prices" else panel.values < floor).to_numpy()
+    floor = -100 if kind.endswith("percent") else {"prices": 0, "log": -math.inf, "gross": 0}.get(kind, -1)
+    wrong = (panel.values <= floor if kind in LEVELS else panel.values < floor).to_numpy()
     if wrong.any():
         row, column = np.argwhere(wrong)[0]
         value = panel.values.iat[row, column]
@@ -133,8 +135,9 @@ def refuse_impossible(panel: Panel, kind: str, source: Source) -> None:
 
 
 def simple_returns(values: pd.DataFrame, kind: str) -> pd.DataFrame:
-    if kind == "prices":
-        return (values / values.shift() - 1).iloc[1:]
+    if kind in LEVELS:
+        values = values if kind == "prices" else values + (1 if kind == "cumulative" else 100)
+        return values.iloc[1:] / values.to_numpy()[:-1] - 1
     if kind == "log":
         return np.expm1(values)
     return values - 1 if kind == "gross" else values / 100 if kind == "percent" else values

@@ -1,20 +1,10 @@
 """A file being read: its options, the notes on what was decided, and errors that say where and what to change."""
 
 import logging
-import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
-from .._errors import InputError
-
-# Spreadsheets and binary formats hold real numbers. Everything else is text, with dates in ISO form.
-Cell = str | float
-
-
-class Row(NamedTuple):
-    number: int  # as an editor or a spreadsheet shows it
-    cells: list[Cell]
+from .._errors import InputError, warn
 
 
 def option(name: str, *values: str, lead: str = "") -> str:
@@ -35,6 +25,7 @@ class Source:
     table: str | None
     column: str | None
     assets: list[str] | None
+    exclude: list[str]
     gaps: str
     dayfirst: bool | None
     date_format: str | None
@@ -45,12 +36,25 @@ class Source:
     missing: list[str]
     max_megabytes: float
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # the notes that are doubtful
 
     def note(self, text: str, doubtful: bool = False) -> None:
+        if text in self.notes:
+            return
         self.notes.append(text)
         logging.getLogger("drlayers").info("%s: %s", self.path.name, text)
         if doubtful:
-            warnings.warn(f"{self.path.name}: {text}", stacklevel=2)
+            self.warnings.append(text)
+            warn(f"{self.path.name}: {text}")
+
+    def selected(self, assets: list[str]) -> list[str]:
+        """Those that the options ask for, in their order."""
+        for name, wanted in (("assets", self.assets or []), ("exclude", self.exclude)):
+            if unknown := [asset for asset in wanted if asset not in assets]:
+                raise self.error(f"{name} names {listing(unknown)}, but the file has {listing(assets, 30)}.")
+        if not (kept := [asset for asset in self.assets or assets if asset not in self.exclude]):
+            raise self.error("exclude leaves no asset.")
+        return kept
 
     def error(self, text: str, row: int | None = None, column: str | int | None = None) -> InputError:
         place = "".join(

@@ -1,36 +1,23 @@
 """Finding the tables among a file's rows: where each starts and ends, its title and header, and its dates."""
 
 import re
-from collections import Counter
 from itertools import groupby, pairwise
 from typing import NamedTuple
 
-from . import dates
-from .dates import as_text
+from . import blocks, dates
 from .numerals import is_blank, looks_like_number
-from .source import Cell, Row, Source, listing, option
+from .rows import Cell, Row, as_text
+from .source import Source, listing, option
 
 _SUMMARY = re.compile(r"(?i)(?:grand |sub-?)?(?:totals?|sum|summe|average|avg|mean|median|min|max|std|count)\b")
 
 
 class Table(NamedTuple):
     title: str
-    header: list[Row]  # none, one, or one for the fields and one for the assets
+    header: list[Row]  # names, and perhaps fields, codes and currencies
     body: list[Row]
     date_column: int | None
     preamble: str  # the text above the sheet's first table
-
-
-def _filled(row: Row) -> list[Cell]:
-    return [cell for cell in row.cells if cell != ""]
-
-
-def _at(row: Row, index: int) -> Cell:
-    return row.cells[index] if index < len(row.cells) else ""
-
-
-def _text(row: Row) -> str:
-    return " ".join(map(as_text, _filled(row)))
 
 
 def _is_whole(cell: Cell) -> bool:
@@ -45,49 +32,68 @@ def _has_measures(row: Row, date_column: int | None) -> bool:
 
 def _date_column(rows: list[Row], source: Source) -> tuple[int | None, list[bool]]:
     """The column of dates, if there is one, and for each row whether it has a date there."""
-    sample = rows[:60] + rows[60 :: max(1, len(rows) // 60)]
-    votes = Counter(index for row in sample for index, cell in enumerate(row.cells) if dates.looks_like_date(cell))
+    sample = blocks.sample_of(rows)
+    votes = blocks.date_votes(sample)
     numeric = sum(any(map(looks_like_number, row.cells)) for row in sample)
     headed = [
         index
-        for row in rows[:60]
-        for index, cell in enumerate(row.cells)
-        if isinstance(cell, str) and dates.HEADINGS.fullmatch(cell) and (len(_filled(row)) > 1 or cell.isalpha())
+        for row in rows[:40]
+        for index, cell in enumerate(row.cells[: blocks.FIRST_COLUMNS])
+        if isinstance(cell, str) and dates.HEADINGS.fullmatch(cell) and (len(row.filled()) > 1 or cell.isalpha())
     ]
     if source.date_format:
         index = headed[0] if headed else 0
-        return index, [bool(re.search(r"\d", as_text(_at(row, index)))) and len(_filled(row)) > 1 for row in rows]
+        return index, [bool(re.search(r"\d", as_text(row.at(index)))) and len(row.filled()) > 1 for row in rows]
     if votes and max(votes.values()) > numeric / 2:
         index = votes.most_common(1)[0][0]
-        known = {cell: dates.looks_like_date(cell) for cell in {_at(row, index) for row in rows}}
-        return index, [known[_at(row, index)] for row in rows]
-    index = headed[0] if headed else 0
-    numbers = [as_text(cell) for row in rows if looks_like_number(cell := _at(row, index))]
+        cells = [row.at(index) for row in rows]
+        known = {cell: dates.looks_like_date(cell) for cell in set(cells)}
+        return index, [known[cell] for cell in cells]
+    # CRSP's dates are eight digits, under headings of its own.
+    eights = [
+        at
+        for at in range(6)
+        if sum(len(text := as_text(row.at(at))) == 8 and dates.looks_like_compact_date(text) for row in sample)
+        > numeric / 2
+    ]
+    index = next(iter([at for at in headed if at in eights] or eights or headed), 0)
+    numbers = [as_text(cell) for row in rows if looks_like_number(cell := row.at(index))]
     compact = [text for text in numbers if dates.looks_like_compact_date(text)]
     # Without a heading, a column of four-digit numbers holds years only if it counts them off.
     years = all(abs(int(one) - int(other)) == 1 for one, other in pairwise(compact))
     dated = len(compact) > 0.9 * len(numbers) and (headed or years or max(map(len, compact)) > 4)
-    if dated or (headed and numbers and all(re.fullmatch(r"(\d{5}|\d{9,13})(\.\d+)?", text) for text in numbers)):
-        return index, [looks_like_number(_at(row, index)) for row in rows]
+    if (
+        dated
+        or dates.are_day_numbers(numbers)
+        or (headed and numbers and all(re.fullmatch(r"(\d{5}|\d{9,13})(\.\d+)?", text) for text in numbers))
+    ):
+        return index, [looks_like_number(row.at(index)) for row in rows]
     return None, []
 
 
 def _mostly_numbers(row: Row) -> bool:
-    cells = _filled(row)
+    cells = Row(0, [row.at(index) for index in range(8)]).filled() if row.widths()[1] > 40 else row.filled()
+    cells = cells if len(cells) > 4 else row.filled()
     numbers, blanks = sum(map(looks_like_number, cells)), sum(map(is_blank, cells))
     return 2 * (numbers + blanks) >= len(cells) and bool(numbers or blanks == len(cells))
 
 
 def _undated_rows(rows: list[Row], source: Source) -> list[bool]:
     """Which rows hold data, in a table without dates. Only the first is in doubt."""
-    flags = [_mostly_numbers(row) and not _SUMMARY.match(_text(row)) for row in rows]
+    flags = [_mostly_numbers(row) and not _SUMMARY.match(as_text(row.at(0) or row.at(1))) for row in rows]
+    # A row that has only its label holds nothing yet, as the first of a table of changes does.
+    for place in range(1, min(len(rows) - 1, 40)):
+        if flags[place + 1] and not flags[place - 1] and rows[place].widths()[1] == 1 < rows[place].widths()[0]:
+            flags[place] = (
+                len(rows[place - 1].filled()) > 1 and re.fullmatch(r"\D*\d+", as_text(rows[place].at(0))) is not None
+            )
     if not any(flags):
         return flags
     first = flags.index(True)
     header = source.header
-    if header is None and (first == 0 or len(_filled(rows[first - 1])) < len(_filled(rows[first]))):
+    if header is None and (first == 0 or len(rows[first - 1].filled()) < len(rows[first].filled())):
         header = not _has_measures(rows[first], None)
-        if header and all(map(_is_whole, _filled(rows[first]))) and not any(_has_measures(row, None) for row in rows):
+        if header and all(map(_is_whole, rows[first].filled())) and not any(_has_measures(row, None) for row in rows):
             raise source.error(
                 f"this row could be names or data. {option('header', 'true', 'false')}", rows[first].number
             )
@@ -99,14 +105,18 @@ def _undated_rows(rows: list[Row], source: Source) -> list[bool]:
 
 def _split_heading(above: list[Row], body: list[Row], date_column: int | None) -> tuple[list[Row], list[Row]]:
     """The rows above a body, as lines of text and the header."""
-    used = {index for row in body[:200] for index, cell in enumerate(row.cells) if cell != ""} - {date_column}
+    used = {index for row in blocks.sample_of(body) for index, cell in enumerate(row.cells) if cell != ""} - {
+        date_column
+    }
     header: list[Row] = []
     place = len(above)
-    while place and len(header) < 2:
+    while place and (len(header) < 2 or above[place - 1].number + 1 == header[0].number):
         row = above[place - 1]
-        named = sum(_at(row, index) != "" for index in used)
+        named = sum(row.at(index) != "" for index in used)
         # A row of field names above the assets' may have merged cells, but it never spills past the table.
-        fits = max(index for index, cell in enumerate(row.cells) if cell != "") <= max(used | {date_column or 0})
+        fits = row.widths()[1] <= max(
+            max(used, default=0) + 1, (date_column or 0) + 1, *(each.widths()[1] for each in header)
+        )
         if named and (2 * named >= len(used) if not header else fits):
             header.insert(0, row)
         elif header or len(above) - place > 3:
@@ -117,10 +127,9 @@ def _split_heading(above: list[Row], body: list[Row], date_column: int | None) -
 
 def _tables(rows: list[Row], source: Source) -> list[Table]:
     rows = [
-        row
-        for row in rows
-        if not re.match(r"#(?![Nn]/?[AaVv])\s", as_text(row.cells[0]) + " ") or len(_filled(row)) > 1
+        row for row in rows if not re.match(r"#(?![Nn]/?[AaVv])\s", as_text(row.at(0)) + " ") or len(row.filled()) > 1
     ]
+    rows = rows if source.date_format else blocks.with_whole_dates(rows)
     date_column, flags = _date_column(rows, source)
     if date_column is None:
         flags = _undated_rows(rows, source)
@@ -146,38 +155,44 @@ def _tables(rows: list[Row], source: Source) -> list[Table]:
             if above:
                 source.note(f"Row {above[0].number} holds no data, and was skipped.")
         else:
-            preamble = tables[0].preamble if tables else " ".join(map(_text, above))
-            tables.append(Table(_text(lines[-1]) if lines else "", header, run, date_column, preamble))
+            preamble = tables[0].preamble if tables else " ".join(map(Row.text, above))
+            tables.append(Table(lines[-1].text() if lines else "", header, run, date_column, preamble))
         above = []
     return tables
 
 
 def _is_stray(row: Row, date_column: int | None, below_data: bool, source: Source) -> bool:
     """Whether a row that is not data is a summary to skip. Data that has lost its date is an error."""
-    if not _has_measures(row, date_column) and not (_SUMMARY.match(_text(row)) and _mostly_numbers(row)):
+    timed = date_column is not None and dates.is_time_only(row.at(date_column))
+    if not timed and not _has_measures(row, date_column) and not (_SUMMARY.match(row.text()) and _mostly_numbers(row)):
         return False
-    if _SUMMARY.match(_text(row)):
-        source.note(f"Row {row.number} is a summary ({_text(row)[:20]}…), and was skipped.")
+    if _SUMMARY.match(row.text()):
+        source.note(f"Row {row.number} is a summary ({row.text()[:20]}…), and was skipped.")
+        return True
+    if timed:
+        source.note(f"Row {row.number} has a time where its date belongs. It is today's, unfinished, and was skipped.")
         return True
     if date_column is None and below_data:
-        word = next(cell for cell in _filled(row) if not looks_like_number(cell) and not is_blank(cell))
+        word = next(cell for cell in row.filled() if not looks_like_number(cell) and not is_blank(cell))
         raise source.error(f"{word!r} is not a number.", row.number, row.cells.index(word) + 1)
     if date_column is not None and _mostly_numbers(row) and (below_data or sum(map(looks_like_number, row.cells)) > 1):
-        cell = as_text(_at(row, date_column))
-        raise source.error(f"{cell!r} is not a date, but its row holds numbers.", row.number, date_column + 1)
+        cell = as_text(row.at(date_column))
+        advice = f"Correct or delete it. {option('date_format', lead='If the dates have a form of their own')}"
+        raise source.error(f"{cell!r} is not a date, but its row holds numbers. {advice}", row.number, date_column + 1)
     return False
 
 
-def choose(sheets: dict[str, list[Row]], source: Source) -> Table:
-    """The table that the option names, or else the first."""
-    named = [
-        (" ".join(filter(None, [sheet, table.title])), table)
-        for sheet, rows in sheets.items()
-        if rows
-        for table in _tables(rows, source)
-    ]
+def choose(sheets: dict[str, list[Row]], source: Source) -> list[Table]:
+    """The table that the option names, or else the first. It has several parts if each asset has its own dates."""
+    named = []
+    for sheet, rows in sheets.items():
+        parts = [_tables(block, source) for block in blocks.side_by_side(rows) if block]
+        if len(parts) > 1:
+            named.append((sheet, [table for tables in parts for table in tables[:1]]))
+        else:
+            named += [(" ".join(filter(None, [sheet, table.title])), [table]) for tables in parts for table in tables]
     if not named:
-        raise source.error("no rows of numbers were found.")
+        raise source.error(f"no rows of numbers were found. {option('delimiter', lead='If the cells were not split')}")
     titles = listing([repr(name) for name, _ in named])
     if source.table is None:
         if len(named) > 1:
@@ -189,5 +204,7 @@ def choose(sheets: dict[str, list[Row]], source: Source) -> Table:
     exact = [table for name, table in named if wanted == " ".join(name.lower().split())]
     matches = exact or [table for name, table in named if all(word in name.lower() for word in wanted.split())]
     if len(matches) != 1:
-        raise source.error(f"table={source.table!r} matches {len(matches)} tables. The file has: {titles}.")
+        raise source.error(
+            f"table={source.table!r} matches {len(matches)} tables. The file has: {titles}. {option('table')}"
+        )
     return matches[0]

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError, warn
+from .._problem.absence import without_absent_assets, without_absent_samples
 from .._problem.checks import at_item, require
 from .._problem.component import Values
 from .._problem.devices import CPU, fitting, solving_device
 from .._problem.domains import AtLeast, Domain
 from .._problem.labels import Argument, Axis, aligned
-from .absence import without_absent_assets, without_absent_samples
 
 AXIS_NAMES = {"K": "the data's columns", "N": "the data's rows", "D": "the decision's entries"}
 

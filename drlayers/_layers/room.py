@@ -18,7 +18,7 @@ from .._problem.rows import Layout
 # Constraints are met if changing their limits by this share would meet them. It covers numbers held in float32.
 ROUNDING = 1e-6
 # A row with less room than this is an equality. Under smoothing more is needed, or its barrier would be too stiff.
-LEAST_ROOM, LEAST_SMOOTHED_ROOM = 3e-8, 1e-4
+LEAST_ROOM, LEAST_SMOOTHED_ROOM = 3e-8, 3e-5
 # A row takes part in a conflict if it has this share of the largest multiplier.
 LEAST_BLAME = 1e-4
 

@@ -10,9 +10,8 @@ from ..._problem.program import Program, identity
 from .algebra import dot, largest, magnitude, total
 from .cones import Lengths, Lorentz, Orthant, Pair, Target, inverse, reflect
 
-# An equality is a very stiff spring whose rest point follows its multiplier. The solution is exact, and redundant
-# or all-zero rows need no care.
-EQUALITY_STIFFNESS = 1e9
+# The equalities' share of the Schur complement. It only keeps that definite: `newton.py` enforces them.
+AUGMENTATION = 1.0
 # Loosening the inequalities by less than the tolerance gives them an interior even where two bounds meet.
 LOOSENING = 1e-10
 
@@ -83,7 +82,7 @@ class Decision(NamedTuple):
     def first_variables(self) -> Tensor:
         """The shortest v that meets the equalities."""
         constant, matrix = self.equalities
-        gram = matrix.bmm(matrix.mT) + identity(matrix.shape[1], matrix) / EQUALITY_STIFFNESS
+        gram = matrix.bmm(matrix.mT) + 1e-9 * identity(matrix.shape[1], matrix)
         return -matrix.mT.bmm(torch.linalg.solve_ex(gram, constant).result)
 
     def start(self, variables: Tensor, barrier: Tensor) -> State:
@@ -141,7 +140,7 @@ class DecisionSystem:
 
     def matrix(self) -> Tensor:
         equalities, rows = self.data.equalities.matrix, self.data.inequalities.matrix
-        matrix = rows.mT.bmm(rows * self.rows.stiffness).baddbmm_(equalities.mT, equalities, alpha=EQUALITY_STIFFNESS)
+        matrix = rows.mT.bmm(rows * self.rows.stiffness).baddbmm_(equalities.mT, equalities, alpha=AUGMENTATION)
         if self.cones and self.data.cones:
             flat = self.data.cones.matrix
             rows = flat.view(*self.cones.axis.shape, -1)
@@ -159,12 +158,12 @@ class DecisionSystem:
             cone_aim = self.cones.aim(target, guess.cones if guess else None)
             cones = self.cones.respond(cone_aim, residuals.cones)
         rows = self.rows.respond(row_aim, residuals.inequalities)
-        force = self._less_reactions(residuals.stationarity, residuals.equalities * -EQUALITY_STIFFNESS, rows, cones)
+        force = self._less_reactions(residuals.stationarity, residuals.equalities * -AUGMENTATION, rows, cones)
         return force, Aims(row_aim, cone_aim)
 
-    def expand(self, residuals: Residuals, aims: Aims, change: Tensor) -> State:
+    def expand(self, residuals: Residuals, aims: Aims, change: Tensor, reaction: Tensor) -> State:
         data = self.data
-        equalities = residuals.equalities.baddbmm(data.equalities.matrix, change) * -EQUALITY_STIFFNESS
+        equalities = reaction.add(residuals.equalities.baddbmm(data.equalities.matrix, change), alpha=-AUGMENTATION)
         slack = residuals.inequalities.baddbmm(data.inequalities.matrix, change)
         cones = None
         if self.cones and data.cones and residuals.cones is not None and aims.cones is not None:

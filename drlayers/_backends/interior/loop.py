@@ -12,6 +12,7 @@ from torch import Tensor
 from ..._records import concatenate, select
 from ..._solution import Status
 from ..settings import Settings
+from .algebra import magnitude
 from .cones import Target
 from .newton import Iterate, NewtonSystem, Problem, Residuals
 
@@ -19,6 +20,8 @@ from .newton import Iterate, NewtonSystem, Problem, Residuals
 CENTRALITY = 3e-3
 # Within this factor of the final gap, a step only centres.
 ARRIVED = 2.0
+# After a step this short, a solve that is still far from feasible aims at this many times its gap.
+JAMMED, RETREAT = 0.03, 10.0
 # A smoothing below this share of the value would be lost in rounding.
 LEAST_GAP = 1e-8
 
@@ -38,13 +41,17 @@ def advance(
     """One iteration from `gap` towards `goal`. `stride` is the last step's length, and the new one is returned."""
     system.factor()
     travelling = gap > ARRIVED * goal
+    infeasible = magnitude(residuals.decision.stationarity) > 0.01
     guess, reach = None, torch.ones_like(gap)
     if predict:
         guess = system.direction(residuals, None)
         reach = torch.minimum(*system.lengths(guess, reach)).where(travelling, reach)
     reach = reach * (5 * stride).clamp_max(1)  # after a short step, centre more than the predictor suggests
     aim = ((1 - reach).square().clamp_min(1e-3) * gap * travelling).maximum(goal)
-    step = system.direction(residuals, Target(aim / system.degree, (1 - aim / gap) * travelling), guess)
+    trust = (1 - aim / gap) * travelling
+    # Steps jam where the start was too small for the solution. Moving back up the path frees them.
+    aim = aim.where((stride > JAMMED) | ~infeasible, RETREAT * gap)
+    step = system.direction(residuals, Target(aim / system.degree, trust), guess)
     fraction = 0.9 + 0.09 * reach
     lengths = system.adversary.shorten(step.adversary, system.lengths(step, fraction), fraction)
     return system.moved(step, lengths), torch.minimum(*lengths)
@@ -56,7 +63,9 @@ def judge(
     """The status that each problem would have if it stopped now."""
     centrality = torch.full_like(goal, max(CENTRALITY, 3 * settings.tolerance**0.5))
     if smoothed:  # a smoothed answer is the central point itself, so its error counts too
-        centrality = (centrality * (settings.tolerance / goal).clamp_max(1)).clamp_min(settings.tolerance)
+        centrality = (
+            centrality * (settings.tolerance * system.objective().abs().clamp_min(1) / goal).clamp_max(1)
+        ).clamp_min(settings.tolerance)
     infeasibility = system.infeasibility(residuals) / settings.tolerance
     solved = system.off_centre(goal / system.degree) <= centrality
     status = torch.where(gap > 0, Status.OUT_OF_ITERATIONS, Status.NUMERICAL_TROUBLE)

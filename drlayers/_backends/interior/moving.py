@@ -47,11 +47,12 @@ class Moving(NamedTuple):
         given = program.weights[:, None]
         raised = given.clamp_min(LEAST_WEIGHT / given.shape[2])
         sample_weights, supply = raised * (given > 0), torch.where(given > 0, given / raised, 1.0)
-        supply = supply + (LEAST_SUPPLY - supply.detach()).relu()
         weights = sample_weights.repeat(1, 1, count)
         members = identity(count, pieces).repeat_interleave(sample_weights.shape[2], 1).repeat(batch, 1, 1)
         region = transport.region
         assert isinstance(region, Box | MomentBound)
+        if isinstance(region, Box):  # under a moment bound, more mass could empty the set
+            supply = supply + (LEAST_SUPPLY - supply.detach()).relu()
         samples, pool = program.samples.mT.repeat(1, 1, count), (members * weights).mT.contiguous()
         return Moving(
             Blocks(pieces[..., 1:].contiguous(), samples, sample_weights, weights, members, pool),

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._problem.program import Program
 from . import decision
@@ -16,6 +17,8 @@ from .resting import Resting
 
 # Added to the diagonal, relative to it, so that a direction without curvature does not stop the factorisation.
 REGULARISATION = 1e-15
+# An equality yields this much to a change in its multiplier, so that redundant or all-zero rows need no care.
+EQUALITY_SOFTNESS = 1e-11
 
 
 class Iterate(NamedTuple):
@@ -37,13 +40,13 @@ class Problem(NamedTuple):
     decision: Decision
     adversary: Adversary
     smoothing: Tensor | None  # (B, 1, 1)
-    drift: Tensor  # the loss's largest slope in v at the samples' centre, (B, 1, 1)
+    drift: Tensor  # the loss's largest coefficient at the samples' centre, (B, 1, 1)
 
     @staticmethod
     def of(program: Program) -> "Problem":
         adversary = Moving.of(program, program.transport) if program.transport else Resting.of(program)
         smoothing = None if program.smoothing is None else program.smoothing[:, None, None]
-        return Problem(Decision.of(program), adversary, smoothing, magnitude(program.pieces.detach()[:, :, 0, 1:]))
+        return Problem(Decision.of(program), adversary, smoothing, magnitude(program.pieces.detach()[:, :, 0]))
 
     def start(self) -> Iterate:
         variables = self.decision.first_variables()
@@ -91,6 +94,12 @@ class NewtonSystem:
             boost *= 30
             diagonal.add_(diagonal.abs().clamp_min(1) * (failed > 0)[:, None], alpha=boost)
             self.root, failed = torch.linalg.cholesky_ex(matrix)
+        equalities = self.decision.data.equalities.matrix
+        padded = pad(equalities, (0, matrix.shape[1] - count)).mT
+        self.border = torch.linalg.solve_triangular(self.root, padded, upper=False)
+        coupling = self.border.mT.bmm(self.border)
+        coupling.diagonal(dim1=1, dim2=2).mul_(1 + 1e-13).add_(EQUALITY_SOFTNESS)
+        self.coupling_root = torch.linalg.cholesky_ex(coupling).L
 
     def direction(self, residuals: Residuals, target: Target | None, guess: Iterate | None = None) -> Iterate:
         """The Newton step, which is affine in the residuals. A `guess` of it adds the second-order correction."""
@@ -99,10 +108,12 @@ class NewtonSystem:
         count = own.shape[1]
         force[:, :count].add_(own)
         half = torch.linalg.solve_triangular(self.root, -force, upper=False)
-        change = torch.linalg.solve_triangular(self.root.mT, half, upper=True)
-        return Iterate(
-            self.decision.expand(residuals.decision, aims, change[:, :count]), self.adversary.expand(reduced, change)
-        )
+        unmet = residuals.decision.equalities.baddbmm(self.border.mT, half, beta=-1, alpha=-1)
+        unmet = torch.linalg.solve_triangular(self.coupling_root, unmet, upper=False)
+        reaction = torch.linalg.solve_triangular(self.coupling_root.mT, unmet, upper=True)
+        change = torch.linalg.solve_triangular(self.root.mT, half.baddbmm(self.border, reaction), upper=True)
+        own_step = self.decision.expand(residuals.decision, aims, change[:, :count], reaction)
+        return Iterate(own_step, self.adversary.expand(reduced, change))
 
     def lengths(self, step: Iterate, fraction: Tensor) -> Lengths:
         """Step lengths of at most one that go this fraction of the way to the nearest boundary."""

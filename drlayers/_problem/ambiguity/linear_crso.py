@@ -5,10 +5,14 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from ..absence import without_absent_samples
 from ..domains import AtLeast
 from ..program import Answer, Program, Transport
 from .base import Context, TransportSet
 from .second_moment import MOMENT_DOMAINS, gamma_range, moment_bound, moment_price, refuse_idle_gamma, slack_radius
+
+# A lighter sample adds only rounding to the covariance, and so may lie farther outside the bound than float64 can hold.
+LEAST_WEIGHT = 1e-13
 
 
 class LinearCRSO(TransportSet):
@@ -46,6 +50,8 @@ class LinearCRSO(TransportSet):
         refuse_idle_gamma(self.learn, sigma0)
 
     def _attach(self, program: Program, context: Context) -> Program:
+        weights = program.weights * (program.weights > LEAST_WEIGHT)
+        program = program._replace(samples=without_absent_samples(program.samples, weights), weights=weights)
         bound = moment_bound(program, context)
         if "sigma0" not in context.values:
             # The samples lie in their own covariance's range. What rounding left outside would empty a tiny ball.

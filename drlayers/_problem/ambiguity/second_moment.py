@@ -62,10 +62,11 @@ def _roots(squares: Tensor, kept: Tensor) -> tuple[Tensor, Tensor]:
 
 def slack_radius(program: Program, bound: MomentBound) -> Tensor:
     """A radius that no distribution within the bound reaches, in any norm and order."""
-    with torch.no_grad():
-        farthest = bound.factor.norm(dim=2).sum(1)
-        samples = (program.samples.abs().sum(2).square() * program.weights).sum(1).sqrt()
-        return 1 + 2 * (farthest + samples)
+    variances = (bound.factor @ bound.bound * bound.factor).sum(2)
+    farthest = _roots(variances, variances > 0)[0].sum(1)
+    lengths = (program.samples.abs().sum(2).square() * program.weights).sum(1)
+    radius = 1 + 2 * (farthest + _roots(lengths, lengths > 0)[0])
+    return radius.detach() if program.smoothing is None else radius  # a barrier feels even a slack limit
 
 
 def moment_price(program: Program, answer: Answer, context: Context) -> Tensor:

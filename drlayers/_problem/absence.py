@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._problem.component import Values
+from .component import Values
 
 # What stands in for an absent asset's entry of each argument. It then never moves, and nothing depends on it.
 _NEUTRAL = {"center": 0.0, "support_lower": -math.inf, "support_upper": math.inf}

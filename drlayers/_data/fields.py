@@ -1,0 +1,182 @@
+"""Telling one asset's fields from assets, and choosing the one to read: by a known name, or else by the numbers."""
+
+import re
+from functools import lru_cache
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .months import plain
+from .source import Source, listing, option
+
+_CLOSE = (
+    "close|closing|closelast|last|pxlast|price|prc|mthprc|dlyprc|prcc[dm]|nav|schluss|schlusskurs|cloture|dernier|cierre|"
+    "ultimo|fechamento|chiusura|slotkoers|zamkniecie|kapanis|закрытие|收盘价?|収盤|終値|종가"
+)
+# The fields that may be read, the best first: what is adjusted for splits and dividends beats what is not.
+_VALUES = {
+    "adjusted price": rf"(?:adj|adjusted)(?:{_CLOSE})+|(?:{_CLOSE})+(?:adj|adjusted)|adjusted",
+    "total return": r"tot(?:al)?ret(?:urns?)?(?:ind(?:ex)?)?(?:grossdvds|netdvds)?|returnindex|ri",
+    "return": r"returns?|(?:mth|dly)?ret|trt1m",
+    "return without dividends": r"(?:mth|dly)?retx",
+    "close": r"close(?:price|last)?|closingprice",
+    "price": rf"(?:{_CLOSE})+",
+}
+_OTHERS = (
+    r"(?:adj|adjusted|px)?(?:open|high|low|volume|vol|bid|ask)(?:price)?|dividends?|stocksplits|capitalgains|"
+    r"market(?:cap|value)|curmktcap|mv|vo|shrout|turnoverbyvolume"
+)
+# A table with more columns than this is no single asset's.
+MOST_FIELDS = 16
+
+
+@lru_cache(maxsize=4096)
+def key(name: str) -> str:
+    """A name's letters and digits, in any script."""
+    return "".join(filter(str.isalnum, plain(name)))
+
+
+@lru_cache(maxsize=4096)
+def role(name: str) -> str | None:
+    """What a field of this name holds: a key of `_VALUES`, "other", or None if the name is no known field's."""
+    patterns = _VALUES | {"other": _OTHERS}
+    return next((role for role, pattern in patterns.items() if re.fullmatch(pattern, key(name))), None)
+
+
+def holds_values(name: str) -> bool:
+    return role(name) in _VALUES
+
+
+def holds_prices(name: str) -> bool:
+    return role(name) in ("adjusted price", "close", "price")
+
+
+def holds_returns(name: str) -> bool:
+    return role(name) in ("return", "return without dividends")
+
+
+def named(wanted: str, names: list[str]) -> list[str]:
+    """The names that are `wanted`: as written, or else but for case, accents and punctuation."""
+    return [name for name in names if name == wanted] or [name for name in names if key(name) == key(wanted) != ""]
+
+
+def roughness(values: pd.DataFrame) -> pd.Series:
+    """Near two for independent draws, and near zero for a level, which remembers where it was."""
+    return (values.diff() ** 2).mean() / values.var().where(lambda variance: variance > 0)
+
+
+def _logs(values: pd.DataFrame) -> pd.DataFrame:
+    return np.log(values.where(values > 0))
+
+
+def _high_low_and_between(values: pd.DataFrame) -> tuple[str, str, list[str]] | None:
+    """Assets may keep their order too. But a bar is narrow, and has its close anywhere inside."""
+    logs = _logs(values.loc[:, (values > 0).sum() >= 0.9 * values.count().clip(lower=5)]).dropna()
+    moves, found, has_volume = logs.diff(), None, "a volume" in by_products(values).values()
+    for high, low in permutations(logs, 2) if len(logs) >= 5 else ():
+        width = logs[high] - logs[low]
+        if not ((width >= 0).mean() > 0.97 and 0 < width.median() < 10 * moves[high].abs().mean()):
+            continue
+        places = logs.drop(columns=[high, low]).sub(logs[low], axis=0).div(width.where(width > 0), axis=0).dropna()
+        places = places.loc[:, ((places >= 0) & (places <= 1)).mean() > 0.97]
+        # The fewer the rows, the farther the close must leap about the bar to tell it from an asset's drift. A volume
+        # beside it, or an open that it keeps crossing, is evidence too.
+        crossing = (
+            len(places.columns) > 1 and (places.iloc[:, 0] > places.iloc[:, 1]).astype(int).diff().abs().mean() > 0.2
+        )
+        least = max(0.1, (0.35 if crossing or has_volume else 0.8) / len(logs) ** 0.5)
+        inside = (places.diff().abs().mean() > least) & (roughness(places) > min(2 - 4.5 / len(logs) ** 0.5, 1.0))
+        if inside.sum() > (len(found[2]) if found else 0):
+            found = high, low, list(places.columns[inside])
+    return found
+
+
+def by_products(values: pd.DataFrame) -> dict[Any, str]:
+    """The columns that cannot be prices or returns as the others are, and what each looks like instead."""
+    lowest, highest, count = values.min(), values.max(), values.count()
+    whole = (values.iloc[:: 1 + len(values) // 100] % 1 > 0).sum().eq(0) & (count >= 5)
+    whole[whole] = ~(values.loc[:, whole] % 1 > 0).any()
+    few = values.loc[:, whole].nunique().reindex(values.columns) <= np.minimum(3 + count / 100, count / 2)
+    cash = (lowest == highest) & highest.isin([0, 1, 100])
+    flags = few & ~cash & ((lowest == highest) | (lowest <= 0) | (highest > 1.5 * lowest))
+    found = dict.fromkeys(values.columns[flags], "a flag or a code")
+    logs = _logs(values.tail(200).loc[:, ~flags & (lowest >= 0) & (highest > 1)])
+    moves, levels = logs.diff().abs().median(), logs.median()
+    if len(logs.columns) > 1 and (steadiest := moves[moves > 0].quantile(0.25, "lower")) < 0.25:
+        jumpy = (moves > max(0.05, 3 * steadiest)) & (roughness(logs) > 0.6) & (levels > np.log(1e3))
+        found |= dict.fromkeys(moves.index[jumpy & (whole[moves.index] | (levels > np.log(1e5)))], "a volume")
+        for large in moves.index[(levels > max(levels.min() + np.log(300), np.log(1e3))) & ~jumpy & (moves > 0)]:
+            smaller = logs.loc[:, levels < levels[large] - np.log(300)]
+            if (smaller.tail(30).sub(logs[large].tail(30), axis=0).diff().abs().median() < 0.02 * moves[large]).any():
+                found[large] = "a market value"
+    return found if len(found) < len(values.columns) else {}
+
+
+def are_fields(values: pd.DataFrame) -> bool:
+    """Whether these columns are one asset's fields, and not several assets."""
+    known = [name for name in values if role(name)]
+    if 2 * len(known) > len(values.columns) and any(map(holds_values, known)):
+        return True
+    return 3 <= len(values.columns) <= MOST_FIELDS and _high_low_and_between(values.tail(300)) is not None
+
+
+def _close_of(values: pd.DataFrame, between: list[str]) -> str | None:
+    """An open lies near the close before it, and a column of changes follows the close."""
+    if len(between) == 1:
+        return between[0]
+    for name in between:
+        changes = (values[name] / values[name].shift() - 1).dropna()
+        others = values.drop(columns=between).loc[changes.index]
+        if changes.std() > 0 and (others.loc[:, others.std() > 0].corrwith(changes) > 0.995).any():
+            return name
+    if len(between) == 2:
+        first, second = (_logs(values[between])[name] for name in between)
+        gaps = {between[0]: (second - first.shift()).abs().mean(), between[1]: (first - second.shift()).abs().mean()}
+        return next((name for name, gap in gaps.items() if 2 * gap < max(gaps.values())), None)
+    return None
+
+
+def _adjusted(values: pd.DataFrame, close: str) -> str:
+    """The column that moves just as the close does, but for a few steps that it never takes back. Or else the close."""
+    logs = _logs(values[[name for name in values if name == close or role(name) is None]])
+    ratios, move = logs.sub(logs[close], axis=0).dropna(axis=1, how="all"), logs[close].diff().abs().median()
+    steps = ratios.diff().where(lambda steps: steps.abs() > 0.03 * move)
+    follows = (steps.count() < 0.4 * ratios.count()) & (steps.sum().abs() > 0.9 * steps.abs().sum())
+    return next(iter(ratios.columns[follows & (ratios.ffill().iloc[-1].abs() < 0.2)]), close)
+
+
+def _best(values: pd.DataFrame) -> str | None:
+    ranked = [name for wanted in _VALUES for name in values if role(name) == wanted and values[name].notna().any()]
+    if ranked:
+        return _adjusted(values, ranked[0]) if role(ranked[0]) in ("close", "price") else ranked[0]
+    left = [name for name in values if role(name) is None and name not in by_products(values)]
+    if len(left) == 1:
+        return left[0]
+    if len(left) <= MOST_FIELDS and (bar := _high_low_and_between(values[left].tail(300))):
+        # An adjusted close that has hardly been adjusted lies in the bar as well, and then neither stands out.
+        between = list(values[bar[2]].tail(300).T.drop_duplicates().index)
+        if any(_adjusted(values[between], name) != name for name in between):
+            return None
+        close = _close_of(values.reset_index(drop=True), between)
+        return close and _adjusted(values.drop(columns=[*bar[:2]]), close)
+    return None
+
+
+def chosen(values: pd.DataFrame, source: Source) -> str:
+    """The field to read, from one asset's fields by name, oldest first."""
+    fields = list(values.columns)
+    if source.column:
+        if len(matches := named(source.column, fields)) != 1:
+            raise source.error(f"column={source.column!r} must name one of {listing(fields, 30)}. {option('column')}")
+        return matches[0]
+    if len(fields) == 1:
+        return fields[0]
+    if (field := _best(values)) is None:
+        bars = "the columns look like one asset's bars, and " if are_fields(values) else ""
+        raise source.error(f"{bars}the values could be in any of {listing(fields)}. {option('column')}")
+    source.note(
+        f"Read the field {field!r} of {listing(fields)}. {option('column', lead='For another')}", role(field) is None
+    )
+    return field

@@ -1,0 +1,82 @@
+"""Warnings about returns that are possible, but more likely a fault of the file."""
+
+import numpy as np
+import pandas as pd
+
+from .fields import roughness
+from .gaps import label
+from .source import Source, listing, option
+
+ANY_RATIO = np.log(2.5)  # a larger jump is doubtful whatever its ratio
+# How many times the asset's usual move a jump must be: for two shares to one or more, and for three to two.
+UNUSUAL, VERY_UNUSUAL = 8, 20
+NEARBY = 10  # rows on each side, so that a turbulent time has a larger usual move
+
+
+def warn(values: pd.DataFrame, returns: pd.DataFrame, kind: str, source: Source) -> None:
+    _jumps(returns, kind == "prices", source)
+    _cumulative(values, returns, kind, source)
+    _short_last_period(values.index, source)
+
+
+def _jumps(returns: pd.DataFrame, from_prices: bool, source: Source) -> None:
+    with np.errstate(divide="ignore"):
+        moves = np.log1p(returns.to_numpy())
+    found = []
+    rows, columns = np.nonzero(np.isfinite(moves) & (np.abs(moves) > 0.35))
+    typical = {column: np.nanmedian(np.abs(moves[:, column])) for column in set(columns)}
+    for row, column in zip(rows[::-1], columns[::-1], strict=True):
+        size, others = abs(moves[row, column]), np.delete(moves[row], column)
+        usual = max(typical[column], np.nanmedian(np.abs(moves[max(0, row - NEARBY) : row + NEARBY, column])))
+        if size < UNUSUAL * usual and size < 3 * ANY_RATIO:
+            continue
+        market = np.median(others[np.isfinite(others)]) if np.isfinite(others).any() else 0.0
+        # A split comes on top of the period's own move. A crash takes the others along.
+        ratios = [2, 1.5] if from_prices and moves[row, column] < -VERY_UNUSUAL * usual else [2]
+        like_a_split = np.abs(size - np.log(ratios)).min() < 0.01 + 4 * usual and (
+            abs(market) < size / 3 or len(others) < 2
+        )
+        if like_a_split or size > ANY_RATIO:
+            direction = "rises" if moves[row, column] > 0 else "falls"
+            found.append(
+                f"{returns.columns[column]} {direction} {np.exp(size):.3g} times on {label(returns.index[row])}"
+            )
+    if found:
+        advice = f"Use adjusted prices or total returns. {option('exclude', lead='To leave an asset out')}"
+        source.note(f"A jump looks like a split or a change of unit: {listing(found, 8)}. {advice}", doubtful=True)
+
+
+def _cumulative(values: pd.DataFrame, returns: pd.DataFrame, kind: str, source: Source) -> None:
+    if kind == "prices":  # they may be positive throughout, but they begin at nothing
+        doubtful = (
+            (values.iloc[0] < 0.2 * values.mean()) & (values.max() < 10) & (values[:5].max() > 2 * values.iloc[0])
+        )
+    elif kind.startswith("cumulative"):
+        return
+    else:  # an interest rate remembers its level too, but it is small
+        remembers = (roughness(returns) < np.where(returns.count() < 30, 0.6, 0.8)) & (returns.count() >= 10)
+        doubtful = (
+            remembers
+            & (returns.abs().max() > 0.02)
+            & ((remembers.mean() > 0.5) | (roughness(returns) < 0.2) & (returns.abs().max() > 0.2))
+        )
+    if doubtful.any():
+        names, advice = (
+            listing(list(values.columns[doubtful])),
+            option("kind", "cumulative", "cumulative_percent", lead="If so"),
+        )
+        since = f"{label(values.index[0])} to {label(values.index[-1])}"
+        source.note(
+            f"The values of {names} remember their level from {since}, as cumulative returns do. {advice}", True
+        )
+
+
+def _short_last_period(index: pd.Index, source: Source) -> None:
+    if isinstance(index, pd.DatetimeIndex) and len(index) > 3:
+        steps = np.diff(index.to_numpy()) / np.timedelta64(1, "D")
+        if (usual := np.median(steps[:-1])) >= 5 and steps[-1] < 0.6 * usual:
+            source.note(
+                f"The last period, to {label(index[-1])}, is much shorter than the others: {steps[-1]:.0f} of the "
+                f"usual {usual:.0f} days. If it is unfinished, delete its row.",
+                doubtful=True,
+            )

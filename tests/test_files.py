@@ -1,0 +1,295 @@
+"""Files as vendors write them. Those in `files/` are made up, and `expected.json` has their right results."""
+
+import gzip
+import json
+import re
+import shutil
+import warnings
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import drlayers as dr
+
+FOLDER = Path(__file__).with_name("files")
+EXPECTED = json.loads((FOLDER / "expected.json").read_text(encoding="utf-8"))
+DATES = pd.bdate_range("2021-03-01", periods=40, name="Date")
+NAMES = ["Alder", "Birch", "BRK.B"]
+
+
+def bars(seed):
+    random = np.random.default_rng(seed)
+    path = 50 * (1 + seed) * np.exp(np.cumsum(random.normal(0, [0.003, 0.015], (40, 2)))).reshape(40, 2)
+    reach = np.exp(np.abs(random.normal(0, 0.005, (2, 40))))
+    columns = {"Open": path[:, 0], "High": path.max(1) * reach[0], "Low": path.min(1) / reach[1], "Close": path[:, 1]}
+    return pd.DataFrame(columns | {"Volume": random.integers(1e5, 9e5, 40)}, DATES).round(3)
+
+
+BARS = {name: bars(seed) for seed, name in enumerate(NAMES)}
+CLOSES = pd.DataFrame({name: each["Close"] for name, each in BARS.items()})
+RETURNS = CLOSES.pct_change().iloc[1:]
+FINNISH = dict(zip(BARS["Alder"], ["Avaus", "Ylin", "Alin", "Päätös", "Vaihto"], strict=True))
+
+
+@pytest.fixture
+def read(tmp_path):
+    def reader(content, **options):
+        path = tmp_path / "data.csv"
+        path.write_text(content if isinstance(content, str) else content.to_csv(), encoding="utf-8")
+        with warnings.catch_warnings(action="ignore"):  # they are in attrs too
+            return dr.read_returns(path, **options)
+
+    return reader
+
+
+def assert_clean(frame, wanted=RETURNS):
+    assert list(frame.columns) == list(wanted.columns)
+    assert list(frame.index) == list(wanted.index)
+    np.testing.assert_allclose(frame, wanted, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_the_made_up_files(name):
+    case = EXPECTED[name]
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        try:
+            frame = dr.read_returns(FOLDER / name, **case.get("options", {}))
+        except dr.InputError as error:
+            frame, said = None, [error]
+    messages = " ".join(str(getattr(each, "message", each)) for each in said)
+    assert all(text in messages for text in case["says"]) if "says" in case else not messages
+    if wanted := case.get("result"):
+        assert (list(frame.columns), len(frame)) == (wanted["assets"], wanted["rows"])
+        assert [f"{day:%F}" for day in frame.index[[0, -1]]] == [wanted["first_date"], wanted["last_date"]]
+        found = [*frame.iloc[0], frame.min(axis=None), frame.max(axis=None)]
+        np.testing.assert_allclose(
+            found, np.array([*wanted["first_row"], wanted["min"], wanted["max"]], float), atol=1e-7
+        )
+
+
+def joined(form, rename=None):
+    frame = pd.concat({name: each.rename(columns=rename or {}) for name, each in BARS.items()}, axis=1)
+    return frame.set_axis([form.format(*pair) for pair in frame], axis=1)
+
+
+def long(rename=None, **more):
+    frame = pd.concat(BARS, names=["Osake"]).rename(columns=rename or {}).reset_index()
+    return frame.assign(**more)[[*more, *frame]].to_csv(index=False)
+
+
+def dated(form):
+    return CLOSES.set_axis([form(day) for day in DATES]).rename_axis("Date")
+
+
+def with_parts(order, headings):
+    parts = pd.DataFrame({heading: getattr(DATES, part) for part, heading in zip(order, headings, strict=True)}, DATES)
+    return pd.concat([parts, CLOSES], axis=1).to_csv(index=False)
+
+
+ORDINARY = {
+    "ticker, then field": joined("{}.{}"),
+    "field, then ticker": joined("{1}_{0}"),
+    "tuples": joined("('{1}', '{0}')"),
+    "joined, in Finnish": joined("{} {}", FINNISH),
+    "two header rows, in Finnish": pd.concat(
+        {name: each.rename(columns=FINNISH) for name, each in BARS.items()}, axis=1
+    ),
+    "long, in Finnish": long(FINNISH),
+    "long, with currencies": long(Valuutta=np.repeat(["EUR", "USD", "GBP"], 40)),
+    "a volume among prices": CLOSES.assign(Umsatz=BARS["Alder"]["Volume"]),
+    "a market value among prices": CLOSES.assign(Wert=(CLOSES["Birch"] * 1234567).round()),
+    "codes and currencies": CLOSES.assign(SIC=2834, Currency="USD", Halted=np.arange(40) % 9 // 8),
+    "a row of currencies": CLOSES.to_csv().replace("\n", "\n,EUR,USD,CHF\n", 1),
+    "changes with their empty row": CLOSES.pct_change(),
+    "day, month and year": with_parts(["day", "month", "year"], ["Pv", "Kk", "Vuosi"]),
+    "day numbers under any heading": dated(lambda day: (day - pd.Timestamp("1899-12-30")).days).rename_axis("Nimi"),
+    "a time for today": CLOSES[::-1].to_csv().replace("\n", "\n15:59,1.5,2.5,3.5\n", 1),
+    "polish": dated(lambda day: f"{day.day} {['marca', 'kwietnia'][day.month - 3]} {day.year} r."),
+    "spanish": dated(lambda day: f"{day.day} de {['marzo', 'abril'][day.month - 3]} de {day.year}"),
+    "russian": dated(lambda day: f"{day.day} {['мар.', 'апр.'][day.month - 3]} {day.year} г."),
+    "turkish": dated(lambda day: f"{day.day}-{['MART', 'NİSAN'][day.month - 3]}-{day.year}"),
+    "tokyo's midnight in UTC": pd.concat(
+        [CLOSES[["Alder"]].shift(-9, "h"), CLOSES[NAMES[1:]].shift(5, "h")], axis=1, sort=True
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ORDINARY)
+def test_ordinary_files(name, read):
+    assert_clean(read(ORDINARY[name]))
+
+
+def test_an_adjusted_close_in_any_language(read):
+    adjusted = BARS["Alder"]["Close"] * np.where(np.arange(40) < 20, 0.95, 1)
+    frame = BARS["Alder"].rename(columns=FINNISH).assign(Oikaistu=adjusted)
+    np.testing.assert_allclose(read(frame)["data"], adjusted.pct_change()[1:])
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_assets_that_keep_their_order_are_no_bars(seed, read):
+    random = np.random.default_rng(seed)
+    moves = 0.01 * random.standard_normal((30, 1)) + 0.01 * random.standard_normal((30, 4))
+    prices = pd.DataFrame([100, 103, 106, 109] * np.exp(moves.cumsum(0)), DATES[:30], ["LOW", "B", "C", "D"]).round(2)
+    frame = read(prices)
+    assert (list(frame.columns), frame.attrs["warnings"]) == (list(prices.columns), [])
+
+
+def test_names_match_with_their_digits(read):
+    assert_clean(
+        read(CLOSES.set_axis(["P1", "P2", "P3"], axis=1), column="P2"), RETURNS[["Birch"]].set_axis(["data"], axis=1)
+    )
+
+
+def test_crsp_s_signs_codes_and_identifiers(read):
+    frame = pd.DataFrame(
+        {"date": [20210129, 20210226, 20210331] * 2, "TICKER": [*"AAZBBB"], "PERMNO": np.repeat([70001, 70002], 3)}
+    )
+    prices = frame.assign(PRC=[80, -88, 22, 10, 11, 0], CFACPR=[4, 4, 1, 1, 1, 1]).to_csv(index=False)
+    np.testing.assert_allclose(read(prices)[["70001", "70002"]], [[0.1, 0.1], [0, np.nan]])
+    returns = frame.assign(RET=[0.01, -66, -0.02, "C", -0.03, 0.04]).to_csv(index=False)
+    np.testing.assert_allclose(read(returns), [[0.01, np.nan], [np.nan, -0.03], [-0.02, 0.04]])
+    assert list(read(returns, assets=["B"]).columns) == ["B"]
+
+
+def test_blocks_with_calendars_of_their_own(read):
+    blocks = [
+        CLOSES[name][start:].rename("PX_LAST").reset_index() for name, start in zip(NAMES, (5, 0, 2), strict=True)
+    ]
+    wanted = RETURNS.copy()
+    wanted.iloc[:5, 0] = wanted.iloc[:2, 2] = np.nan
+    assert_clean(read(",,".join(NAMES) + ",\n" + pd.concat(blocks, axis=1).to_csv(index=False)), wanted)
+
+
+def test_folders_patterns_and_archives(tmp_path):
+    (folder := tmp_path / "prices [old]").mkdir()
+    for name, each in BARS.items():
+        (folder / f"{name}.csv.gz").write_bytes(gzip.compress(each["Close"].rename("Kurs").to_csv().encode()))
+    (folder / "README.txt").write_text("Downloaded today.")
+    with zipfile.ZipFile(tmp_path / "years.zip", "w") as archive:
+        archive.writestr("early.csv", CLOSES[:21].to_csv())
+        archive.writestr("late.csv", CLOSES[20:].to_csv())
+    assert_clean(dr.read_returns(folder)[NAMES])
+    assert_clean(dr.read_returns(folder, assets=["Birch", "Alder"]), RETURNS[["Birch", "Alder"]])
+    assert_clean(dr.read_returns(tmp_path / "*/B*.gz", exclude="Birch"), RETURNS[["BRK.B"]])
+    assert_clean(dr.read_returns(tmp_path / "years.zip"))
+    (tmp_path / "bomb.gz").write_bytes(gzip.compress(b"1,2\n" * 10**6))
+    with pytest.raises(dr.InputError, match="the limit is 1 MB"):
+        dr.read_returns(tmp_path / "bomb.gz", max_megabytes=1)
+
+
+@pytest.mark.parametrize("form", [lambda frame: frame, lambda frame: frame[::-1], pd.DataFrame.pct_change])
+def test_rows_labelled_by_a_count(form, read):
+    labelled = CLOSES.set_axis([f"T{count}" for count in range(1, 41)])
+    assert_clean(read(form(labelled)), RETURNS.set_axis(labelled.index[1:]))
+
+
+def test_changes_without_dates(read):
+    np.testing.assert_allclose(read(CLOSES.reset_index(drop=True).pct_change()), RETURNS)
+
+
+@pytest.mark.parametrize("ratio", [1 / 2, 2 / 3, 1 / 7, 10, 100])
+def test_a_jump_is_named(ratio, read):
+    prices = CLOSES.copy()
+    prices.iloc[20:, 1] *= ratio
+    assert re.search("split.*Birch .* on 2021-03-29", *read(prices).attrs["warnings"])
+
+
+def test_a_crash_is_no_split(read):
+    assert read(CLOSES.mul(np.where(np.arange(40) < 20, 1, 0.5), axis=0)).attrs["warnings"] == []
+
+
+SAME_OPEN = BARS["Alder"].assign(Open=lambda bars: bars["High"] + bars["Low"] - bars["Close"]).rename(columns=FINNISH)
+ALONE = RETURNS[["Alder"]].set_axis(["data"], axis=1)
+WEEKLY_TEXT = dated(lambda day: f"day {day:%j} of {day:%Y}")
+
+
+@pytest.mark.parametrize(
+    ("content", "name", "value", "wanted"),
+    [
+        (SAME_OPEN, "column", "Päätös", ALONE),
+        (CLOSES / CLOSES.iloc[0] - 1, "kind", "cumulative", RETURNS),
+        (100 * (CLOSES / CLOSES.iloc[0] - 1), "kind", "cumulative_percent", RETURNS),
+        (
+            RETURNS.assign(Flag=np.arange(39) % 2 * -1),
+            "assets",
+            [*NAMES, "Flag"],
+            RETURNS.assign(Flag=np.arange(39) % 2 * -1),
+        ),
+        (CLOSES.assign(Change="0.5%"), "assets", NAMES, RETURNS),
+        (
+            CLOSES.assign(Jumps=np.where(np.arange(40) < 9, 1, 100) * CLOSES["Alder"][::-1].array),
+            "exclude",
+            ["Jumps"],
+            RETURNS,
+        ),
+        (pd.concat([CLOSES, CLOSES["Birch"]], axis=1), "assets", ["Alder"], RETURNS[["Alder"]]),
+        (WEEKLY_TEXT, "date_format", "day %j of %Y", RETURNS),
+        (CLOSES.to_csv(sep="~"), "delimiter", "~", RETURNS),
+    ],
+    ids=lambda value: value if isinstance(value, str) and len(value) < 20 else "",
+)
+def test_following_the_advice(content, name, value, wanted, read):
+    try:
+        advice = " ".join(read(content).attrs["warnings"])
+    except dr.InputError as error:
+        advice = str(error)
+    assert f"option {name}" in advice
+    frame = read(content, **{name: value})
+    assert_clean(frame, wanted)
+    assert frame.attrs["warnings"] == []
+
+
+def test_a_fault_beyond_the_sample_of_a_large_table(read):
+    prices = pd.DataFrame(np.exp(np.random.default_rng(0).normal(0, 0.01, (900, 60)).cumsum(0)) * 900).round(2)
+    prices = prices.set_axis(pd.bdate_range("2015-01-01", periods=900)).add_prefix("S")
+    text = prices.astype(str)
+    text.iloc[877, 41] = f"${prices.iloc[877, 41]:,.2f}"
+    np.testing.assert_allclose(read(text), prices.pct_change()[1:], atol=1e-12)
+    text.iloc[701, 7] = "halted"
+    with pytest.raises(dr.InputError, match="row 703, column 'S7': 'halted' is not a number"):
+        read(text)
+
+
+QUICK = "data=file", "ambiguity=empirical", "tuner.folds=2"
+
+
+@pytest.mark.parametrize("name", ["Preços (1).csv", "a [b], c's.csv"])
+def test_any_path_and_name_on_the_command_line(name, command, tmp_path):
+    CLOSES.rename(columns={"Birch": "Société (A)"}).to_csv(tmp_path / name)
+    assert [*command(*QUICK, f"data.path={name}", "data.assets=[Alder,Société (A)]")["weights"]] == [
+        "Alder",
+        "Société (A)",
+    ]
+
+
+@pytest.mark.parametrize("form", [lambda frame: frame, lambda frame: frame.pct_change()[1:]], ids=["prices", "returns"])
+@pytest.mark.parametrize("gaps", ["keep", "merge"])
+def test_ragged_ends_cost_no_asset(form, gaps, command, tmp_path):
+    frame = form(CLOSES).copy()
+    frame.iloc[0, 2] = frame.iloc[-2:, :2] = np.nan
+    frame.to_csv(tmp_path / "ragged.csv")
+    assert [*command(*QUICK, "data.path=ragged.csv", f"data.gaps={gaps}")["weights"]] == NAMES
+
+
+def test_the_main_job_stops_before_it_loses_its_assets(command, tmp_path):
+    young = CLOSES.copy()
+    young.iloc[:20, :2] = np.nan
+    young.to_csv(tmp_path / "young.csv")
+    BARS["Alder"].to_csv(tmp_path / "Alder.csv")
+    for name, cures in (("young", [NAMES, ["BRK.B"]]), ("Alder", [["Alder"]])):
+        with pytest.raises(SystemExit) as stop:
+            command(*QUICK, f"data.path={name}.csv")
+        advised = re.findall(r"data\.\w+=\S*[\w\]]", str(stop.value))
+        assert [[*command(*QUICK, f"data.path={name}.csv", each)["weights"]] for each in advised] == cures
+
+
+@pytest.mark.filterwarnings("ignore:pence")
+def test_warnings_stand_beside_the_weights(command, tmp_path, capsys):
+    shutil.copy(FOLDER / "pence_pounds.csv", tmp_path)
+    result = command(*QUICK, "data.path=pence_pounds.csv")
+    assert "Birch" in result["warnings"][0]
+    assert re.search(r"Weight\n.*%\n\nWarning: A jump", capsys.readouterr().out, re.DOTALL)
