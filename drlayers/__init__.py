@@ -1,6 +1,6 @@
 """Distributionally robust optimisation as differentiable PyTorch layers.
 
-The names listed here are the whole public surface.
+The names listed here, in `drlayers.extend` and in `drlayers.skfolio` are the whole public surface.
 """
 
 from ._data.reader import read_returns
@@ -16,7 +16,8 @@ from ._problem.ambiguity.wasserstein import Wasserstein
 from ._problem.constraints import Constraints
 from ._problem.losses import CVaR, MeanCVaR, Newsvendor, PiecewiseAffine, PiecewiseUtility
 from ._solution import Solution, Status, WorstCase
-from ._tuning.tune import History, tune
+from ._tuning.tune import tune
+from ._tuning.tuner import History, Tuner
 
 __all__ = [
     "CVaR",
@@ -39,6 +40,7 @@ __all__ = [
     "SolverError",
     "Status",
     "TooLargeError",
+    "Tuner",
     "Wasserstein",
     "WorstCase",
     "comonotonicity_distance",

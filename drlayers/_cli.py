@@ -16,10 +16,11 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from ._errors import InputError, SolverError
+from drlayers._experiments.helpers.reports.text import printable
+
+from . import InputError, SolverError
 from ._overrides import quoted
-from ._problem.checks import whole_number
-from ._reports.text import printable
+from .extend import whole_number
 
 _OPTIONS_HINT = "drlayers --help lists the options."
 _GROUPS = (

@@ -2,7 +2,6 @@
 
 import bisect
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,9 +12,10 @@ from ._layers.call import Call
 from ._problem.ambiguity.ranks import Marginals, gap
 from ._problem.checks import as_tensor, choice, number, whole_number
 from ._problem.domains import Covariance, Domain
+from ._types import Numeric
 
 
-def _distribution(name: str, points: Any, masses: Any) -> tuple[Tensor, Tensor]:
+def _distribution(name: str, points: Numeric, masses: Numeric | None) -> tuple[Tensor, Tensor]:
     call = Call.of(name, points, masses, {}, {})
     if call.shape:
         raise InputError(f"{name} must be one distribution, (N, K), but has the batch shape {call.shape}.")
@@ -29,10 +29,10 @@ def _transport(first: np.ndarray, second: np.ndarray, costs: np.ndarray) -> floa
 
 
 def rank_distance(
-    atoms: Any,
-    samples: Any,
-    probabilities: Any = None,
-    sample_weights: Any = None,
+    atoms: Numeric,
+    samples: Numeric,
+    probabilities: Numeric | None = None,
+    sample_weights: Numeric | None = None,
     *,
     order: float = 1,
     norm: float = 1,
@@ -40,6 +40,10 @@ def rank_distance(
     """The paper's transport distance (5) from `atoms`, (M, K), to `samples`, (N, K), in the samples' ranks.
 
     `order` is q, and may be `math.inf`. The defaults give Spearman's footrule between distributions, the paper's (8).
+
+    Example:
+        >>> rank_distance([[1], [1], [1], [1]], [[1], [2], [3], [4]])  # gaps of 0, 0, 1/4 and 1/2
+        0.1875
     """
     order = math.inf if order in (math.inf, "inf") else number("order", order, 1)
     norm = choice("norm", norm, (1, 2, math.inf))
@@ -62,11 +66,12 @@ def rank_distance(
     )
 
 
-def spearman_footrule(first: Any, second: Any) -> float:
+def spearman_footrule(first: Numeric, second: Numeric) -> float:
     """Σ|rank in `first` − rank in `second`| for two scores of the same N items. Ties take their mean rank.
 
-    >>> spearman_footrule([10, 20, 30], [3, 2, 1])
-    4.0
+    Example:
+        >>> spearman_footrule([10, 20, 30], [3, 2, 1])
+        4.0
     """
     from scipy.stats import rankdata
 
@@ -78,16 +83,20 @@ def spearman_footrule(first: Any, second: Any) -> float:
     return float(np.abs(np.subtract(*(rankdata(score.detach().cpu().double()) for score in scores.values()))).sum())
 
 
-def comonotonicity_distance(samples: Any) -> float:
+def comonotonicity_distance(samples: Numeric) -> float:
     """The footrule distance from `samples`, (N, K), to the comonotone distribution with their marginals.
 
     It is zero if the coordinates rise together, and also if they are one rank from doing so (the paper's Example 4).
+
+    Example:
+        >>> comonotonicity_distance([[1, 10], [2, 20], [3, 30]])
+        0.0
     """
     data = _distribution("samples", samples, None)[0][0]
     return rank_distance(data, data.sort(0).values)
 
 
-def _correlation_matrix(name: str, value: Any) -> np.ndarray:
+def _correlation_matrix(name: str, value: Numeric) -> np.ndarray:
     matrix = as_tensor(name, value).detach().cpu().double()
     if matrix.ndim == 0:
         matrix = matrix.expand(2, 2).clone().fill_diagonal_(1)
@@ -97,11 +106,17 @@ def _correlation_matrix(name: str, value: Any) -> np.ndarray:
     return matrix.numpy()
 
 
-def gaussian_copula_distances(first: Any, second: Any, *, points: int = 4096, seed: int = 0) -> dict[str, float]:
+def gaussian_copula_distances(
+    first: Numeric, second: Numeric, *, points: int = 4096, seed: int = 0
+) -> dict[str, float]:
     """The distances of the paper's Table 1 between two Gaussian copulas, each a correlation or a matrix of them.
 
     `"wasserstein"` is exact W2 transport between `points` quasi-random points of each copula, and
     `"total_variation"` a quasi-Monte Carlo integral. The others are closed forms.
+
+    Example:
+        >>> round(gaussian_copula_distances(0.5, 0.99, points=64)["hellinger"], 2)
+        0.69
     """
     from scipy import linalg, spatial, stats
 

@@ -9,20 +9,28 @@ from torch import Tensor
 Record = TypeVar("Record")
 
 
-def map_tensors(function: Callable[..., Any], record: Record, *others: Any) -> Record:
-    """Apply `function` to each tensor of `record`, with the tensors in the same place in `others`."""
-    if isinstance(record, Tensor):
+def map_leaves(function: Callable[..., Any], record: Record, kind: type, *others: Any) -> Record:
+    """Apply `function` to each field of this kind in `record`, with the fields in the same place in `others`."""
+    if isinstance(record, kind):
         return function(record, *others)
     if isinstance(record, tuple):
-        fields = (map_tensors(function, *field) for field in zip(record, *others, strict=True))
-        return cast(Record, type(record)(*fields))
+        fields = [map_leaves(function, field, kind, *rest) for field, *rest in zip(record, *others, strict=True)]
+        return cast(Record, type(record)(*fields) if hasattr(record, "_fields") else tuple(fields))
     return record
 
 
-def tensors_of(record: Any) -> list[Tensor]:
-    found: list[Tensor] = []
-    map_tensors(found.append, record)
+def leaves_of(record: Any, kind: type) -> list[Any]:
+    found: list[Any] = []
+    map_leaves(found.append, record, kind)
     return found
+
+
+def map_tensors(function: Callable[..., Any], record: Record, *others: Any) -> Record:
+    return map_leaves(function, record, Tensor, *others)
+
+
+def tensors_of(record: Any) -> list[Tensor]:
+    return leaves_of(record, Tensor)
 
 
 def with_tensors(record: Record, tensors: Iterable[Tensor]) -> Record:

@@ -1,1 +1,1 @@
-"""What `drlayers experiment=NAME` runs. Each experiment is a module with a function `run(config, folder)`."""
+"""The experiments that the command runs, one to a file. Each has `run(config, folder)`."""

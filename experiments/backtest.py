@@ -12,17 +12,14 @@ import torch
 from tqdm import tqdm
 
 import drlayers as dr
-from drlayers._data.gaps import label
-from drlayers._data.meaning import period_of
-from drlayers._problem.checks import number
-from drlayers._problem.losses import tail_mean
-from drlayers._reports import files
-from drlayers._reports.journal import Journal
-from drlayers._reports.plots import drawing
-from drlayers._reports.text import printable, table
+from drlayers.extend import number, tail_mean
 
-from .building import Config, counts, layer_of, parameters_of, returns_of, tuner_of, window_of
-from .trading import Record, trade
+from .helpers.building import Config, counts, layer_of, parameters_of, returns_of, tuner_of, window_of
+from .helpers.reports import files
+from .helpers.reports.journal import Journal
+from .helpers.reports.plots import drawing
+from .helpers.reports.text import label, printable, table
+from .helpers.trading import Record, trade
 
 LABELS = {"equal": "Equal weights", "average": "Sample average", "grid": "Grid-tuned", "gradient": "Gradient-tuned"}
 SIMULATED_PERIODS = 48  # where experiment.periods is null and there is no file to end
@@ -51,7 +48,7 @@ class Optimised:
         elif layer.ambiguity.learn:
             grid = config["tuner"].get("grid", {}) if self.name == "grid" else {}
             tuner = tuner_of(config, method=self.name, grid=grid)
-            dr.tune(layer, past, **vars(replace(tuner, split=tuner.chosen_split(dated=True))))
+            (replace(tuner, split="walk_forward") if tuner.split == "auto" else tuner).tune(layer, past)
             parameters = {name: value for name, value in parameters_of(layer).items() if name in layer.ambiguity.learn}
         # The loss is for one period, and a trade serves `hold` of them.
         costs = {"previous": past.new_tensor(held), "cost": options["cost"] / options["hold"]}
@@ -135,7 +132,7 @@ def run(config: Config, folder: Path) -> float:
             )
         }
         records |= {name: trade(returns, first, window, hold, cost, each) for name, each in strategies.items()}
-    alpha, yearly = config["loss"].get("alpha", 0.05), period_of(frame.index)[1]
+    alpha, yearly = config["loss"].get("alpha", 0.05), frame.attrs.get("periods_per_year")
     figures = {name: _figures(record, alpha, yearly) for name, record in records.items()}
     objective = (
         config["loss"].get("c", 1) * figures["gradient"]["cvar"] - ("c" in config["loss"]) * figures["gradient"]["mean"]

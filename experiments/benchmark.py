@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from drlayers._problem.checks import choice, number
-from drlayers._reports import files
-from drlayers._reports.text import table
+from drlayers.extend import choice, number
 
-from .building import Config, counts
-from .reading import reading_ratios
-from .timing import OURS, SETS, Case, draw, measure, probe_of, solve
+from .helpers.benchmarking.reading import reading_ratios
+from .helpers.benchmarking.timing import OURS, SETS, Case, draw, measure, probe_of, solve
+from .helpers.building import Config, counts
+from .helpers.reports import files
+from .helpers.reports.text import table
 
 LINEAR, *OTHERS = list(SETS)[:4]
 FINITE_ORDERS = list(SETS)[4:]

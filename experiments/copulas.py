@@ -4,10 +4,10 @@ from itertools import pairwise
 from pathlib import Path
 
 import drlayers as dr
-from drlayers._reports import files
-from drlayers._reports.text import table
 
-from .building import Config, counts
+from .helpers.building import Config, counts
+from .helpers.reports import files
+from .helpers.reports.text import table
 
 HEADER = ["Correlations", "Fisher-Rao", "KL", "Burg", "Hellinger", "Bhattacharyya", "Total variation", "W2"]
 

@@ -14,16 +14,15 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 from tqdm import tqdm
 
 import drlayers as dr
-from drlayers._problem.checks import number
-from drlayers._problem.losses import tail_mean
-from drlayers._reports import files
-from drlayers._reports.journal import Journal
-from drlayers._reports.plots import drawing
-from drlayers._reports.text import table
+from drlayers.extend import number, tail_mean
 
-from . import regimes
-from .building import Config, counts, layer_of
-from .intervals import half_width
+from .helpers import regimes
+from .helpers.building import Config, counts, layer_of
+from .helpers.intervals import half_width
+from .helpers.reports import files
+from .helpers.reports.journal import Journal
+from .helpers.reports.plots import drawing
+from .helpers.reports.text import table
 
 LABELS = {
     "constant": "Best constant parameters",

@@ -7,10 +7,10 @@ from pathlib import Path
 from omegaconf import OmegaConf
 
 import drlayers as dr
-from drlayers._reports import files
-from drlayers._reports.text import table
 
-from .building import Config
+from .helpers.building import Config
+from .helpers.reports import files
+from .helpers.reports.text import table
 
 
 def _in_number_order(path: Path) -> list[str]:

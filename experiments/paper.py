@@ -9,15 +9,15 @@ import torch
 from tqdm import tqdm
 
 import drlayers as dr
-from drlayers._problem.checks import choice
-from drlayers._reports import files
-from drlayers._reports.journal import Journal
-from drlayers._reports.plots import drawing
-from drlayers._reports.text import table
-from drlayers._tuning.tune import Tuner
+from drlayers import Tuner
+from drlayers.extend import choice
 
-from .building import Config, counts, layer_of, market_of
-from .intervals import half_width, standard_error
+from .helpers.building import Config, counts, layer_of, market_of
+from .helpers.intervals import half_width, standard_error
+from .helpers.reports import files
+from .helpers.reports.journal import Journal
+from .helpers.reports.plots import drawing
+from .helpers.reports.text import table
 
 TEST_DRAWS = 1000
 PART = 10  # repetitions that are tuned in one batch, and saved together
@@ -51,12 +51,12 @@ def _part(config: Config, method: str, rho: float, repetitions: range) -> dict[s
     layer = layer_of(config, kind(**starts, learn=tuple(starts)) if starts else kind())
     chosen, solves = {}, [0] * len(returns)
     if tuner:
-        study = tuner.study(layer, returns)
-        trace = tuner.search(study)
-        chosen, solves = study.natural(trace.best_raws()), tuner.solves(study, trace).tolist()
+        histories = tuner.each(layer, returns)
+        chosen = {name: torch.stack([each.parameters[name][each.best] for each in histories]) for name in starts}
+        solves = [each.solves for each in histories]
     with torch.no_grad():
-        weights, call = layer(returns, **chosen), layer._call(tests, None, {})
-        test_loss = layer.loss._expected(call.values, weights[:, None].expand_as(tests), tests, call.weights)
+        weights = layer(returns, **chosen)
+        test_loss = layer.nominal_loss(weights, tests)
     regret = market.true_loss(weights.cpu().numpy(), loss["c"], loss["alpha"]) - market.least_loss(
         loss["c"], loss["alpha"]
     )

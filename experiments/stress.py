@@ -7,14 +7,14 @@ import numpy as np
 from tqdm import tqdm
 
 import drlayers as dr
-from drlayers._problem.checks import number
-from drlayers._reports import files
-from drlayers._reports.journal import Journal
-from drlayers._reports.text import table
+from drlayers.extend import number
 
-from .building import Config, counts
-from .stress_cases import Array, draw
-from .stress_checks import AGREEMENT, GRADIENT_ERROR, check
+from .helpers.building import Config, counts
+from .helpers.reports import files
+from .helpers.reports.journal import Journal
+from .helpers.reports.text import table
+from .helpers.stressing.cases import Array, draw
+from .helpers.stressing.checks import AGREEMENT, GRADIENT_ERROR, check
 
 BATCH = 25
 FAULTS = ("failed", "non-finite gradients", "disagree", "wrong gradients")

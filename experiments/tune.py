@@ -1,6 +1,7 @@
 """The main job: tune a layer on one window of returns, and explain the portfolio that it gives."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +12,13 @@ from hydra.core.hydra_config import HydraConfig
 from torch import Tensor
 
 import drlayers as dr
-from drlayers._data.gaps import label, ragged_ends
-from drlayers._data.source import listing
-from drlayers._reports import files
-from drlayers._reports.plots import drawing
-from drlayers._reports.text import printable
-from drlayers._tuning.tune import Tuner, is_dated
+from drlayers import Tuner
 
-from .building import Config, layer_of, parameters_of, returns_of, tuner_of, window_of
-from .summary import summary
+from .helpers.building import Config, layer_of, parameters_of, returns_of, tuner_of, window_of
+from .helpers.reports import files
+from .helpers.reports.plots import drawing
+from .helpers.reports.summary import summary
+from .helpers.reports.text import label, listing, printable
 
 
 def latest_window(frame: pd.DataFrame, length: int | None, chosen: bool = False) -> tuple[pd.DataFrame, list[str]]:
@@ -27,7 +26,7 @@ def latest_window(frame: pd.DataFrame, length: int | None, chosen: bool = False)
 
     With `chosen` the user named the assets, so one alone is no mistake.
     """
-    frame = frame[~ragged_ends(frame)]
+    frame = frame.drop(frame.index[frame.attrs.get("ragged", [])])
     window = frame if length is None else frame.iloc[-length:]
     whole, names = window.notna().all(), list(frame.columns)
     least = max(math.ceil(len(names) / 2), 1 if chosen and len(names) == 1 else 2)
@@ -63,7 +62,7 @@ def _binding(layer: dr.RobustPortfolio, returns: Tensor, solution: dr.Solution, 
         "mean_radius": 1e-3,
         "rank_radius": 1 / len(returns),
     }
-    for name, value in layer.ambiguity._values({}).items():
+    for name, value in layer.ambiguity.arguments().items():
         if name in least_steps:
             looser = layer.solve(returns, **{name: 1.05 * value + least_steps[name]}).value
             binding[name] = bool(looser - solution.value > scale)
@@ -78,17 +77,14 @@ def _binding(layer: dr.RobustPortfolio, returns: Tensor, solution: dr.Solution, 
     return binding | limits
 
 
-def _validation(
-    config: Config, layer: dr.RobustPortfolio, tuner: Tuner, returns: Tensor, dated: bool
-) -> dict[str, float]:
-    study = tuner.study(layer, returns[None], dated)
-    budget = 1.0 if layer.constraints.budget is None or layer.constraints.budget == 0 else layer.constraints.budget
-    equal = torch.ones_like(returns[study.folds.validation]) * budget / returns.shape[1]
-    return {
-        "tuned": float(study.losses({})),
-        "equal_weights": float(study.losses_of(equal[None, None])),
-        "sample_average": float(tuner.study(layer_of(config, dr.Empirical()), returns[None], dated).losses({})),
+def _validation(config: Config, layer: dr.RobustPortfolio, tuner: Tuner, returns: Tensor) -> dict[str, float]:
+    equal = (float(layer.constraints.arguments().get("budget", 0)) or 1.0) / returns.shape[1]
+    layers = {
+        "tuned": layer,
+        "equal_weights": dr.RobustDecision(dr.Empirical(), layer.loss, dr.Constraints(lower=equal, upper=equal)),
+        "sample_average": layer_of(config, dr.Empirical()),
     }
+    return {name: tuner.validation_loss(each, returns) for name, each in layers.items()}
 
 
 def _starting_points(layer: dr.RobustPortfolio, tuner: Tuner) -> list[str]:
@@ -131,7 +127,7 @@ def run(config: Config, folder: Path) -> float:
     window, left_out = latest_window(
         frame, length, config["data"]["name"] == "market" or bool(config["data"]["assets"])
     )
-    names, dated, notes = list(window.columns), is_dated(window), list(frame.attrs["notes"])
+    names, dated, notes = list(window.columns), isinstance(window.index, pd.DatetimeIndex), list(frame.attrs["notes"])
     span = f", {label(window.index[0])} to {label(window.index[-1])}" if dated else ""
     which = f"the last {len(window):,} of {len(frame):,}" if len(window) < len(frame) else f"all {len(frame):,}"
     notes.append(f"Using {which} {frame.attrs['period']}s{span}, and {len(names)} assets.")
@@ -141,16 +137,12 @@ def run(config: Config, folder: Path) -> float:
     print("\n".join(map(printable, notes)), flush=True)
 
     returns, history = torch.tensor(window.to_numpy(), device=config["device"]), None
-    if any(part.learn for part in layer._components()):
-        options = vars(tuner) | {"split": tuner.chosen_split(dated)}
-        history = dr.tune(layer, returns, progress=config["progress"], **options)
+    tuner = replace(tuner, split=tuner.split_for(window))
+    if any(part.learn for part in layer.components()):
+        history = tuner.tune(layer, returns, progress=config["progress"])
     with torch.no_grad():
         solution = layer.solve(returns)
-        call = layer._call(returns, None, {})
-        nominal = layer.loss._expected(
-            call.values, solution.decision.expand_as(call.samples), call.samples, call.weights
-        )
-        validation = _validation(config, layer, tuner, returns, dated)
+        nominal, validation = layer.nominal_loss(solution.decision, returns), _validation(config, layer, tuner, returns)
         result = {
             "objective": validation["tuned"],
             "weights": dict(zip(names, solution.decision.tolist(), strict=True)),
@@ -171,7 +163,5 @@ def run(config: Config, folder: Path) -> float:
     _plot(folder / "descent.png", history, result["weights"])
     files.write_csv(folder / "weights.csv", ["asset", "weight"], result["weights"].items())
     files.write_json(folder / "result.json", result)
-    print(
-        f"\n{summary(result, tuner.chosen_split(dated))}\n\nWrote result.json, weights.csv and descent.png to {folder}"
-    )
+    print(f"\n{summary(result, tuner.split)}\n\nWrote result.json, weights.csv and descent.png to {folder}")
     return validation["tuned"]

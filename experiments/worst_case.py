@@ -7,11 +7,11 @@ import numpy as np
 from scipy import stats
 
 import drlayers as dr
-from drlayers._reports import files
-from drlayers._reports.plots import drawing
-from drlayers._reports.text import table
 
-from .building import Config, counts
+from .helpers.building import Config, counts
+from .helpers.reports import files
+from .helpers.reports.plots import drawing
+from .helpers.reports.text import table
 
 MATRIX = [[1.0, 0.5], [0.5, 1.0]]
 

@@ -11,6 +11,7 @@ from hydra.core.global_hydra import GlobalHydra
 from drlayers import _cli
 
 torch.set_num_threads(1)  # the tests run in two processes
+os.environ["OMP_NUM_THREADS"] = os.environ["RAYON_NUM_THREADS"] = "1"  # and so must what they start
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
 
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from drlayers._experiments import paper, timing
-from drlayers._experiments.trading import trade
-
-from drlayers._data.market import Market
-from drlayers._reports import files
+from drlayers._experiments import paper
+from drlayers._experiments.helpers.benchmarking import timing
+from drlayers._experiments.helpers.market import Market
+from drlayers._experiments.helpers.reports import files
+from drlayers._experiments.helpers.trading import trade
 
 SMALL = "data.assets=3", "data.samples=12", "tuner.folds=2"
 QUICK = *SMALL, "tuner.steps=1"
@@ -163,7 +163,7 @@ def test_changing_the_future_changes_no_earlier_decision(command, tmp_path):
 
 
 def test_the_benchmark_s_plain_dual_is_our_problem():
-    from drlayers._experiments import peers
+    from drlayers._experiments.helpers.benchmarking import peers
 
     case = timing.Case("torch", "Linear-CRSO", 1, samples=8, assets=3)
     problem, dual = [part[0] for part in timing.draw(case, 0)], peers.PlainDual(8, 3)

@@ -70,6 +70,8 @@ def test_few_waits_in_an_iteration(name):
 
 
 def test_on_a_second_device():
+    if not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"):
+        pytest.skip("this torch cannot simulate a device")
     tests = Path(__file__).with_name("on_a_second_device.py")
     finished = subprocess.run([sys.executable, "-m", "pytest", "-q", tests], capture_output=True, text=True)
     assert finished.returncode == 0, finished.stdout

@@ -13,7 +13,7 @@ WEIGHTS = 1 + 0.3 * normal(12, seed=5).tanh()
 
 
 def inputs_of(layer):
-    finite = {name: value for name, value in layer.ambiguity._values({}).items() if value.isfinite().all()}
+    finite = {name: value for name, value in layer.ambiguity.arguments().items() if value.isfinite().all()}
     return {"samples": returns(), "sample_weights": WEIGHTS, "c": 3.0, "alpha": 0.3, **finite}
 
 

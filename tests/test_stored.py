@@ -8,10 +8,10 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
+from drlayers._experiments.helpers.reports import files
 from helpers import double
 
 import drlayers as dr
-from drlayers._reports import files
 
 FIXTURES = Path(__file__).with_name("fixtures")
 

@@ -2,30 +2,30 @@
 
 import numpy as np
 import pytest
-from drlayers._experiments import stress_cases, stress_checks
+from drlayers._experiments.helpers.stressing import cases, checks
 
 
 @pytest.mark.parametrize("index", range(20))
 def test_awkward_problems(index):
-    batch = stress_cases.draw(seed=0, index=index, batch=6)
-    result = stress_checks.check(batch, compared=1, differenced=2)
+    batch = cases.draw(seed=0, index=index, batch=6)
+    result = checks.check(batch, compared=1, differenced=2)
     assert result["failed"] == []
     assert result["non_finite"] == 0
-    assert result["errors"][-1] <= stress_checks.AGREEMENT  # those before it are NaN, as Clarabel failed
+    assert result["errors"][-1] <= checks.AGREEMENT  # those before it are NaN, as Clarabel failed
     assert len(result["gradient_errors"]) == (2 if batch.smoothing else 0)
-    assert all(error <= stress_checks.GRADIENT_ERROR for error in result["gradient_errors"])
+    assert all(error <= checks.GRADIENT_ERROR for error in result["gradient_errors"])
 
 
 def test_the_checks_catch_a_wrong_answer(monkeypatch):
-    batch, solve = stress_cases.draw(seed=0, index=9, batch=2)._replace(smoothing=1e-3), stress_checks._solution
+    batch, solve = cases.draw(seed=0, index=9, batch=2)._replace(smoothing=1e-3), checks._solution
 
     def spoiled(*arguments):
         solution = solve(*arguments)
         wrong = 2 * solution.value - solution.value.detach() + solution.value.detach().abs()
         return type(solution)(**vars(solution) | {"value": wrong, "decision": -5 * solution.decision - 1e9})
 
-    monkeypatch.setattr(stress_checks, "_solution", spoiled)
-    result = stress_checks.check(batch, compared=1, differenced=1)
+    monkeypatch.setattr(checks, "_solution", spoiled)
+    result = checks.check(batch, compared=1, differenced=1)
     assert len(result["failed"]) == 2
-    assert np.nanmax(result["errors"]) > stress_checks.AGREEMENT
-    assert result["gradient_errors"][0] > stress_checks.GRADIENT_ERROR
+    assert np.nanmax(result["errors"]) > checks.AGREEMENT
+    assert result["gradient_errors"][0] > checks.GRADIENT_ERROR

@@ -46,7 +46,7 @@ def test_the_empirical_loss_is_the_pooled_out_of_fold_one():
 
 def test_the_smooth_estimates_agree_on_normal_returns_and_vary_less():
     loss, draws = dr.MeanCVaR(10, 0.05), normal(2000, 40, 1)
-    values = {name: value.expand(2000) for name, value in loss._values({}).items()}
+    values = {name: value.expand(2000) for name, value in loss.arguments().items()}
     scores = {
         name: scorer(name, loss)[1](values, torch.ones_like(draws), draws, torch.full_like(draws[..., 0], 1 / 40))
         for name in ("empirical", "normal", "gini")

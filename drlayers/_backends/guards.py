@@ -1,7 +1,17 @@
 """Clear errors for the uses of autograd that neither back end supports."""
 
+from operator import attrgetter
+
 import torch
 from torch import Tensor
+
+
+def _ask_torch(path: str, *arguments: Tensor) -> bool:
+    """One of torch's private tests. If it has moved, the answer is no, and torch gives an error of its own."""
+    try:
+        return bool(attrgetter(path)(torch._C)(*arguments))
+    except (AttributeError, TypeError):
+        return False
 
 
 def refuse_unsupported_backward(*incoming: Tensor) -> None:
@@ -9,14 +19,14 @@ def refuse_unsupported_backward(*incoming: Tensor) -> None:
     if torch.is_grad_enabled():
         raise NotImplementedError("drlayers does not support double backward: call it without create_graph=True.")
     refuse_function_transforms()
-    if any(map(torch._C._functorch.is_legacy_batchedtensor, incoming)):
+    if any(_ask_torch("_functorch.is_legacy_batchedtensor", gradient) for gradient in incoming):
         raise NotImplementedError(
             "drlayers does not support vmap over its backward pass: leave out vectorize=True or is_grads_batched=True."
         )
 
 
 def refuse_function_transforms() -> None:
-    if torch._C._are_functorch_transforms_active():
+    if _ask_torch("_are_functorch_transforms_active"):
         raise NotImplementedError(
             "drlayers does not support vmap or the other torch.func transforms. The layers batch over leading "
             "dimensions by themselves, and torch.autograd gives their gradients."

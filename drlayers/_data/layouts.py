@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +38,7 @@ def panel(table: Table, name: str, source: Source) -> Panel:
     width = len(header[0]) if header else body[0].widths()[0]
     columns = [index for index in range(width) if index != date_column]
     # The last row names a column, unless another has a long table's headings.
-    rows_by_rank = sorted(header[::-1], key=lambda row: {*map(key, row)}.isdisjoint(_ASSET_HEADINGS[:8]))
+    rows_by_rank = sorted(header, key=lambda row: not {*map(key, row)}.isdisjoint(_ASSET_HEADINGS[:8]))[::-1]
     names = {index: next((row[index] for row in rows_by_rank if row[index]), "") for index in columns}
     parsed = numerals.parse(body, names, source)
     columns = [index for index in columns if (header and header[-1][index]) or index not in parsed.empty]
@@ -232,7 +231,7 @@ def _wide(
     values = values.sort_index() if table.date_column is not None else values
     if header:
         # A merged cell is written once, at its left end.
-        spread = [[row[0], *accumulate(row[1:], lambda last, cell: cell or last)] for row in header[:-1]] + header[-1:]
+        spread = [[row[0], *_filled_rightwards(row[1:])] for row in header[:-1]] + header[-1:]
         over_values = [{index: row[index] for index in names} for row in spread]
         columns = headers.columns_of(over_values, [row[table.date_column or 0] for row in header], values, source)
     else:
@@ -262,6 +261,10 @@ def _wide(
         np.broadcast_to(rows.to_numpy()[:, None], found.shape), found.index, found.columns, copy=False
     )
     return Panel(found, places, field, percent, currency)
+
+
+def _filled_rightwards(cells: list[str]) -> list[str]:
+    return pd.Series(cells, dtype=object).mask(lambda row: row == "").ffill().fillna("").tolist()
 
 
 def _refuse_unclear_names(names: dict[int, str], table: Table, source: Source) -> None:

@@ -51,11 +51,17 @@ def read_returns(
         assets: the assets to keep, in this order.
         exclude: assets to leave out.
         gaps: `"keep"` leaves NaN around a missing price. `"merge"` drops the dates of short gaps for all assets.
-        dayfirst, date_format: how to read dates such as 01/02/2020, or a `strptime` format.
-        decimal, delimiter, encoding: of a text file.
+        dayfirst: how to read dates such as 01/02/2020.
+        date_format: a `strptime` format.
+        decimal: the decimal mark of a text file.
+        delimiter: its delimiter.
+        encoding: its encoding.
         header: whether a table without dates starts with names, where its first row is all whole numbers.
         missing: further texts or numbers that mark a missing value.
         max_megabytes: larger files are refused.
+
+    Example:
+        >>> read_returns("prices/*.csv", gaps="merge")  # doctest: +SKIP
     """
     # pandas takes a second to import, and a training loop may never need it.
     from .gaps import GAPS

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from . import cells, gaps, joining, layouts, meaning, plausibility, tables
@@ -59,6 +60,13 @@ def read(source: Source) -> pd.DataFrame:
         raise source.error("no asset has two prices in a row, so there are no returns.")
     gaps.describe(returns, source)
     plausibility.warn(values, returns, kind, source)
-    period = meaning.period_of(returns.index)[0]
-    returns.attrs = {"kind": kind, "period": period, "notes": source.notes, "warnings": source.warnings}
+    (period, yearly), ragged = meaning.period_of(returns.index), gaps.ragged_ends(returns)
+    returns.attrs = {
+        "kind": kind,
+        "period": period,
+        "periods_per_year": yearly,
+        "ragged": np.flatnonzero(ragged).tolist(),
+        "notes": source.notes,
+        "warnings": source.warnings,
+    }
     return returns

@@ -75,7 +75,7 @@ class Assembler:
 
     @cached_property
     def pieces(self) -> Tensor:
-        return self.loss._pieces(self.call.values, self.call.samples.shape[2])
+        return self.loss.pieces(self.call.values, self.call.samples.shape[2])
 
     @property
     def entries(self) -> int:
@@ -86,7 +86,7 @@ class Assembler:
         if self.fixed is not None:
             sized({"weights": self.fixed}, {"weights": Domain("D")}, {"D": self.entries})
             return {}
-        domains = self.constraints._domains
+        domains = self.constraints.domains
         limits = sized(
             {name: self.call.values[name] for name in domains if name in self.call.values}, domains, {"D": self.entries}
         )
@@ -119,13 +119,13 @@ class Assembler:
         own = loss_size(pieces, self.spread)
         # A decision that only shifts the loss, as an order does, has units of its own, so a large guess is harmless.
         shifts_only = (pieces[:, :, 1:, 1:] == 0).flatten(1).all(1)
-        if self.loss._per_column:  # then it is an amount of the data's own kind, and a nearer fence limits its drift
+        if self.loss.per_column:  # then it is an amount of the data's own kind, and a nearer fence limits its drift
             own = own.where(~shifts_only, self.call.samples.abs().amax((1, 2)) / 10)
         return Clues(budget.maximum(own * shifts_only), forced, torch.cat([stops, own[:, None]], 1), own)
 
     def at(self, size: Tensor, smoothing: float = 0.0) -> Assembly:
         call, entries, limits = self.call, self.entries, self.limits
-        units, gap = Units.of(self.pieces, self.origin, self.spread, size, self.loss._steepness(call.values)), None
+        units, gap = Units.of(self.pieces, self.origin, self.spread, size, self.loss.steepness(call.values)), None
         if smoothing:
             share = self._smoothed_share(units)
             # The back ends hold the gap fixed, so its derivative enters through the loss's unit.
@@ -137,15 +137,20 @@ class Assembler:
         unit = units.variables[:, :entries]
         if self.fixed is not None:
             program = _held_at(program, self.fixed / unit)
-        program, layout = self.constraints._attach(program, limits, units, entries, size)
+        program, layout = self.constraints.attach(program, limits, units, entries, size)
         likely = (0.99 * limits.get("previous", 0) + 0.01 * size[:, None] / entries) / unit
         room = room_of(program, layout, pad(likely.detach(), (0, program.variables - entries)))
         context = Context(call.values | limits, call.samples, units, call.require, self.wants_atoms, smoothing)
-        program = self.ambiguity._attach(room.opened(program) if room else program, context)
+        program = self.ambiguity.attach(room.opened(program) if room else program, context)
         return Assembly(program, context, layout, room, entries, size.detach(), offset, self.fixed)
 
+    def trading_cost(self, decision: Tensor) -> Tensor | float:
+        sized({"decision": decision}, {"decision": Domain("D")}, {"D": self.entries})
+        limits = self.limits
+        return (limits["cost"] * (decision - limits["previous"]).abs()).sum(1) if "cost" in limits else 0.0
+
     def _smoothed_share(self, units: Units) -> Tensor:
-        least = self.loss._least_scale(self.call.values, self.call.samples, self.call.weights)
+        least = self.loss.least_scale(self.call.values, self.call.samples, self.call.weights)
         if least is None:
             return torch.ones_like(units.loss)
         return ((PARTS_APART * least).minimum(units.loss) / units.loss).clamp_min(LEAST_SHARE)

@@ -6,8 +6,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._errors import InputError, SolverError
-from .._problem.losses import Loss, TailLoss
-from .._problem.program import Answer, BoxMenu, MomentBound, Plan, Program
+from .._problem.losses import Loss
+from .._problem.program import Answer, Plan, Program
 from .._records import select
 from .._solution import Status, WorstCase
 from .assembly import Assembly
@@ -26,8 +26,8 @@ def distribution(call: Call, assembly: Assembly, answer: Answer, plan: Plan, los
     atoms = units.origin[:, None] + units.spread[:, None, None] * plan.atoms.flatten(1, 2)
     atoms = on_their_stops(atoms, call, units.spread)
     decision = assembly.decision(answer)
-    if isinstance(loss, TailLoss) or not loss.auxiliary:
-        value = loss._expected(call.values, decision[:, None].expand(-1, atoms.shape[1], -1), atoms, probabilities)
+    if loss.has_closed_form():
+        value = loss.expected(call.values, decision[:, None].expand(-1, atoms.shape[1], -1), atoms, probabilities)
     else:
         value = (_losses(program, answer.variables, plan.atoms).flatten(1) * probabilities).sum(1) * units.loss
         value = value + assembly.offset
@@ -58,7 +58,7 @@ def one_point_each(call: Call, assembly: Assembly, answer: Answer, plan: Plan) -
         raise InputError("n_point needs a set that moves the samples, which the moment set does not.")
     means = (plan.atoms * (plan.masses / plan.masses.sum(2, keepdim=True))[..., None]).sum(2, keepdim=True)
     # Merging a sample's atoms at their mean stays inside any convex set. Without a moment bound, rounding does better.
-    if program.transport and not isinstance(program.transport.region, MomentBound):
+    if program.transport and program.transport.region.is_separable():
         candidates = torch.cat([program.samples[:, :, None], means, plan.atoms], 2)
         for item in (answer.status == Status.SOLVED).nonzero()[:, 0].tolist():
             one = slice(item, item + 1)
@@ -77,13 +77,8 @@ def _best_rounding(program: Program, variables: Tensor, candidates: Tensor) -> T
     shares = weights * (torch.linalg.vector_norm(moves, transport.norm, 3) / transport.radius) ** transport.order
     # A move that would overspend the whole budget alone is cut back to it.
     cut = shares.clamp_min(1)
-    candidates, budgets = samples + moves / cut[..., None] ** (1 / transport.order), [shares / cut]
-    if isinstance(menu := transport.region, BoxMenu):
-        points = candidates[:, :, :, None]
-        inside = (menu.lower[:, :, None] - 1e-12 <= points) & (points <= menu.upper[:, :, None] + 1e-12)
-        inside = inside.all(4, keepdim=True) if menu.fees.shape[3] == 1 else inside
-        fees = menu.fees[:, :, None].masked_fill(~inside, torch.inf).amin(3).sum(3)
-        budgets.append((weights * fees / menu.allowance.clamp_min(1e-9)).nan_to_num(2.0).clamp_max(2.0))
+    candidates = samples + moves / cut[..., None] ** (1 / transport.order)
+    budgets = [shares / cut, *transport.region.shares(candidates, program.weights)]
     losses = _losses(program, variables, candidates)
     gains = (weights * (losses - losses[..., :1])).flatten().cpu().numpy()
     _, count, options, size = candidates.shape

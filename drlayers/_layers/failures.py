@@ -10,7 +10,7 @@ from torch import Tensor
 from .._backends import interior
 from .._backends.settings import Settings
 from .._errors import EmptySetError, InfeasibleError, SolverError, warn
-from .._problem.program import Answer, MomentBound, Program
+from .._problem.program import Answer, Program
 from .._records import map_tensors, select
 from .._solution import Status
 from .assembly import Assembly
@@ -32,7 +32,7 @@ def diagnosed(program: Program, answer: Answer, settings: Settings) -> Tensor:
     # The fence holds only the decision. A loss's own variables can still run off towards minus infinity.
     runaway = (answer.value < -1e3) & (answer.variables.abs().amax(1) > 1e5)
     status = answer.status[items].masked_fill(runaway[items], Status.UNBOUNDED)
-    if len(items) and program.transport and isinstance(program.transport.region, MomentBound):
+    if len(items) and program.transport and not program.transport.region.is_separable():
         status = status.masked_fill(_is_empty(select(program, items), settings), Status.EMPTY_SET)
     return answer.status.index_put((items,), status)
 

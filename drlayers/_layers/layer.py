@@ -1,16 +1,17 @@
 """The layers."""
 
-from collections.abc import Collection
-from typing import Any
+import copy
+from collections.abc import Callable, Collection
+from typing import Any, Literal, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from .._backends import conic
-from .._backends.guards import refuse_function_transforms
 from .._backends.settings import Settings
 from .._errors import InputError, warn
-from .._problem.ambiguity.base import AmbiguitySet, support_arguments
+from .._problem.ambiguity.base import AmbiguitySet
+from .._problem.ambiguity.empirical import Empirical
 from .._problem.checks import choice, number, whole_number
 from .._problem.component import Component
 from .._problem.constraints import Constraints
@@ -19,15 +20,26 @@ from .._problem.labels import Argument
 from .._problem.losses import Loss
 from .._records import map_tensors
 from .._solution import Solution, Status, WorstCase
+from .._types import Backend, Numeric, Solver
 from . import failures
 from .assembly import Assembler
 from .call import Call
 from .distribution import distribution, one_point_each
+from .gathering import gathered
 from .sizing import Attempt, solved
+
+Result = TypeVar("Result")
+
+
+def _eager(function: Callable[..., Result]) -> Callable[..., Result]:
+    """The number of iterations depends on the data, so a compiled model leaves a solve out of its graph."""
+    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
 
 
 class RobustDecision(nn.Module):
     """The decision that minimises a loss's worst expectation over an ambiguity set, as a differentiable layer.
+
+    It solves min over x of sup over μ of E_μ[loss(x, ξ)], with x in the constraints and μ in the set.
 
     Args:
         ambiguity: the set of distributions, such as `LinearCRSO`.
@@ -44,6 +56,12 @@ class RobustDecision(nn.Module):
 
     A call takes samples of shape (..., N, K), `sample_weights` of shape (..., N), and any numeric argument of the
     ambiguity set, the loss or the constraints by name. Leading dimensions broadcast.
+
+    Example:
+        >>> import drlayers as dr
+        >>> layer = dr.RobustDecision(dr.Empirical(), dr.Newsvendor(holding=1.0, backorder=3.0))
+        >>> layer([[10.0], [20.0], [30.0], [40.0], [50.0]]).round()  # the demand's quantile at 3/4
+        tensor([40.], dtype=torch.float64)
     """
 
     _data_name = "samples"
@@ -53,11 +71,11 @@ class RobustDecision(nn.Module):
         ambiguity: AmbiguitySet,
         loss: Loss,
         constraints: Constraints | None = None,
-        backend: str = "auto",
+        backend: Backend = "auto",
         smoothing: float = 0.0,
-        on_failure: str = "raise",
+        on_failure: Literal["raise", "mask"] = "raise",
         *,
-        solver: str = "clarabel",
+        solver: Solver = "clarabel",
         tolerance: float = 1e-8,
         max_iterations: int = 150,
         memory_budget: float = 4e9,
@@ -76,25 +94,22 @@ class RobustDecision(nn.Module):
         self.tolerance, self.max_iterations, self.memory_budget = tolerance, max_iterations, memory_budget
         self._settings()
 
-    def forward(self, samples: Any, sample_weights: Any = None, **arguments: Any) -> Tensor:
+    def forward(self, samples: Numeric, sample_weights: Numeric | None = None, **arguments: Numeric | None) -> Tensor:
         """The robust decision, (..., D)."""
         return self.solve(samples, sample_weights, **arguments).decision
 
-    def solve(self, samples: Any, sample_weights: Any = None, **arguments: Any) -> Solution:
+    def solve(self, samples: Numeric, sample_weights: Numeric | None = None, **arguments: Numeric | None) -> Solution:
         """The robust decision, with its value, status and multipliers."""
-        if torch.compiler.is_compiling():
-            # The number of iterations depends on the data, so a compiled model leaves the solve out of its graph.
-            return torch.compiler.disable(self._solve)(samples, sample_weights, arguments)
-        return self._solve(samples, sample_weights, arguments)
+        return _eager(self._solve)(samples, sample_weights, arguments)
 
-    def _solve(self, samples: Any, sample_weights: Any, arguments: dict[str, Any]) -> Solution:
+    def _solve(self, samples: Numeric, sample_weights: Any, arguments: dict[str, Any]) -> Solution:
         settings, call = self._settings(), self._call(samples, sample_weights, arguments)
         if len(call.samples) == 0:
             return self._no_solutions(call, settings)
         assembly, answer, _ = self._attempt(call, settings)
         converged, units = answer.status == Status.SOLVED, assembly.context.units
         with torch.no_grad():
-            multipliers = self.ambiguity._prices(assembly.program, answer, assembly.context) | assembly.prices(answer)
+            multipliers = self.ambiguity.prices(assembly.program, answer, assembly.context) | assembly.prices(answer)
         return Solution(
             call.unflatten(assembly.decision(answer).where(converged[:, None], 0.0)),
             call.unflatten(assembly.value(answer).where(converged, torch.nan)),
@@ -104,12 +119,78 @@ class RobustDecision(nn.Module):
             call.unflatten(answer.iterations),
             {name: call.unflatten(price) for name, price in multipliers.items()},
             settings.backend,
-            call.columns if self.loss._per_column else None,
+            call.columns if self.loss.per_column else None,
         )
+
+    def nominal_loss(
+        self, decision: Numeric, samples: Numeric, sample_weights: Numeric | None = None, **arguments: Numeric | None
+    ) -> Tensor:
+        """The loss of a decision (..., D) on the samples as they are, (...), with any trading cost.
+
+        It is differentiable in everything. The decision need not meet the constraints, and the set plays no part.
+
+        Example:
+            >>> import drlayers as dr
+            >>> layer = dr.RobustPortfolio(dr.Wasserstein(0.01), dr.CVaR(alpha=0.5))
+            >>> round(layer.nominal_loss([0.5, 0.5], [[0.1, 0.3], [-0.1, -0.3]]).item(), 6)
+            0.2
+        """
+        of_the_set = (
+            {*self.ambiguity.domains, "support"}
+            if "support_lower" in self.ambiguity.domains
+            else self.ambiguity.domains
+        )
+        own = {name: value for name, value in arguments.items() if name not in of_the_set}
+        return _eager(self._with(Empirical())._judged)(decision, samples, sample_weights, own)
+
+    def robust_loss(
+        self, decision: Numeric, samples: Numeric, sample_weights: Numeric | None = None, **arguments: Numeric | None
+    ) -> Tensor:
+        """The worst expected loss of a decision (..., D) over the set, (...), with any trading cost.
+
+        It is differentiable in everything, and ignores smoothing and the constraints. At the exact robust decision it
+        is `solve(...).value`, so the difference from that is a regret.
+
+        Example:
+            >>> import drlayers as dr
+            >>> layer = dr.RobustPortfolio(dr.Wasserstein(0.01), dr.CVaR(alpha=0.5))
+            >>> round(layer.robust_loss([1.0, 0.0], [[0.1, 0.3], [-0.1, -0.3]]).item(), 6)  # 0.1 + 0.01/0.5
+            0.12
+        """
+        return _eager(self._judged)(decision, samples, sample_weights, arguments)
+
+    def _judged(
+        self, decision: Numeric, samples: Numeric, sample_weights: Numeric | None, arguments: dict[str, Any]
+    ) -> Tensor:
+        settings, call = (
+            self._settings()._replace(smoothing=0.0),
+            self._call(samples, sample_weights, arguments, decision=decision),
+        )
+        if len(call.samples) == 0:
+            return self._no_solutions(call, settings).value
+        fixed = call.values["decision"]
+        cost = Assembler(call, self.ambiguity, self.loss, self.constraints).trading_cost(fixed)
+        if isinstance(self.ambiguity, Empirical) and self.loss.has_closed_form():
+            repeated = fixed[:, None].expand(-1, call.samples.shape[1], -1)
+            return call.unflatten(self.loss.expected(call.values, repeated, call.samples, call.weights) + cost)
+        assembly, answer, _ = self._attempt(call, settings, fixed=fixed)
+        return call.unflatten((assembly.value(answer) + cost).where(answer.status == Status.SOLVED, torch.nan))
+
+    def _with(self, ambiguity: AmbiguitySet) -> "RobustDecision":
+        """The same layer, sharing its parameters, around another set."""
+        other = copy.copy(self)
+        other._modules = self._modules | {"ambiguity": ambiguity}
+        return other
 
     @torch.no_grad()
     def worst_case(
-        self, samples: Any, sample_weights: Any = None, *, weights: Any = None, n_point: bool = False, **arguments: Any
+        self,
+        samples: Numeric,
+        sample_weights: Numeric | None = None,
+        *,
+        weights: Numeric | None = None,
+        n_point: bool = False,
+        **arguments: Numeric | None,
     ) -> WorstCase:
         """The distribution that the adversary picks.
 
@@ -118,9 +199,8 @@ class RobustDecision(nn.Module):
             n_point: keep each sample whole, at one point, as in the paper's programs (19) and (24).
         """
         settings = self._settings()._replace(smoothing=0.0)
-        if weights is not None:
-            arguments["weights"] = weights
-        call = self._call(samples, sample_weights, arguments, given_decision=weights is not None)
+        held = {} if weights is None else {"weights": weights}
+        call = self._call(samples, sample_weights, arguments, **held)
         if len(call.samples) == 0:
             empty = call.samples[..., 0]
             return WorstCase(*map(call.unflatten, (call.samples, empty, empty.long(), empty.sum(1))))
@@ -136,45 +216,27 @@ class RobustDecision(nn.Module):
             plan = one_point_each(call, assembly, answer, plan)
         return distribution(call, assembly, answer, plan, self.loss)
 
-    def _components(self) -> tuple[Component, ...]:
+    def components(self) -> tuple[Component, ...]:
+        """The set, the loss and the constraints."""
         return self.ambiguity, self.loss, self.constraints
 
     def _defaults(self, given: Collection[str]) -> dict[str, float]:
         return {}
 
-    def _call(
-        self,
-        samples: Any,
-        sample_weights: Any,
-        arguments: dict[str, Any],
-        given_decision: bool = False,
-        parts: tuple[Component, ...] | None = None,
-    ) -> Call:
-        refuse_function_transforms()
-        domains = {name: domain for part in self._components() for name, domain in part._domains.items()}
-        arguments, values = dict(arguments), {}
-        if "support" in arguments and "support_lower" in domains:
-            arguments |= support_arguments(arguments.pop("support"))
-        if given_decision:
-            domains["weights"], values["weights"] = Domain("D"), Argument.of("weights", arguments.pop("weights"))
-        if unknown := arguments.keys() - domains.keys():
-            raise InputError(f"This layer has no argument {min(unknown)}. It takes: {', '.join(domains)}.")
-        for part in parts or self._components():
-            values |= part._arguments(arguments)
-        defaults = self._defaults(values)
-        values |= {name: Argument.of(name, value) for name, value in defaults.items()}
-        kind = {"per_column": self.loss._per_column, "portfolio": self.loss._portfolio}
-        return Call.of(self._data_name, samples, sample_weights, values, domains, **kind)._replace(
-            defaults=(*defaults,)
-        )
+    def _call(self, samples: Any, sample_weights: Any, arguments: dict[str, Any], **decisions: Numeric) -> Call:
+        """`decisions` are given ones, by the names that the user knows them by."""
+        given, domains = gathered(self.components(), arguments)
+        defaults = self._defaults(given)
+        given |= {name: Argument.of(name, value) for name, value in (defaults | decisions).items()}
+        domains |= dict.fromkeys(decisions, Domain("D"))
+        kind = {"per_column": self.loss.per_column, "portfolio": self.loss.portfolio}
+        return Call.of(self._data_name, samples, sample_weights, given, domains, **kind)._replace(defaults=(*defaults,))
 
     def _settings(self) -> Settings:
         """The options, checked on every call because they are plain attributes that users may set."""
         choice("on_failure", self.on_failure, ("raise", "mask"))
         backend = choice("backend", self.backend, ("auto", "torch", "cvxpylayers"))
-        reason = (
-            "the constraints include cvxpy ones" if self.constraints.custom else self.ambiguity._needs_cvxpylayers()
-        )
+        reason = "the constraints include cvxpy ones" if self.constraints.custom else self.ambiguity.needs_cvxpylayers()
         if backend == "torch" and reason:
             raise InputError(f'backend="torch" cannot solve this, because {reason}. Use "cvxpylayers" or "auto".')
         backend = backend if backend != "auto" else "cvxpylayers" if reason else "torch"
@@ -207,7 +269,7 @@ class RobustDecision(nn.Module):
         return attempt._replace(answer=blank._replace(status=status, gap=answer.gap, iterations=answer.iterations))
 
     def _no_solutions(self, call: Call, settings: Settings) -> Solution:
-        size = self.loss._pieces(call.values, call.samples.shape[2]).shape[3] - 1 - self.loss.auxiliary
+        size = self.loss.pieces(call.values, call.samples.shape[2]).shape[3] - 1 - self.loss.auxiliary
         # Summing the inputs keeps the outputs in the graph, so a training step on an empty batch gives zeros.
         value = sum(
             (part.flatten(1).sum(1) if part.ndim > 1 else part for part in call.values.values()),

@@ -1,7 +1,5 @@
 """The worst case of a concave quadratic loss, as in the paper's Example 7."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -13,26 +11,35 @@ from .._problem.labels import Argument
 from .._problem.losses import MeanCVaR
 from .._records import map_tensors, select
 from .._solution import WorstCase
+from .._types import Numeric
 from .assembly import Assembler
 from .call import Call
 from .distribution import on_their_stops
 
 
 @torch.no_grad()
-def quadratic_worst_case(ambiguity: AmbiguitySet, samples: Any, matrix: Any, sample_weights: Any = None) -> WorstCase:
+def quadratic_worst_case(
+    ambiguity: AmbiguitySet, samples: Numeric, matrix: Numeric, sample_weights: Numeric | None = None
+) -> WorstCase:
     """The distribution in the set that maximises E[−ξᵀ·matrix·ξ], for a positive semidefinite matrix (..., K, K).
 
     The set is `LinearCRSO`, `Wasserstein`, or `RankCRSO` with `rank_order=inf`. The result has one atom a sample.
+
+    Example:
+        >>> import drlayers as dr
+        >>> worst = quadratic_worst_case(dr.Wasserstein(0.5, order=2), [[2.0]], [[1.0]])
+        >>> round(worst.value.item(), 4)  # the sample moves to 1.5
+        -2.25
     """
     from .._backends.conic.concave import nearest_points
 
-    if not isinstance(ambiguity, TransportSet) or ambiguity._needs_cvxpylayers():
+    if not isinstance(ambiguity, TransportSet) or ambiguity.needs_cvxpylayers():
         raise InputError("A quadratic loss needs LinearCRSO, Wasserstein, or RankCRSO with rank_order=inf.")
     # Only the set's part of the program is used, so any loss will do for building it.
     loss = MeanCVaR()
-    values = ambiguity._arguments({}) | loss._arguments({}) | {"matrix": Argument.of("matrix", matrix)}
+    values = ambiguity._given({}) | loss._given({}) | {"matrix": Argument.of("matrix", matrix)}
     call = Call.of(
-        "samples", samples, sample_weights, values, ambiguity._domains | loss._domains | {"matrix": Covariance()}
+        "samples", samples, sample_weights, values, ambiguity.domains | loss.domains | {"matrix": Covariance()}
     )
     assembler = Assembler(call, ambiguity, loss, Constraints(), wants_atoms=True)
     program, context, *_ = assembler.at(assembler.clues.guess())

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._backends import conic, interior
 from .._backends.settings import Settings
-from .._problem.program import Answer, BoxMenu, Plan
+from .._problem.program import Answer, Plan
 from .._problem.size import FENCE
 from .._solution import Status
 from .assembly import Assembler, Assembly
@@ -34,7 +34,7 @@ class Attempt(NamedTuple):
         program, plan = assembly.program, None
         if assembler.wants_atoms:
             # An interior point's multipliers are the more accurate, so use them wherever the torch back end applies.
-            backend = conic if program.transport and isinstance(program.transport.region, BoxMenu) else interior
+            backend = interior if interior.takes(program) else conic
             answer, plan = backend.solve_with_plan(program, settings)
         elif settings.backend == "torch":
             answer = interior.solve(program, settings)

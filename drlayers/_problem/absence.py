@@ -18,11 +18,12 @@ def without_absent_samples(samples: Tensor, weights: Tensor) -> Tensor:
 
 
 def without_absent_assets(samples: Tensor, weights: Tensor, values: Values) -> tuple[Tensor, Values]:
-    """An asset is absent from a window if it has a gap there and its bounds fix it at zero. Its returns become zero."""
-    if "lower" not in values or "upper" not in values:
+    """An asset is absent from a window if it has a gap there and is not held: by its bounds, or by a given decision."""
+    given = [values[name] for name in ("decision", "weights") if name in values]
+    if not (limits := given or ([values["lower"], values["upper"]] if {"lower", "upper"} <= values.keys() else [])):
         return samples, values
     gaps = (~samples.isfinite() & (weights[..., None] > 0)).any(1)
-    absent = gaps & (values["lower"] == 0) & (values["upper"] == 0)
+    absent = gaps & (torch.stack(limits) == 0).all(0)
     changed = {name: values[name].masked_fill(absent, entry) for name, entry in _NEUTRAL.items() if name in values}
     if "sigma0" in values:
         changed["sigma0"] = values["sigma0"].masked_fill(absent[:, None] | absent[..., None], 0.0)

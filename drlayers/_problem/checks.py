@@ -62,6 +62,7 @@ def choice(name: str, value: Any, options: Collection[Any]) -> Any:
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
+    """An integer of at least `least`, or an `InputError` with this name."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
     return int(value)

@@ -7,33 +7,50 @@ import torch
 from torch import Tensor, nn
 
 from .._errors import InputError
+from .._types import Numeric
 from .devices import fitting, has_float64, precise, solving_device
 from .domains import Domain
 from .labels import Argument, Axis
 
 Values = dict[str, Tensor]
+"""A call's numeric arguments by name, in natural units. Each is float64, with one batch dimension B."""
+
+# Sets that follow the first release's manual define these hooks with a leading underscore.
+_ONCE_PRIVATE = ("domains", "options", "attach", "prices", "ranges", "needs_cvxpylayers")
 
 
 class Component(nn.Module):
-    """Each name in `_domains` is an attribute that reads and writes the argument in its natural units.
+    """A module whose numeric arguments may be fixed, learned, or given with a call.
 
-    A fixed argument is stored under its own name. A learned one is its domain's code for the starting value, the
-    buffer `start_<name>`, plus the parameter `raw_<name>`. That begins at zero, so weight decay pulls towards the
-    start. The buffer `unit_<name>` holds the domain's unit, if it has one.
+    A subclass lists them in `domains`, and passes their values to `super().__init__(learn, name=value)`. Each is then
+    an attribute that reads and writes in natural units. A fixed one is stored under its own name. A learned one is its
+    domain's code for the starting value, the buffer `start_<name>`, plus the parameter `raw_<name>`. That begins at
+    zero, so weight decay pulls towards the start. The buffer `unit_<name>` holds the domain's unit, if it has one.
+
+    Attributes:
+        domains: each numeric argument's shape and allowed values.
+        options: the names of the other attributes that `repr` shows.
+        learn: the names of the learned arguments.
     """
 
-    _domains: ClassVar[dict[str, Domain]] = {}
-    _options: ClassVar[tuple[str, ...]] = ()  # the other constructor arguments, for `repr`
+    domains: ClassVar[dict[str, Domain]] = {}
+    options: ClassVar[tuple[str, ...]] = ()
 
-    def __init__(self, learn: str | Iterable[str] = (), **arguments: Any) -> None:
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name in _ONCE_PRIVATE:
+            if f"_{name}" in vars(cls) and name not in vars(cls):
+                setattr(cls, name, vars(cls)[f"_{name}"])
+
+    def __init__(self, learn: str | Iterable[str] = (), **arguments: Numeric | None) -> None:
         super().__init__()
         self.learn = (learn,) if isinstance(learn, str) else tuple(dict.fromkeys(learn))
         self._labels: dict[str, tuple[Axis, ...]] = {}
         # A tensor in a graph that was assigned to a learned argument, and the raw value that it gave.
         self._sources: dict[str, tuple[Tensor, Tensor]] = {}
         for name in self.learn:
-            if name not in self._domains:
-                options = ", ".join(self._domains) or "nothing"
+            if name not in self.domains:
+                options = ", ".join(self.domains) or "nothing"
                 raise InputError(f"learn names {name!r}, but {type(self).__name__} can learn: {options}.")
             if arguments[name] is None:
                 raise InputError(f"To learn {name}, pass its starting value as {name}=.")
@@ -45,11 +62,11 @@ class Component(nn.Module):
 
     def _checked(self, name: str, value: Any) -> Tensor:
         tensor = Argument.of(name, value).tensor
-        self._domains[name].check(name, tensor)
+        self.domains[name].check(name, tensor)
         return tensor
 
     def _add_learned(self, name: str, given: Argument) -> None:
-        domain, value, device = self._domains[name], precise(self._checked(name, given).detach()), given.tensor.device
+        domain, value, device = self.domains[name], precise(self._checked(name, given).detach()), given.tensor.device
 
         def stored(tensor: Tensor) -> Tensor:
             return tensor.to(fitting(tensor.dtype, device)).to(device, copy=True)
@@ -66,12 +83,12 @@ class Component(nn.Module):
         return None if buffer is None else buffer.to(like.device).to(like.dtype)
 
     def _encode(self, name: str, value: Tensor) -> Tensor:
-        code = self._domains[name].encode(name, value, self._buffer(f"unit_{name}", value))
+        code = self.domains[name].encode(name, value, self._buffer(f"unit_{name}", value))
         return code - self._buffer(f"start_{name}", value)
 
     def _decode(self, name: str, raw: Tensor) -> Tensor:
         raw = precise(raw)
-        return self._domains[name].decode(raw + self._buffer(f"start_{name}", raw), self._buffer(f"unit_{name}", raw))
+        return self.domains[name].decode(raw + self._buffer(f"start_{name}", raw), self._buffer(f"unit_{name}", raw))
 
     def _store(self, name: str, raw: Tensor) -> None:
         parameter = getattr(self, f"raw_{name}")
@@ -90,7 +107,7 @@ class Component(nn.Module):
         return value if has_float64(raw.device) else value.float().to(raw.device)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name not in self._domains:
+        if name not in self.domains:
             super().__setattr__(name, value)
         elif name in self.learn:
             self._assign_learned(name, Argument.of(name, value))
@@ -124,10 +141,10 @@ class Component(nn.Module):
             # A private copy, so that loading a `state_dict` never writes into the caller's tensor.
             self._buffers[name] = tensor if tensor is None or tensor.requires_grad else tensor.clone()
 
-    def _arguments(self, overrides: dict[str, Any]) -> dict[str, Argument]:
+    def _given(self, overrides: dict[str, Any]) -> dict[str, Argument]:
         """The arguments of one call. Those that are None are left out."""
         arguments = {}
-        for name in self._domains:
+        for name in self.domains:
             if name in overrides:
                 if overrides[name] is not None:
                     arguments[name] = Argument.of(name, overrides[name])
@@ -135,10 +152,12 @@ class Component(nn.Module):
                 arguments[name] = Argument(tensor, self._labels.get(name, ()), tensor.device.type != "cpu")
         return arguments
 
-    def _values(self, overrides: dict[str, Any]) -> Values:
-        return {name: argument.tensor for name, argument in self._arguments(overrides).items()}
+    def arguments(self) -> Values:
+        """The numeric arguments that are set, by name and in natural units."""
+        return {name: argument.tensor for name, argument in self._given({}).items()}
 
-    def _require(self, values: Values, *names: str) -> None:
+    def require(self, values: Values, *names: str) -> None:
+        """Raise an `InputError` unless a call has each of these arguments."""
         for name in names:
             if name not in values:
                 raise InputError(f"{type(self).__name__} needs {name}: give it to the constructor or to the call.")
@@ -175,6 +194,6 @@ class Component(nn.Module):
         def shown(value: Tensor) -> str:
             return f"{value.item():.6g}" if value.ndim == 0 else f"<{'×'.join(map(str, value.shape))}>"
 
-        parts = [f"{name}={shown(value)}" for name, value in self._values({}).items()]
-        parts += [f"{name}={getattr(self, name)!r}" for name in self._options]
+        parts = [f"{name}={shown(value)}" for name, value in self.arguments().items()]
+        parts += [f"{name}={getattr(self, name)!r}" for name in self.options]
         return ", ".join([*parts, f"learn={self.learn}"] if self.learn else parts)

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from .._errors import InputError, warn
+from .._types import Numeric
 from .component import Component, Values
 from .domains import AtLeast, Domain
 from .program import Program, identity
@@ -16,7 +17,7 @@ from .rows import Layout, Rows
 from .size import FENCE
 from .units import Units, or_one
 
-Custom = Callable[[Any], Sequence[Any]]
+Rules = Callable[[Any], Sequence[Any]]
 
 
 class Constraints(Component):
@@ -25,19 +26,27 @@ class Constraints(Component):
     `RobustPortfolio` adds `budget=1` where no budget is given, and `lower=0` where neither `lower` nor `gross` is.
 
     Args:
-        lower, upper: bounds, each a number or (..., D). Entries may be infinite.
+        lower: x ≥ lower. A number or (..., D), which may be −∞.
+        upper: x ≤ upper, likewise.
         budget: Σx = budget. `"free"` lifts a portfolio's default.
         gross: ‖x‖₁ ≤ gross.
-        A_eq, b_eq: A_eq·x = b_eq, with shapes (..., rows, D) and (..., rows).
-        A_ub, b_ub: A_ub·x ≤ b_ub.
+        A_eq: A_eq·x = b_eq, (..., rows, D).
+        b_eq: (..., rows).
+        A_ub: A_ub·x ≤ b_ub, (..., rows, D).
+        b_ub: (..., rows).
         previous: the decision held now, (..., D).
         turnover: ‖x − previous‖₁ ≤ turnover.
         cost: adds Σ cost·|x − previous| to the loss. A number or (..., D).
         custom: a function from the decision, as a cvxpy variable, to a list of cvxpy constraints. It needs the
             `cvxpylayers` back end.
+        learn: the arguments to make parameters of.
+
+    Example:
+        >>> Constraints(gross=1.6, upper=0.5)  # a 130/30 book
+        Constraints(upper=0.5, gross=1.6)
     """
 
-    _domains: ClassVar = {
+    domains: ClassVar = {
         "lower": Domain("D", fill=True, infinity=-math.inf),
         "upper": Domain("D", fill=True, infinity=math.inf),
         "budget": Domain(),
@@ -54,18 +63,18 @@ class Constraints(Component):
     def __init__(
         self,
         *,
-        lower: Any = None,
-        upper: Any = None,
-        budget: Any = None,
-        gross: Any = None,
-        A_eq: Any = None,
-        b_eq: Any = None,
-        A_ub: Any = None,
-        b_ub: Any = None,
-        previous: Any = None,
-        turnover: Any = None,
-        cost: Any = None,
-        custom: Custom | None = None,
+        lower: Numeric | None = None,
+        upper: Numeric | None = None,
+        budget: Numeric | Literal["free"] | None = None,
+        gross: Numeric | None = None,
+        A_eq: Numeric | None = None,
+        b_eq: Numeric | None = None,
+        A_ub: Numeric | None = None,
+        b_ub: Numeric | None = None,
+        previous: Numeric | None = None,
+        turnover: Numeric | None = None,
+        cost: Numeric | None = None,
+        custom: Rules | None = None,
         learn: Iterable[str] = (),
     ) -> None:
         free = isinstance(budget, str) and budget == "free"
@@ -83,9 +92,9 @@ class Constraints(Component):
     def _check(self, values: Values) -> None:
         for matrix, limit in (("A_eq", "b_eq"), ("A_ub", "b_ub")):
             if matrix in values or limit in values:
-                self._require(values, matrix, limit)
+                self.require(values, matrix, limit)
         if "turnover" in values or "cost" in values:
-            self._require(values, "previous")
+            self.require(values, "previous")
         elif "previous" in values:
             warn("previous has no effect without turnover or cost.")
 
@@ -108,7 +117,7 @@ class Constraints(Component):
         budget = values["budget"].abs() if "budget" in values else nothing[:, 0]
         return budget, torch.cat(forced, 1).norm(dim=1), torch.cat(stops, 1)
 
-    def _attach(
+    def attach(
         self, program: Program, values: Values, units: Units, entries: int, size: Tensor
     ) -> tuple[Program, Layout]:
         """Add the constraints on a decision with this many `entries`, inside the fence for this `size`."""

@@ -55,6 +55,8 @@ class Domain:
 
 @dataclass(frozen=True)
 class AtLeast(Domain):
+    """At least `low`. A learned one is `low` plus an exponential."""
+
     low: float = 0.0
 
     def check(self, name: str, value: Tensor) -> None:

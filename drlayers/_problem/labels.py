@@ -26,6 +26,9 @@ class Argument:
     labels: tuple[Axis, ...] = ()  # of its last dimensions
     placed: bool = False  # the caller chose its device, so it is not moved to the data's
 
+    def __array__(self) -> Any:
+        return self.tensor.numpy(force=True)
+
     @staticmethod
     def of(name: str, value: Any) -> "Argument":
         if isinstance(value, Argument):

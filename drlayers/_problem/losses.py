@@ -1,13 +1,14 @@
 """Losses that are a maximum of pieces, each affine in the outcome ξ and in the variables."""
 
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from .._errors import InputError, TooLargeError
+from .._types import Numeric
 from .checks import whole_number
 from .component import Component, Values
 from .domains import AtLeast, Domain, Share
@@ -16,35 +17,49 @@ from .units import or_one, spread_of
 
 
 class Loss(Component):
-    """A loss over the decision, followed by `auxiliary` variables of its own, such as CVaR's threshold."""
+    """max_j (1, ξ)ᵀ·pieces_j·(1, v), for outcomes ξ and variables v. A subclass must define `pieces`.
+
+    Attributes:
+        auxiliary: how many variables at the end of v are the loss's own, such as CVaR's threshold. The rest are the
+            decision.
+        per_column: the decision has an entry for each column of the samples, and takes their labels.
+        portfolio: and the loss sees both only through xᵀξ, so an asset that is not held may have NaN returns.
+    """
 
     auxiliary = 0
-    _per_column = False  # the decision has an entry for each coordinate of ξ
-    _portfolio = False  # and the loss sees both only through xᵀξ
+    per_column = False
+    portfolio = False
 
-    def _pieces(self, values: Values, size: int) -> Tensor:
-        """(B, J, 1 + K, 1 + n), as in `Program`."""
+    def pieces(self, values: Values, size: int) -> Tensor:
+        """(B, J, 1 + K, 1 + n) for K = `size`, in natural units and differentiable in `values`.
+
+        Row 0 is the intercept and the others are the slope in ξ. Column 0 is the constant and the others multiply v.
+        """
         raise NotImplementedError
 
-    def _steepness(self, values: Values) -> Tensor | None:
+    def steepness(self, values: Values) -> Tensor | None:
         """The loss from a unit of ξ and of the decision, (B,), where the pieces' mean slope would overstate it."""
         return None
 
-    def _least_scale(self, values: Values, samples: Tensor, weights: Tensor) -> Tensor | None:
+    def least_scale(self, values: Values, samples: Tensor, weights: Tensor) -> Tensor | None:
         """The scale of the smallest part, (B,), of a loss that is a sum of parts. Smoothing must not swamp it."""
         return None
 
-    def _expected(self, values: Values, decision: Tensor, samples: Tensor, weights: Tensor) -> Tensor:
+    def has_closed_form(self) -> bool:
+        """Whether `expected` works. With auxiliary variables it does only if the subclass defines it."""
+        return not self.auxiliary or type(self).expected is not Loss.expected
+
+    def expected(self, values: Values, decision: Tensor, samples: Tensor, weights: Tensor) -> Tensor:
         """The loss of decisions (B, N, D), each meeting its own sample (B, N, K), under the weights (B, N)."""
         if self.auxiliary:
             raise InputError("A loss with auxiliary variables has no empirical value: pass your own validation loss.")
-        pieces = self._pieces(values, samples.shape[-1])
+        pieces = self.pieces(values, samples.shape[-1])
         outcomes, variables = pad(samples, (1, 0), value=1.0), pad(decision, (1, 0), value=1.0)
         return (torch.einsum("bjkv,bik,biv->bij", pieces, outcomes, variables).amax(2) * weights).sum(1)
 
 
-def _portfolio_pieces(slopes: Tensor, size: int, constants: Tensor | None = None) -> Tensor:
-    """The pieces slopes_j·xᵀξ + constants_j."""
+def portfolio_pieces(slopes: Tensor, size: int, constants: Tensor | None = None) -> Tensor:
+    """The pieces slopes_j·xᵀξ + constants_j for `size` assets, from slopes and constants (B, J)."""
     pieces = pad(slopes[..., None, None] * identity(size, slopes), (1, 0, 1, 0))
     return pieces if constants is None else pieces + pad(constants[..., None, None], (0, size, 0, size))
 
@@ -61,26 +76,26 @@ class TailLoss(Loss):
     """A weighted sum of the mean and the CVaR of −xᵀξ."""
 
     auxiliary = 1
-    _per_column = _portfolio = True
+    per_column = portfolio = True
 
     def _mix(self, values: Values) -> tuple[Tensor, Tensor]:
         """The weights of the mean and of the CVaR."""
         raise NotImplementedError
 
-    def _pieces(self, values: Values, size: int) -> Tensor:
-        self._require(values, *self._domains)
+    def pieces(self, values: Values, size: int) -> Tensor:
+        self.require(values, *self.domains)
         (mean, tail), alpha = self._mix(values), values["alpha"]
         # The threshold variable is c·τ, which stays determined at c = 0. At α = 1 the best τ is −∞, so there the
         # pieces are those of the plain mean, plus |τ|.
         whole = alpha == 1
         slopes = -torch.stack([mean + tail * whole, mean + tail / alpha], 1)
         threshold = torch.stack([torch.ones_like(alpha), (1 - 1 / alpha).masked_fill(whole, -1.0)], 1)
-        return torch.cat([_portfolio_pieces(slopes, size), pad(threshold[..., None, None], (0, 0, 0, size))], 3)
+        return torch.cat([portfolio_pieces(slopes, size), pad(threshold[..., None, None], (0, 0, 0, size))], 3)
 
-    def _steepness(self, values: Values) -> Tensor:
+    def steepness(self, values: Values) -> Tensor:
         return torch.add(*self._mix(values))
 
-    def _expected(self, values: Values, decision: Tensor, samples: Tensor, weights: Tensor) -> Tensor:
+    def expected(self, values: Values, decision: Tensor, samples: Tensor, weights: Tensor) -> Tensor:
         (mean, tail), losses = self._mix(values), -(decision * samples).sum(2)
         return mean * (losses * weights).sum(1) + tail * tail_mean(losses, weights, values["alpha"])
 
@@ -92,11 +107,15 @@ class MeanCVaR(TailLoss):
         c: the weight of the CVaR, at least 0.
         alpha: the tail's mass. 0.2 means the worst 20%.
         learn: the arguments to make parameters of.
+
+    Example:
+        >>> MeanCVaR(c=5, alpha=0.1)
+        MeanCVaR(c=5, alpha=0.1)
     """
 
-    _domains: ClassVar = {"c": AtLeast(), "alpha": Share()}
+    domains: ClassVar = {"c": AtLeast(), "alpha": Share()}
 
-    def __init__(self, c: Any = 10.0, alpha: Any = 0.2, *, learn: Iterable[str] = ()) -> None:
+    def __init__(self, c: Numeric = 10.0, alpha: Numeric = 0.2, *, learn: Iterable[str] = ()) -> None:
         super().__init__(learn, c=c, alpha=alpha)
 
     def _mix(self, values: Values) -> tuple[Tensor, Tensor]:
@@ -104,11 +123,20 @@ class MeanCVaR(TailLoss):
 
 
 class CVaR(TailLoss):
-    """CVaR_α(−xᵀξ): the mean loss in the worst share `alpha` of outcomes."""
+    """CVaR_α(−xᵀξ): the mean loss in the worst share `alpha` of outcomes.
 
-    _domains: ClassVar = {"alpha": Share()}
+    Args:
+        alpha: the tail's mass, above 0 and at most 1.
+        learn: the arguments to make parameters of.
 
-    def __init__(self, alpha: Any = 0.05, *, learn: Iterable[str] = ()) -> None:
+    Example:
+        >>> CVaR(0.05, learn=("alpha",))
+        CVaR(alpha=0.05, learn=('alpha',))
+    """
+
+    domains: ClassVar = {"alpha": Share()}
+
+    def __init__(self, alpha: Numeric = 0.05, *, learn: Iterable[str] = ()) -> None:
         super().__init__(learn, alpha=alpha)
 
     def _mix(self, values: Values) -> tuple[Tensor, Tensor]:
@@ -116,34 +144,53 @@ class CVaR(TailLoss):
 
 
 class PiecewiseUtility(Loss):
-    """−E[u(xᵀξ)] for the concave utility u(r) = min_j slopes_j·r + intercepts_j. Both have shape (..., J)."""
+    """−E[u(xᵀξ)] for the concave utility u(r) = min_j slopes_j·r + intercepts_j.
 
-    _domains: ClassVar = {"slopes": Domain("J"), "intercepts": Domain("J", fill=True)}
-    _per_column = _portfolio = True
+    Args:
+        slopes: (..., J).
+        intercepts: (..., J), or one number.
+        learn: the arguments to make parameters of.
 
-    def __init__(self, slopes: Any, intercepts: Any = 0.0, *, learn: Iterable[str] = ()) -> None:
+    Example:
+        >>> PiecewiseUtility([1.0, 3.0])  # a loss hurts three times as much as a gain pleases
+        PiecewiseUtility(slopes=<2>, intercepts=0)
+    """
+
+    domains: ClassVar = {"slopes": Domain("J"), "intercepts": Domain("J", fill=True)}
+    per_column = portfolio = True
+
+    def __init__(self, slopes: Numeric, intercepts: Numeric = 0.0, *, learn: Iterable[str] = ()) -> None:
         super().__init__(learn, slopes=slopes, intercepts=intercepts)
 
-    def _pieces(self, values: Values, size: int) -> Tensor:
-        self._require(values, *self._domains)
-        return _portfolio_pieces(-values["slopes"], size, -values["intercepts"])
+    def pieces(self, values: Values, size: int) -> Tensor:
+        self.require(values, *self.domains)
+        return portfolio_pieces(-values["slopes"], size, -values["intercepts"])
 
 
 class Newsvendor(Loss):
     """Σ_k holding_k·(x_k − ξ_k)₊ + backorder_k·(ξ_k − x_k)₊, for orders x and demands ξ.
 
-    Each cost is a number or has shape (..., K). The sum has 2^K pieces, so K is at most 8.
+    The sum has 2^K pieces, so K is at most 8.
+
+    Args:
+        holding: the cost of a unit left over. A number or (..., K).
+        backorder: the cost of a unit missing. A number or (..., K).
+        learn: the arguments to make parameters of.
+
+    Example:
+        >>> Newsvendor(holding=1.0, backorder=[4.0, 2.0])
+        Newsvendor(holding=1, backorder=<2>)
     """
 
-    _domains: ClassVar = {"holding": AtLeast("K", fill=True), "backorder": AtLeast("K", fill=True)}
-    _per_column = True
+    domains: ClassVar = {"holding": AtLeast("K", fill=True), "backorder": AtLeast("K", fill=True)}
+    per_column = True
     _MOST_PRODUCTS = 8
 
-    def __init__(self, holding: Any, backorder: Any, *, learn: Iterable[str] = ()) -> None:
+    def __init__(self, holding: Numeric, backorder: Numeric, *, learn: Iterable[str] = ()) -> None:
         super().__init__(learn, holding=holding, backorder=backorder)
 
-    def _pieces(self, values: Values, size: int) -> Tensor:
-        self._require(values, *self._domains)
+    def pieces(self, values: Values, size: int) -> Tensor:
+        self.require(values, *self.domains)
         if size > self._MOST_PRODUCTS:
             raise TooLargeError(f"Newsvendor has 2^K pieces, so it takes {self._MOST_PRODUCTS} products, not {size}.")
         holding, backorder = values["holding"][:, None], values["backorder"][:, None]
@@ -152,7 +199,7 @@ class Newsvendor(Loss):
         slopes = torch.where(short, backorder, -holding)
         return pad(slopes[..., None], (0, size, 1, 0)) - pad(slopes[..., None, :], (1, 0, 0, size))
 
-    def _least_scale(self, values: Values, samples: Tensor, weights: Tensor) -> Tensor:
+    def least_scale(self, values: Values, samples: Tensor, weights: Tensor) -> Tensor:
         costs, demands = (values["holding"], values["backorder"]), samples.mT[..., None]
         # The smaller cost is the weaker hold on the order. A product that costs or sells nothing has no scale.
         weaker = torch.where(torch.minimum(*costs) > 0, 2 * torch.mul(*costs) / or_one(torch.add(*costs)), sum(costs))
@@ -170,22 +217,27 @@ class PiecewiseAffine(Loss):
         intercept_offset: (..., J).
         auxiliary: how many of the n variables, counted from the end, are not part of the decision. They are
             optimised too, but no constraint sees them and the layer does not return them.
+        learn: the arguments to make parameters of.
+
+    Example:
+        >>> PiecewiseAffine(slope_offset=[[1.0], [-1.0]], intercept=[[-1.0], [1.0]])  # |ξ − x|
+        PiecewiseAffine(slope_offset=<2×1>, intercept=<2×1>, auxiliary=0)
     """
 
-    _domains: ClassVar = {
+    domains: ClassVar = {
         "slope": Domain("JKn"),
         "slope_offset": Domain("JK"),
         "intercept": Domain("Jn"),
         "intercept_offset": Domain("J"),
     }
-    _options = ("auxiliary",)
+    options = ("auxiliary",)
 
     def __init__(
         self,
-        slope: Any = None,
-        slope_offset: Any = None,
-        intercept: Any = None,
-        intercept_offset: Any = None,
+        slope: Numeric | None = None,
+        slope_offset: Numeric | None = None,
+        intercept: Numeric | None = None,
+        intercept_offset: Numeric | None = None,
         *,
         auxiliary: int = 0,
         learn: Iterable[str] = (),
@@ -195,7 +247,7 @@ class PiecewiseAffine(Loss):
         )
         self.auxiliary = whole_number("auxiliary", auxiliary, 0)
 
-    def _pieces(self, values: Values, size: int) -> Tensor:
+    def pieces(self, values: Values, size: int) -> Tensor:
         known = values.get("slope", values.get("intercept"))
         if known is None or known.shape[-1] <= self.auxiliary or known.shape[1] == 0:
             raise InputError("PiecewiseAffine needs a slope or an intercept with a piece and a decision variable.")

@@ -7,7 +7,7 @@ has one leading batch dimension B. There are N samples of K coordinates, J piece
 """
 
 import math
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -22,6 +22,14 @@ class Box(NamedTuple):
     lower: Tensor  # (B, N, K)
     upper: Tensor  # (B, N, K)
 
+    def is_separable(self) -> bool:
+        """Whether it holds each sample by itself, but for budgets that are sums. If not, the set may be empty."""
+        return True
+
+    def shares(self, points: Tensor, weights: Tensor) -> list[Tensor]:
+        """What each of some points (B, N, A, K) in the region uses of each budget that the samples share."""
+        return []
+
 
 class MomentBound(NamedTuple):
     """ξ = factor·u with E[uuᵀ] ⪯ bound. A singular factor confines ξ to its range."""
@@ -29,6 +37,12 @@ class MomentBound(NamedTuple):
     factor: Tensor  # T, (B, K, K)
     bound: Tensor  # (B, K, K)
     whitener: Tensor  # the factor's inverse on its range, (B, K, K)
+
+    def is_separable(self) -> bool:
+        return False
+
+    def shares(self, points: Tensor, weights: Tensor) -> list[Tensor]:
+        raise NotImplementedError("A matrix inequality is no sum of shares.")
 
 
 class BoxMenu(NamedTuple):
@@ -42,6 +56,17 @@ class BoxMenu(NamedTuple):
     fees: Tensor  # (B, N, L, 1 or K)
     allowance: Tensor  # (B,)
 
+    def is_separable(self) -> bool:
+        return True
+
+    def shares(self, points: Tensor, weights: Tensor) -> list[Tensor]:
+        points = points[:, :, :, None]
+        inside = (self.lower[:, :, None] - 1e-12 <= points) & (points <= self.upper[:, :, None] + 1e-12)
+        inside = inside.all(4, keepdim=True) if self.fees.shape[3] == 1 else inside
+        fees = self.fees[:, :, None].masked_fill(~inside, torch.inf).amin(3).sum(3)
+        shares = weights[..., None] * fees / self.allowance.clamp_min(1e-9)[:, None, None]
+        return [shares.nan_to_num(2.0).clamp_max(2.0)]
+
 
 class Transport(NamedTuple):
     """The adversary moves the samples inside a region, within a Wasserstein radius."""
@@ -53,6 +78,11 @@ class Transport(NamedTuple):
 
 
 class Program(NamedTuple):
+    """A batch of problems in scaled units: minimise cost·(1, v) + sup E[max_j (1, ξ)ᵀ pieces_j (1, v)] over v.
+
+    An affine function of the n variables v is a row whose first entry is the constant. Tensors are float64.
+    """
+
     cost: Tensor  # (B, 1 + n)
     pieces: Tensor  # (B, J, 1 + K, 1 + n)
     equalities: Tensor  # (B, rows, 1 + n), each zero
@@ -87,7 +117,12 @@ class Program(NamedTuple):
         binding = self.inequalities[:, self.fence :, 1:].ne(0).any(2).sum(1)
         return 1 / binding.clamp_min(1).to(self.cost.dtype)
 
+    def replace(self, **fields: Any) -> "Program":
+        """A copy with other values in these fields."""
+        return self._replace(**fields)
+
     def with_inequalities(self, *rows: Tensor) -> "Program":
+        """Append rows, each (B, any, 1 + n), that must be at least zero."""
         return self._replace(inequalities=torch.cat([self.inequalities, *rows], 1))
 
 

@@ -38,6 +38,8 @@ def centred(pieces: Tensor, origin: Tensor) -> Tensor:
 
 
 class Units(NamedTuple):
+    """A program measures ξ from `origin` in units of `spread`, the loss in `loss`, and v in `variables`."""
+
     origin: Tensor  # (B, K)
     spread: Tensor  # (B,)
     loss: Tensor  # (B,)

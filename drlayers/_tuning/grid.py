@@ -1,6 +1,6 @@
 """Grid search on the cross-validated loss: the baseline."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -28,8 +28,8 @@ def _axis(learned: Learned, given: Any, points: int) -> Tensor:
 
 
 @torch.no_grad()
-def search_grid(study: Study, grid: dict[str, Any], tick: Callable[[Trace], None]) -> Trace:
-    learned = sorted(study.learned(), key=lambda each: list(each.owner._domains).index(each.name))
+def search_grid(study: Study, grid: Mapping[str, Any], tick: Callable[[Trace], None]) -> Trace:
+    learned = sorted(study.learned(), key=lambda each: list(each.owner.domains).index(each.name))
     if unknown := grid.keys() - {each.name for each in learned}:
         raise InputError(f"grid names {min(unknown)!r}, which the layer does not learn.")
     axes = [_axis(each, grid.get(each.name), POINTS[min(place, 1)]) for place, each in enumerate(learned)]

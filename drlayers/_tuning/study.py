@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError
+from .._layers.call import Call
+from .._layers.gathering import gathered
 from .._layers.layer import RobustDecision
 from .._problem.component import Component, Values
 from .._problem.labels import Argument, Axis
@@ -99,11 +101,11 @@ class Study:
     def learned(self) -> list[Learned]:
         sets, (count, size) = len(self.samples), self.samples.shape[-2:]
         spreads = spread_of(self.samples, self.weights).reshape(sets, -1).mean(1).tolist()
-        ranges, found = [self.layer.ambiguity._ranges(spread, count, size) for spread in spreads], []
-        for owner in self.layer._components():
+        ranges, found = [self.layer.ambiguity.ranges(spread, count, size) for spread in spreads], []
+        for owner in self.layer.components():
             for name in owner.learn:
                 raw, span = getattr(owner, f"raw_{name}").detach().to(self.samples), None
-                if raw.ndim > len(owner._domains[name].axes) or name in self.arguments:
+                if raw.ndim > len(owner.domains[name].axes) or name in self.arguments:
                     raise InputError(
                         f"tune learns one {name} for all windows, so it may be neither batched nor passed."
                     )
@@ -113,7 +115,7 @@ class Study:
         return found
 
     def natural(self, raws: Values) -> Values:
-        owners = {name: owner for owner in self.layer._components() for name in owner.learn}
+        owners = {name: owner for owner in self.layer.components() for name in owner.learn}
         return {name: owners[name]._decode(name, raw) for name, raw in raws.items()}
 
     def losses(self, raws: Values) -> Tensor:
@@ -128,10 +130,10 @@ class Study:
     def _out_of_fold(self, raws: Values) -> tuple[Tensor, Tensor]:
         """From one call of the layer, the decisions (C, P, ..., V, D) and whether all were solved, (C, P)."""
         folds, windows = self.folds, self.samples.ndim - 3
-        owners = {name: owner for owner in self.layer._components() for name in owner.learn}
+        owners = {name: owner for owner in self.layer.components() for name in owner.learn}
         arguments = dict(self.arguments)
         for name, value in self.natural(raws).items():
-            if owners[name]._domains[name].axes and value.ndim == 2:  # one number that stands for every entry
+            if owners[name].domains[name].axes and value.ndim == 2:  # one number that stands for every entry
                 value = value[..., None]
             value = value.reshape(*value.shape[:2], *[1] * windows, *value.shape[2:])
             arguments[name] = Argument(value, owners[name]._labels.get(name, ()))
@@ -151,10 +153,9 @@ class Study:
             decisions, samples = (part[..., draws, :].movedim(-3, 0) for part in (decisions[0], samples))
             weights = weights[..., draws].movedim(-2, 0) + 1e-300  # a resample may draw only absent samples
         # The loss's own arguments stay as they were at the start. Learned ones could otherwise lower the yardstick.
-        own = {name: value for name, value in self.arguments.items() if name in self.layer.loss._domains}
+        own = {name: value for name, value in self.arguments.items() if name in self.layer.loss.domains}
         with torch.no_grad():
-            call = self.layer._call(
-                self._labelled(samples.expand(*decisions.shape[:-1], -1)), weights, own, parts=(self.layer.loss,)
-            )
+            repeated = self._labelled(samples.expand(*decisions.shape[:-1], -1))
+            call = Call.of("samples", repeated, weights, *gathered([self.layer.loss], own))
         scores = self.score(call.values, decisions.flatten(0, -3), call.samples, call.weights)
         return scores.view(*decisions.shape[:2], -1).mean(2)

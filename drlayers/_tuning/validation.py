@@ -53,7 +53,7 @@ def scorer(validation: Validation, loss: Loss) -> tuple[str, Score]:
     if name == "auto":
         name = "gini" if isinstance(loss, TailLoss) else "empirical"
     if name == "empirical":
-        return name, loss._expected
+        return name, loss.expected
     if not isinstance(loss, TailLoss):
         raise InputError(f'validation={name!r} estimates a CVaR, so it needs MeanCVaR or CVaR. Use "empirical".')
     spread = _deviation if name == "normal" else _gini_deviation

@@ -5,14 +5,14 @@ cvxpy takes seconds to import, so it is loaded on first use.
 
 from torch import Tensor
 
-from ..._problem.constraints import Custom
+from ..._problem.constraints import Rules
 from ..._problem.program import Answer, ConeRows, Plan, Program
 from ..settings import Settings
 
 SOLVERS = ("clarabel", "scs", "moreau")
 
 
-def rows_of(custom: Custom, entries: int) -> ConeRows | None:
+def rows_of(custom: Rules, entries: int) -> ConeRows | None:
     from .custom import CustomRows
 
     return CustomRows.of(custom, entries)
@@ -22,17 +22,20 @@ def solve(program: Program, settings: Settings, custom: ConeRows | None, units: 
     """`units`, (B, D), turn the first variables into the decision that `custom` acts on, of about this `size`."""
     from .compiled import evaluate
     from .custom import CustomRows
+    from .dual import Custom, Numbers
 
-    if not isinstance(custom, CustomRows):
-        return evaluate(program, settings)[0]
-    scales = {"units": units / size[:, None], "custom": size.new_tensor(custom.constant) / size[:, None]}
-    return evaluate(program, settings, custom, scales)[0]
+    scaled = None
+    if isinstance(custom, CustomRows):
+        scaled = Custom(custom, units / size[:, None], size.new_tensor(custom.constant) / size[:, None])
+    return evaluate(program, Numbers.of(program, scaled), settings)[0]
 
 
 def solve_with_plan(program: Program, settings: Settings) -> tuple[Answer, Plan]:
-    """For a program whose region is a `BoxMenu`."""
+    """For a program that the torch back end does not take."""
     from .compiled import evaluate
-    from .plans import menu_plan
+    from .dual import Numbers
 
-    answer, outputs = evaluate(program, settings)
-    return answer, menu_plan(program, outputs)
+    numbers = Numbers.of(program, None)
+    assert numbers.moves
+    answer, multipliers = evaluate(program, numbers, settings)
+    return answer, numbers.moves.region.plan(program, multipliers)

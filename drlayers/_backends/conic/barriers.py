@@ -6,8 +6,8 @@ from itertools import groupby
 import numpy as np
 from numpy.typing import NDArray
 
+from .scalings import Scaling, orthant, second_order, semidefinite, split
 from .solvers import Array, Cones
-from .springs import Springs, orthant, second_order, semidefinite, split
 
 
 class Barrier(ABC):
@@ -25,7 +25,7 @@ class Barrier(ABC):
         """Minus the barrier's gradient. On the central path, the dual is the barrier parameter times this."""
 
     @abstractmethod
-    def springs(self, slack: Array, dual: Array, barrier: Array) -> Springs: ...
+    def scalings(self, slack: Array, dual: Array, barrier: Array) -> Scaling: ...
 
     @abstractmethod
     def rate(self, slack: Array, slack_step: Array, dual: Array, dual_step: Array) -> float:
@@ -33,7 +33,7 @@ class Barrier(ABC):
 
 
 class Symmetric(Barrier):
-    """A cone whose points have eigenvalues. Its springs are those of Nesterov and Todd's scaling point."""
+    """A cone whose points have eigenvalues. Its scalings are those of Nesterov and Todd's scaling point."""
 
     @abstractmethod
     def spectrum(self, point: Array) -> tuple[Array, Array]:
@@ -47,7 +47,7 @@ class Symmetric(Barrier):
         """outer·inner·outer."""
 
     @abstractmethod
-    def _springs(self, difference: Array) -> Springs: ...
+    def _scaling(self, difference: Array) -> Scaling: ...
 
     def power(self, point: Array, exponent: float) -> Array:
         eigenvalues, frame = self.spectrum(point)
@@ -61,10 +61,10 @@ class Symmetric(Barrier):
     def inverse(self, slack: Array) -> Array:
         return self.power(slack, -1)
 
-    def springs(self, slack: Array, dual: Array, barrier: Array) -> Springs:
+    def scalings(self, slack: Array, dual: Array, barrier: Array) -> Scaling:
         root = self.power(slack, 0.5)
         eigenvalues, frame = self.spectrum(self.sandwich(root, self.power(self.sandwich(root, dual), -0.5)))
-        return self._springs(self.built(1 / eigenvalues - eigenvalues, frame))
+        return self._scaling(self.built(1 / eigenvalues - eigenvalues, frame))
 
     def rate(self, slack: Array, slack_step: Array, dual: Array, dual_step: Array) -> float:
         pairs = (slack, slack_step), (dual, dual_step)
@@ -83,7 +83,7 @@ class Orthant(Symmetric):
     def sandwich(self, outer: Array, inner: Array) -> Array:
         return outer**2 * inner
 
-    def _springs(self, difference: Array) -> Springs:
+    def _scaling(self, difference: Array) -> Scaling:
         return orthant(difference, 1.0)
 
 
@@ -102,7 +102,7 @@ class SecondOrder(Symmetric):
         determinant = self.spectrum(outer)[0].prod(1, keepdims=True)
         return outer * (outer * inner).sum(1, keepdims=True) - determinant * np.hstack([inner[:, :1], -inner[:, 1:]])
 
-    def _springs(self, difference: Array) -> Springs:
+    def _scaling(self, difference: Array) -> Scaling:
         return second_order(difference, 1.0)
 
 
@@ -129,12 +129,12 @@ class Semidefinite(Symmetric):
     def sandwich(self, outer: Array, inner: Array) -> Array:
         return self._point(self._matrices(outer) @ self._matrices(inner) @ self._matrices(outer))
 
-    def _springs(self, difference: Array) -> Springs:
+    def _scaling(self, difference: Array) -> Scaling:
         return semidefinite(difference, self.degree, 1.0)
 
 
 class Curved(Barrier):
-    """Exponential cones, or power cones. The barrier is −Σ log of concave margins, and the springs are its own."""
+    """Exponential cones, or power cones. The barrier is −Σ log of concave margins, and the scalings are its own."""
 
     def __init__(self, count: int, powers: Array | None) -> None:
         super().__init__(count, 3)
@@ -172,7 +172,7 @@ class Curved(Barrier):
         margins, normals, _ = self._margins(slack)
         return (normals / margins[..., None]).sum(1)
 
-    def springs(self, slack: Array, dual: Array, barrier: Array) -> Springs:
+    def scalings(self, slack: Array, dual: Array, barrier: Array) -> Scaling:
         margins, normals, bend = self._margins(slack)
         _, singular, rotation = np.linalg.svd(np.concatenate([normals / margins[..., None], bend[:, None]], 1))
         return rotation, 1 / (barrier * singular**2)

@@ -1,8 +1,8 @@
 """Smoothing: from a cone solver's optimum, Newton's method walks back to the central point at a given gap.
 
-The point solves, with the slack s = matrix·x + constant + SOFTNESS·(z − z₀),
+The point solves, with the slack s = matrix·x + constant + DUAL_REGULARISATION·(z − z₀),
 
-    cost + PULL·(x − x₀) = matrixᵀz          z = barrier·s⁻¹
+    cost + PRIMAL_REGULARISATION·(x − x₀) = matrixᵀz          z = barrier·s⁻¹
 
 The two small terms, about the optimum (x₀, z₀), make it exist where a variable is free to drift or a cone has no room.
 """
@@ -17,11 +17,11 @@ from scipy import sparse
 from ..._solution import Status
 from .barriers import barriers_of
 from .derivative import OptimalityConditions
+from .scalings import joined
 from .solvers import Array, ConeProgram, ConeSolution
-from .springs import joined
 
-PULL, SOFTNESS = 1e-11, 1e-10
-SOFTENING = 1e-9  # of the factorisation
+PRIMAL_REGULARISATION, DUAL_REGULARISATION = 1e-11, 1e-10
+SHIFT = 1e-9  # of the factorisation
 # The share of the gap that the decision's own inequalities take. The adversary's many cones share the rest.
 DECISION_SHARE = 0.25
 ACCURACY = 1e-7  # the last step's size, relative to the distance to each boundary
@@ -64,25 +64,27 @@ class _Walk:
         slack, dual = np.where(free, self.slack, 1.0), np.where(free, self.dual, 1.0)
         groups = self._groups(slack, dual, self.barrier)
         equalities = np.ones((self.first, 1, 1)), np.zeros((self.first, 1))
-        rotation, softness = joined([equalities, *(each.springs(s, z, mu[:, :1]) for each, s, z, mu in groups)])
-        softness = softness * free
-        self.conditions = OptimalityConditions(program.matrix, rotation, softness + SOFTNESS, PULL, SOFTENING)
+        rotation, scaling = joined([equalities, *(each.scalings(s, z, mu[:, :1]) for each, s, z, mu in groups)])
+        scaling = scaling * free
+        self.conditions = OptimalityConditions(
+            program.matrix, rotation, scaling + DUAL_REGULARISATION, PRIMAL_REGULARISATION, SHIFT
+        )
 
         aim = self.barrier * self._joined(slack, [each.inverse(s) for each, s, *_ in groups]) - dual
-        give = softness * (rotation @ aim)  # the slack's step while the dual stands still
-        excess = program.matrix @ self.primal + program.constant + SOFTNESS * (self.dual - self.rest) - self.slack
-        force = program.matrix.T @ self.dual - program.cost - PULL * (self.primal - self.anchor)
-        primal_step, reaction = np.split(
-            self.conditions.exact(np.append(force, give - rotation @ excess)), [len(force)]
+        centring = scaling * (rotation @ aim)  # the slack's step while the dual stands still
+        excess = (
+            program.matrix @ self.primal + program.constant + DUAL_REGULARISATION * (self.dual - self.rest) - self.slack
         )
-        dual_step, slack_step = -(rotation.T @ reaction), rotation.T @ (give + softness * reaction)
+        rhs = program.matrix.T @ self.dual - program.cost - PRIMAL_REGULARISATION * (self.primal - self.anchor)
+        primal_step, rotated = np.split(self.conditions.exact(np.append(rhs, centring - rotation @ excess)), [len(rhs)])
+        dual_step, slack_step = -(rotation.T @ rotated), rotation.T @ (centring + scaling * rotated)
 
         steps = self._groups(slack, slack_step, dual, dual_step * free)
         shrinking = max(each.rate(*parts) for each, *parts in steps)
         length = 0.9 / max(shrinking, 0.9)
         self.primal = self.primal + length * primal_step
         self.slack, self.dual = self.slack + length * slack_step, self.dual + length * dual_step
-        energy = (rotation @ slack_step) ** 2 / softness.clip(1e-300) + softness * reaction**2
+        energy = (rotation @ slack_step) ** 2 / scaling.clip(1e-300) + scaling * rotated**2
         return float(np.sqrt((energy / self.barrier).max()))
 
     def converge(self, limit: int) -> int | None:
@@ -96,9 +98,9 @@ class _Walk:
         return None
 
     def pin(self) -> None:
-        """Hold the inequalities whose room is only the softness's, and take out what the softness let through."""
+        """Hold the inequalities whose room is only the regularisation's, and take out what that let through."""
         orthant = slice(self.first, self.first + self.program.cones.nonneg)
-        self.pinned[orthant] |= (SOFTNESS * (self.dual - self.rest) > 0.1 * self.slack)[orthant]
+        self.pinned[orthant] |= (DUAL_REGULARISATION * (self.dual - self.rest) > 0.1 * self.slack)[orthant]
         self.slack, self.rest = np.where(self.pinned, 0.0, self.slack), self.dual
 
 

@@ -3,25 +3,26 @@
 from functools import lru_cache
 from typing import Any
 
+import cvxpy as cp
 import torch
 from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
 from ..._problem.program import Answer, Program
+from ..._records import leaves_of, map_leaves, tensors_of
 from ..guards import refuse_unsupported_backward
 from ..settings import Settings
-from .custom import CustomRows
-from .dual import Dual, Form, parameters
+from .dual import Dual, Numbers, Outputs
 from .interface import CheckedSolver, Request
 
 
 # Kept outside the modules, so that they stay easy to copy, pickle and save.
 @lru_cache(maxsize=16)
-def _compile(form: Form) -> tuple[CvxpyLayer, list[str]]:
+def _compile(form: Any) -> tuple[CvxpyLayer, Outputs]:
     dual = Dual(form)
+    given, outputs = leaves_of(dual.given, cp.Parameter), leaves_of(dual.outputs, cp.Variable)
     with torch.inference_mode(False), torch.device("cpu"):
-        given, outputs = list(dual.given.values()), list(dual.outputs.values())
-        return CvxpyLayer(dual.problem, given, outputs, CheckedSolver(), canon_backend="COO"), list(dual.outputs)
+        return CvxpyLayer(dual.problem, given, outputs, CheckedSolver(), canon_backend="COO"), dual.outputs
 
 
 class _FirstOrder(torch.autograd.Function):
@@ -37,31 +38,29 @@ class _FirstOrder(torch.autograd.Function):
         return gradients
 
 
-def evaluate(
-    program: Program, settings: Settings, custom: CustomRows | None = None, scales: dict[str, Tensor] | None = None
-) -> tuple[Answer, dict[str, Tensor]]:
-    """`scales` are the parameters that the `custom` rows need."""
-    values, device = parameters(program) | (scales or {}), program.cost.device
-    layer, names = _compile(Form.of(program, values, custom))
+def evaluate(program: Program, numbers: Numbers, settings: Settings) -> tuple[Answer, list[list[Tensor]]]:
+    """The answer, and the multipliers that the region's plan needs."""
+    (layer, layout), device = _compile(numbers.form()), program.cost.device
     smoothing = (
         None if program.smoothing is None else torch.stack([program.smoothing, program.row_weight()], 1).tolist()
     )
     request = Request(settings, smoothing, reports=[])
-    results = layer(*(value.cpu() for value in values.values()), solver_args={"request": request})
-    outputs = {name: result.to(device) for name, result in zip(names, results, strict=True)}
-    variables, value = _FirstOrder.apply(outputs["variables"], outputs["value"])
-    outputs = {name: output.detach() for name, output in outputs.items()}
+    results = [
+        each.to(device) for each in layer(*map(Tensor.cpu, tensors_of(numbers)), solver_args={"request": request})
+    ]
+    supply = iter(results)
+    outputs = map_leaves(lambda _: next(supply).detach(), layout, cp.Variable)
     status, gap, iterations = zip(*request.reports, strict=True)
-    no_prices = program.cost[:, :0].detach()
+    variables, value = _FirstOrder.apply(*results[:2])
     answer = Answer(
         variables,
         value,
         torch.tensor(status, device=device),
         torch.tensor(gap, dtype=torch.float64, device=device),
         torch.tensor(iterations, device=device),
-        outputs.get("equality_prices", no_prices),
-        outputs.get("inequality_prices", no_prices),
-        outputs.get("transport_price"),
-        outputs.get("region_price"),
+        outputs.inequality_prices[:, :0] if outputs.equality_prices is None else outputs.equality_prices,
+        outputs.inequality_prices,
+        outputs.transport_price,
+        outputs.region_price,
     )
-    return answer, outputs
+    return answer, list(map(list, outputs.multipliers))

@@ -4,7 +4,8 @@ import cvxpy as cp
 import numpy as np
 
 from ..._errors import EmptySetError, SolverError
-from ..._problem.program import Box, MomentBound, Program
+from ..._problem.program import Program
+from .regions import REGIONS
 
 
 def nearest_points(program: Program, root: np.ndarray, origin: np.ndarray, place: str) -> np.ndarray:
@@ -12,15 +13,8 @@ def nearest_points(program: Program, root: np.ndarray, origin: np.ndarray, place
     transport = program.transport
     assert transport
     samples, weights, region = program.samples[0].numpy(), program.weights[0].numpy(), transport.region
-    unknowns, scale = cp.Variable(samples.shape), np.sqrt(weights)[:, None]
-    if isinstance(region, MomentBound):
-        points = unknowns @ region.factor[0].numpy().T
-        constraints = [cp.sigma_max(cp.multiply(scale, unknowns)) <= 1]
-    else:
-        assert isinstance(region, Box)
-        points, (lower, upper) = unknowns, (edge[0].numpy() for edge in region)
-        walls = ((points, lower), (-points, -upper))
-        constraints = [side[finite] >= edge[finite] for side, edge in walls if (finite := np.isfinite(edge)).any()]
+    points, constraints, limits = REGIONS[type(region)].points(region, weights)
+    scale = np.sqrt(weights)[:, None]
     lengths = cp.multiply(weights ** (1 / transport.order), cp.norm(points - samples, transport.norm, axis=1))
     constraints.append(cp.norm(lengths, transport.order) <= float(transport.radius))
     problem = cp.Problem(cp.Minimize(cp.sum_squares(cp.multiply(scale, (points + origin[None]) @ root))), constraints)
@@ -32,4 +26,4 @@ def nearest_points(program: Program, root: np.ndarray, origin: np.ndarray, place
         raise EmptySetError(f"The ambiguity set is empty{place}. Enlarge sigma0 or radius.")
     if problem.status != cp.OPTIMAL:
         raise SolverError(f"The worst case was not found{place}: Clarabel ended as {problem.status}.")
-    return points.value.clip(lower, upper) if isinstance(region, Box) else points.value
+    return points.value.clip(*limits)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._errors import InputError
-from ..._problem.constraints import Custom
+from ..._problem.constraints import Rules
 from .solvers import Array, Cones
 
 
@@ -27,7 +27,7 @@ class CustomRows:
     constant: Array = field(compare=False)
 
     @staticmethod
-    def of(custom: Custom, entries: int) -> "CustomRows | None":
+    def of(custom: Rules, entries: int) -> "CustomRows | None":
         decision = cp.Variable(entries)
         # An objective with a different coefficient for each entry shows which columns are the decision's.
         problem = cp.Problem(cp.Minimize(np.arange(1, entries + 1) @ decision), _checked(custom(decision)))

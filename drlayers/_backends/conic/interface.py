@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ..._solution import Status
 from ..settings import Settings
-from .canonical import LeanSCS
+from .canonical import canonical_solver
 from .central import Adjoint, Smoothing, central_point
 from .derivative import adjoint_at_optimum
 from .solvers import Array, ConeProgram, Cones, ConeSolution, run
@@ -34,7 +34,7 @@ class Saved(NamedTuple):
 class CheckedSolver(SolverInterface):
     @property
     def canon_solver_name(self) -> Any:
-        return LeanSCS()  # cvxpylayers hands this to cvxpy, which takes a solver as well as a name
+        return canonical_solver()  # cvxpylayers hands this to cvxpy, which takes a solver as well as a name
 
     def setup(self, ctx: Any) -> None:
         self.rows, self.starts, self.shape = ctx.reduced_A.problem_data_index
@@ -70,10 +70,7 @@ class CheckedSolver(SolverInterface):
         if saved_state is None or size == 0:
             return None, np.zeros(self.shape[1]), np.zeros(len(self.rows))
         solution, adjoint, scales = saved_state
-        motion, reaction = (size * part for part in adjoint(dprimal / size))
-        motion, primal, reaction = np.append(motion, 0.0), np.append(solution.primal, 1.0), scales * reaction
-        return (
-            None,
-            -motion,
-            solution.dual[self.rows] * motion[self.columns] - reaction[self.rows] * primal[self.columns],
-        )
+        of_variables, of_rows = (size * part for part in adjoint(dprimal / size))
+        of_variables, primal, of_rows = np.append(of_variables, 0.0), np.append(solution.primal, 1.0), scales * of_rows
+        of_matrix = solution.dual[self.rows] * of_variables[self.columns] - of_rows[self.rows] * primal[self.columns]
+        return None, -of_variables, of_matrix

@@ -8,11 +8,16 @@ from torch import Tensor
 from ..._problem.program import Answer, Plan, Program
 from ..._records import concatenate, map_tensors, select
 from ..settings import Settings
-from .implicit import differentiable
-from .loop import Outcome, run
-from .memory import batch_size
-from .newton import Problem
-from .threads import fitting_threads
+from .method.implicit import differentiable
+from .method.loop import Outcome, run
+from .method.newton import Problem
+from .regions import REGIONS
+from .resources.memory import batch_size
+from .resources.threads import fitting_threads
+
+
+def takes(program: Program) -> bool:
+    return program.transport is None or type(program.transport.region) in REGIONS
 
 
 def solve(program: Program, settings: Settings) -> Answer:

@@ -2,7 +2,7 @@
 
 Both offer the same few operations. Linearised complementarity ties the step of one point to the other's:
 
-    step of `found` = aim − stiffness · step of `given`
+    step of `found` = rhs − scaling · step of `given`                                         (3)
 
 A *rate* is the fastest relative change along a step. At a rate of −r, the boundary is a step of length 1/r away.
 """
@@ -45,7 +45,7 @@ class Orthant:
     def __init__(self, pair: Pair, find_dual: bool = False) -> None:
         self.pair = pair
         self.given, self.found = pair if find_dual else (pair.dual, pair.primal)
-        self.stiffness = self.found / self.given
+        self.scaling = self.found / self.given
 
     def gap(self) -> Tensor:
         return dot(*self.pair)
@@ -55,7 +55,7 @@ class Orthant:
         error = self.given * self.found / barrier - 1
         return dot(error, error)
 
-    def aim(self, target: Target | None, guess: Pair | None) -> Tensor:
+    def rhs(self, target: Target | None, guess: Pair | None) -> Tensor:
         if target is None:
             return -self.found
         product = target.barrier
@@ -63,8 +63,8 @@ class Orthant:
             product = product.addcmul(guess.primal * guess.dual, target.trust, value=-1)
         return (product / self.given).sub_(self.found)
 
-    def respond(self, aim: Tensor, given_step: Tensor) -> Tensor:
-        return aim.addcmul(self.stiffness, given_step, value=-1)
+    def respond(self, rhs: Tensor, given_step: Tensor) -> Tensor:
+        return rhs.addcmul(self.scaling, given_step, value=-1)
 
     def rates(self, step: Pair) -> Lengths:
         return Lengths(smallest(step.primal / self.pair.primal), smallest(step.dual / self.pair.dual))
@@ -93,7 +93,7 @@ def inverse(vector: Tensor, mirror: Callable[[Tensor], Tensor] = reflect) -> Ten
 
 
 class Lorentz:
-    """Second-order cones with Nesterov-Todd scaling: stiffness = scale·(2·axis·axisᵀ − J)."""
+    """Second-order cones with Nesterov-Todd scaling: scaling = scale·(2·axis·axisᵀ − J)."""
 
     def __init__(self, pair: Pair, find_dual: bool = False, mirror: Callable[[Tensor], Tensor] = reflect) -> None:
         self.mirror, self.find_dual = mirror, find_dual
@@ -118,22 +118,22 @@ class Lorentz:
         error = self.found / barrier - self.given_inverse
         return 2 * dot(self.given, error).square() - self.given_determinant * dot(error, self.mirror(error))
 
-    def aim(self, target: Target | None, guess: Pair | None) -> Tensor:
+    def rhs(self, target: Target | None, guess: Pair | None) -> Tensor:
         if target is None:
             return -self.found
-        aim = (self.given_inverse * target.barrier).sub_(self.found)
+        rhs = (self.given_inverse * target.barrier).sub_(self.found)
         if guess is None:
-            return aim
+            return rhs
         # Mehrotra's term, as the Jordan triple product of the two steps and the given point's inverse.
         given, found = self._by_role(guess)
         found = found * target.trust
-        aim.addcmul_(self.given_inverse, dot(given, found), value=-1)
-        aim.addcmul_(found, dot(given, self.given_inverse), value=-1)
-        return aim.addcmul_(self.mirror(given), dot(found, self.given) / self.given_determinant)
+        rhs.addcmul_(self.given_inverse, dot(given, found), value=-1)
+        rhs.addcmul_(found, dot(given, self.given_inverse), value=-1)
+        return rhs.addcmul_(self.mirror(given), dot(found, self.given) / self.given_determinant)
 
-    def respond(self, aim: Tensor, given_step: Tensor) -> Tensor:
+    def respond(self, rhs: Tensor, given_step: Tensor) -> Tensor:
         stretched = self.mirror(given_step).addcmul_(self.axis, dot(self.axis, given_step), value=-2)
-        return aim.addcmul(stretched, self.scale)
+        return rhs.addcmul(stretched, self.scale)
 
     def rates(self, step: Pair) -> Lengths:
         given_step, found_step = self._by_role(step)

@@ -22,56 +22,73 @@ LEAST_SMOOTHED_RADIUS = 1e-4
 
 
 class Context(NamedTuple):
-    """What a set may use besides the program. Tensors are in natural units, with one batch dimension."""
+    """What a set may use besides the program. Tensors are in natural units, with one batch dimension B.
+
+    Attributes:
+        values: the call's numeric arguments.
+        samples: (B, N, K).
+        units: divide a distance by `units.spread`, and pass a point through `units.points`, for the program's units.
+        require: `require(holds, message)` raises an `InputError` that names the batch item and entry.
+        wants_atoms: the caller will read the adversary's plan, so the set must use a `Transport`.
+        smoothing: the layer's.
+    """
 
     values: Values
     samples: Tensor
     units: Units
-    require: Callable[[Tensor, str], None]  # raises an error that names the batch item and entry
-    wants_atoms: bool = False  # the caller will read the adversary's plan, so it must not be optimised away
+    require: Callable[[Tensor, str], None]
+    wants_atoms: bool = False
     smoothing: float = 0.0
 
 
 class AmbiguitySet(Component):
-    """A set of distributions near the samples."""
+    """A set of distributions near the samples. A subclass must define `attach`, and the other hooks are optional."""
 
-    def _attach(self, program: Program, context: Context) -> Program:
-        """Add the adversary to the sample average's program, whose origin is `center` or else the mean."""
+    def attach(self, program: Program, context: Context) -> Program:
+        """Add the adversary to the sample average's program, with differentiable torch code.
+
+        Either add variables, rows and costs, or set a `Transport`. The program's origin is the argument `center` if
+        the set has one, and else the samples' mean.
+        """
         raise NotImplementedError
 
-    def _prices(self, program: Program, answer: Answer, context: Context) -> dict[str, Tensor]:
-        """The set's entries of `Solution.multipliers`."""
+    def prices(self, program: Program, answer: Answer, context: Context) -> dict[str, Tensor]:
+        """The set's entries of `Solution.multipliers`, each (B, ...) in natural units."""
         return {}
 
-    def _ranges(self, spread: float, count: int, size: int) -> dict[str, tuple[float, float]]:
-        """Where tuning should look: for each argument, from barely felt to dominant, on data of this shape."""
+    def ranges(self, spread: float, count: int, size: int) -> dict[str, tuple[float, float]]:
+        """Where tuning should look: for each argument, from barely felt to dominant, on (count, size) data."""
         return {}
 
-    def _needs_cvxpylayers(self) -> str | None:
+    def needs_cvxpylayers(self) -> str | None:
         """The reason why the `torch` back end cannot solve this set, if there is one."""
         return None
 
 
 class TransportSet(AmbiguitySet):
-    """A set inside a Wasserstein ball."""
+    """A set inside a Wasserstein ball. It has the argument `radius`, and its constructor calls `set_metric`."""
 
-    _options: ClassVar[tuple[str, ...]] = ("order", "norm")
+    options: ClassVar[tuple[str, ...]] = ("order", "norm")
 
-    def _set_metric(self, order: int, norm: float) -> None:
+    def set_metric(self, order: int, norm: float) -> None:
+        """Check and keep the order p, 1 or 2, and the norm of a move, 1, 2 or infinity."""
         self.order: int = choice("order", order, (1, 2))
         self.norm: float = choice("norm", norm, (1, 2, math.inf))
 
-    def _radius(self, context: Context) -> Tensor:
-        self._require(context.values, "radius")
+    def scaled_radius(self, context: Context) -> Tensor:
+        """The radius in the program's units, (B,)."""
+        self.require(context.values, "radius")
         return (context.values["radius"] / context.units.spread).clamp_min(
             max(LEAST_RADIUS, LEAST_SMOOTHED_RADIUS * context.smoothing)
         )
 
-    def _prices(self, program: Program, answer: Answer, context: Context) -> dict[str, Tensor]:
+    _set_metric, _radius = set_metric, scaled_radius  # as the first release's manual calls them
+
+    def prices(self, program: Program, answer: Answer, context: Context) -> dict[str, Tensor]:
         price = answer.variables[:, -1] if answer.transport_price is None else answer.transport_price
         return {"radius": price * context.units.loss / context.units.spread}
 
-    def _ranges(self, spread: float, count: int, size: int) -> dict[str, tuple[float, float]]:
+    def ranges(self, spread: float, count: int, size: int) -> dict[str, tuple[float, float]]:
         # Moving every coordinate by its whole spread costs about this much, and overwhelms the data.
         whole = spread * size ** (1 / self.norm)
         return {"radius": (whole / (10 * count), whole)}

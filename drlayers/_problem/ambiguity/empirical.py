@@ -5,10 +5,15 @@ from .base import AmbiguitySet, Context
 
 
 class Empirical(AmbiguitySet):
-    """The samples' own distribution, with no robustness."""
+    """The samples' own distribution, with no robustness: the set {Σ w_i·δ(ξ_i)}.
+
+    Example:
+        >>> Empirical()
+        Empirical()
+    """
 
     def __init__(self) -> None:
         super().__init__()
 
-    def _attach(self, program: Program, context: Context) -> Program:
+    def attach(self, program: Program, context: Context) -> Program:
         return program

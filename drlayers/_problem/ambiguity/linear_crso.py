@@ -1,10 +1,11 @@
 """Linear-CRSO: a Wasserstein ball with a bound on the second moment."""
 
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from torch import Tensor
 
+from ..._types import Numeric
 from ..absence import without_absent_samples
 from ..domains import AtLeast
 from ..program import Answer, Program, Transport
@@ -32,24 +33,24 @@ class LinearCRSO(TransportSet):
         LinearCRSO(radius=0.01, gamma=1.2, order=1, norm=2, learn=('radius', 'gamma'))
     """
 
-    _domains: ClassVar = {"radius": AtLeast(), **MOMENT_DOMAINS}
+    domains: ClassVar = {"radius": AtLeast(), **MOMENT_DOMAINS}
 
     def __init__(
         self,
-        radius: Any,
-        gamma: Any = None,
+        radius: Numeric,
+        gamma: Numeric | None = None,
         order: int = 1,
         norm: float = 2,
-        center: Any = None,
-        sigma0: Any = None,
+        center: Numeric | None = None,
+        sigma0: Numeric | None = None,
         *,
         learn: Iterable[str] = (),
     ) -> None:
         super().__init__(learn, radius=radius, gamma=gamma, center=center, sigma0=sigma0)
-        self._set_metric(order, norm)
+        self.set_metric(order, norm)
         refuse_idle_gamma(self.learn, sigma0)
 
-    def _attach(self, program: Program, context: Context) -> Program:
+    def attach(self, program: Program, context: Context) -> Program:
         weights = program.weights * (program.weights > LEAST_WEIGHT)
         program = program._replace(samples=without_absent_samples(program.samples, weights), weights=weights)
         bound = moment_bound(program, context)
@@ -57,11 +58,11 @@ class LinearCRSO(TransportSet):
             # The samples lie in their own covariance's range. What rounding left outside would empty a tiny ball.
             outside = program.samples - program.samples @ (bound.factor @ bound.whitener).mT
             program = program._replace(samples=program.samples - outside.detach())
-        radius = self._radius(context).minimum(slack_radius(program, bound))
+        radius = self.scaled_radius(context).minimum(slack_radius(program, bound))
         return program._replace(transport=Transport(radius, self.order, self.norm, bound))
 
-    def _prices(self, program: Program, answer: Answer, context: Context) -> dict[str, Tensor]:
-        return super()._prices(program, answer, context) | {"sigma0": moment_price(program, answer, context)}
+    def prices(self, program: Program, answer: Answer, context: Context) -> dict[str, Tensor]:
+        return super().prices(program, answer, context) | {"sigma0": moment_price(program, answer, context)}
 
-    def _ranges(self, spread: float, count: int, size: int) -> dict[str, tuple[float, float]]:
-        return super()._ranges(spread, count, size) | {"gamma": gamma_range(count, size)}
+    def ranges(self, spread: float, count: int, size: int) -> dict[str, tuple[float, float]]:
+        return super().ranges(spread, count, size) | {"gamma": gamma_range(count, size)}

@@ -1,12 +1,13 @@
 """Delage and Ye's moment set."""
 
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._types import Numeric
 from ..domains import AtLeast
 from ..program import Answer, Program, Transport, identity
 from .base import LEAST_RADIUS, AmbiguitySet, Context
@@ -22,24 +23,28 @@ class Moment(AmbiguitySet):
         center: m0, (..., K). The samples' weighted mean by default.
         sigma0: Σ0 itself, (..., K, K). It may be singular.
         learn: the arguments to make parameters of.
+
+    Example:
+        >>> Moment(gamma=1.2, mean_radius=0.05)
+        Moment(mean_radius=0.05, gamma=1.2)
     """
 
-    _domains: ClassVar = {"mean_radius": AtLeast(), **MOMENT_DOMAINS}
+    domains: ClassVar = {"mean_radius": AtLeast(), **MOMENT_DOMAINS}
 
     def __init__(
         self,
-        gamma: Any = None,
-        mean_radius: Any = 0.0,
-        center: Any = None,
-        sigma0: Any = None,
+        gamma: Numeric | None = None,
+        mean_radius: Numeric = 0.0,
+        center: Numeric | None = None,
+        sigma0: Numeric | None = None,
         *,
         learn: Iterable[str] = (),
     ) -> None:
         super().__init__(learn, gamma=gamma, mean_radius=mean_radius, center=center, sigma0=sigma0)
         refuse_idle_gamma(self.learn, sigma0)
 
-    def _attach(self, program: Program, context: Context) -> Program:
-        self._require(context.values, "mean_radius")
+    def attach(self, program: Program, context: Context) -> Program:
+        self.require(context.values, "mean_radius")
         bound = moment_bound(program, context)
         size = program.samples.shape[2]
         # The mean's constraint has a whitened multiplier, which lowers every slope and costs √γ0 times its length.
@@ -58,8 +63,8 @@ class Moment(AmbiguitySet):
         # What is left is Linear-CRSO around one sample at m0, with a radius too large to bind.
         return program._replace(transport=Transport(slack_radius(program, bound), 1, 2, bound))
 
-    def _prices(self, program: Program, answer: Answer, context: Context) -> dict[str, Tensor]:
+    def prices(self, program: Program, answer: Answer, context: Context) -> dict[str, Tensor]:
         return {"sigma0": moment_price(program, answer, context)}
 
-    def _ranges(self, spread: float, count: int, size: int) -> dict[str, tuple[float, float]]:
+    def ranges(self, spread: float, count: int, size: int) -> dict[str, tuple[float, float]]:
         return {"gamma": gamma_range(count, size), "mean_radius": (0.1 / count, 1.0)}

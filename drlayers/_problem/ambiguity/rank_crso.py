@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from ..._errors import InputError, TooLargeError, warn
+from ..._types import Numeric, Support
 from ..checks import choice, number
 from ..domains import AtLeast
 from ..program import Answer, Box, BoxMenu, Program, Transport
@@ -31,25 +32,29 @@ class RankCRSO(TransportSet):
             `order == norm`.
         support: `(lower, upper)`, each a number, a vector or infinite.
         learn: the arguments to make parameters of.
+
+    Example:
+        >>> RankCRSO(radius=0.01, rank_radius=0.1)
+        RankCRSO(radius=0.01, rank_radius=0.1, order=2, norm=2, rank_order=inf, rank_norm=inf)
     """
 
-    _domains: ClassVar = {"radius": AtLeast(), "rank_radius": AtLeast(), **SUPPORT_DOMAINS}
-    _options = ("order", "norm", "rank_order", "rank_norm")
+    domains: ClassVar = {"radius": AtLeast(), "rank_radius": AtLeast(), **SUPPORT_DOMAINS}
+    options = ("order", "norm", "rank_order", "rank_norm")
 
     def __init__(
         self,
-        radius: Any,
-        rank_radius: Any,
+        radius: Numeric,
+        rank_radius: Numeric,
         order: int = 2,
         norm: float = 2,
         rank_order: float = math.inf,
         rank_norm: float = math.inf,
-        support: Any = None,
+        support: Support | None = None,
         *,
         learn: Iterable[str] = (),
     ) -> None:
         super().__init__(learn, radius=radius, rank_radius=rank_radius, **support_arguments(support))
-        self._set_metric(order, norm)
+        self.set_metric(order, norm)
         self.rank_order = math.inf if rank_order in (math.inf, "inf") else number("rank_order", rank_order, 1)
         self.rank_norm: float = choice("rank_norm", rank_norm, (1, 2, math.inf))
         if self.rank_norm != math.inf and (self.rank_norm != self.rank_order or self.norm != self.order):
@@ -65,11 +70,11 @@ class RankCRSO(TransportSet):
                 "Use order=2, or give a support."
             )
 
-    def _needs_cvxpylayers(self) -> str | None:
+    def needs_cvxpylayers(self) -> str | None:
         return None if self.rank_order == math.inf else "RankCRSO has a finite rank_order"
 
-    def _attach(self, program: Program, context: Context) -> Program:
-        self._require(context.values, "rank_radius")
+    def attach(self, program: Program, context: Context) -> Program:
+        self.require(context.values, "rank_radius")
         # Ranks come from the data as given, since rescaling could make or break a tie.
         support, rank_radius = support_of(context), context.values["rank_radius"]
         region: Box | BoxMenu
@@ -84,7 +89,7 @@ class RankCRSO(TransportSet):
             unit = self._rank_unit(program, rank_radius)
             fees = (distances / unit[:, None, None, None]) ** self.rank_order
             region = BoxMenu(lower, upper, fees, (rank_radius / unit) ** self.rank_order)
-        return program._replace(transport=Transport(self._radius(context), self.order, self.norm, region))
+        return program._replace(transport=Transport(self.scaled_radius(context), self.order, self.norm, region))
 
     def _rank_unit(self, program: Program, rank_radius: Tensor) -> Tensor:
         return rank_radius.detach().clamp(1 / program.samples.shape[1], 1.0)
@@ -111,8 +116,8 @@ class RankCRSO(TransportSet):
                 f"limit is {MOST_ENTRIES:,}. About {fitting} samples would fit, and rank_order=inf has no such limit."
             )
 
-    def _prices(self, program: Program, answer: Answer, context: Context) -> dict[str, Tensor]:
-        prices = super()._prices(program, answer, context)
+    def prices(self, program: Program, answer: Answer, context: Context) -> dict[str, Tensor]:
+        prices = super().prices(program, answer, context)
         if answer.region_price is not None:
             radius, order = context.values["rank_radius"], self.rank_order
             unit = self._rank_unit(program, radius)
@@ -121,5 +126,5 @@ class RankCRSO(TransportSet):
             )
         return prices
 
-    def _ranges(self, spread: float, count: int, size: int) -> dict[str, tuple[float, float]]:
-        return super()._ranges(spread, count, size) | {"rank_radius": (min(0.5 / count, 0.1), 0.9)}
+    def ranges(self, spread: float, count: int, size: int) -> dict[str, tuple[float, float]]:
+        return super().ranges(spread, count, size) | {"rank_radius": (min(0.5 / count, 0.1), 0.9)}

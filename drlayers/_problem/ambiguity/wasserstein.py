@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._types import Numeric, Support
 from ..domains import AtLeast
 from ..program import Box, Program, Transport
 from .base import SUPPORT_DOMAINS, Context, TransportSet, support_arguments, support_of
@@ -22,18 +23,28 @@ class Wasserstein(TransportSet):
         norm: the cost of a move: 1, 2 or `math.inf`.
         support: `(lower, upper)`, each a number, a vector or infinite.
         learn: the arguments to make parameters of.
+
+    Example:
+        >>> Wasserstein(0.01, support=(-1, math.inf))
+        Wasserstein(radius=0.01, support_lower=-1, support_upper=inf, order=1, norm=2)
     """
 
-    _domains: ClassVar = {"radius": AtLeast(), **SUPPORT_DOMAINS}
+    domains: ClassVar = {"radius": AtLeast(), **SUPPORT_DOMAINS}
 
     def __init__(
-        self, radius: Any, order: int = 1, norm: float = 2, support: Any = None, *, learn: Iterable[str] = ()
+        self,
+        radius: Numeric,
+        order: int = 1,
+        norm: float = 2,
+        support: Support | None = None,
+        *,
+        learn: Iterable[str] = (),
     ) -> None:
         super().__init__(learn, radius=radius, **support_arguments(support))
-        self._set_metric(order, norm)
+        self.set_metric(order, norm)
 
-    def _attach(self, program: Program, context: Context) -> Program:
-        radius = self._radius(context)
+    def attach(self, program: Program, context: Context) -> Program:
+        radius = self.scaled_radius(context)
         if not context.wants_atoms and not any(name in context.values for name in SUPPORT_DOMAINS):
             return self._penalise(program, radius)
         box = Box(*(context.units.points(end).expand_as(program.samples) for end in support_of(context)))

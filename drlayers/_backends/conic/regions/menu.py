@@ -1,0 +1,84 @@
+"""A menu of boxes for each sample, each at a fee."""
+
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...._problem.program import BoxMenu, Plan, Program
+from .base import Adversary, Array, Points, rows
+from .boxes import Boxes, Parts
+
+NEGLIGIBLE_MASS = 1e-7  # as a share of one sample's
+
+
+class Menu(NamedTuple):
+    boxes: Boxes
+    fees: Parts
+    allowance: Any
+    options: int  # boxes for each sample
+    groups: int  # one, or K where each coordinate picks for itself and so is a box of its own
+
+    @classmethod
+    def of(cls, region: BoxMenu, samples: Tensor) -> "Menu":
+        return cls(
+            Boxes.of(region, samples[:, :, None]), Parts.of(region.fees), region.allowance, *region.fees.shape[2:]
+        )
+
+    def price(self) -> tuple[Any, Any]:
+        price = cp.Variable()
+        return price, price * self.allowance
+
+    def bound(self, adversary: Adversary, headroom: Any, slope: Any) -> list[Any]:
+        (count, size), price = adversary.samples.shape, adversary.region_price
+        # Each sample has its own copy of the slope. Columns that span every box would make the ordering take seconds.
+        best, copies = cp.Variable((count, self.groups)), cp.Variable((count, size))
+        owners, boxes = np.repeat(np.arange(count), self.options), count * self.options * self.groups
+        covered = headroom - adversary.samples @ slope >= cp.sum(best, axis=1)
+        adversary.constraints.extend([price >= 0, covered, copies == rows(slope, count)])
+        gain, walls = self.boxes.gain(adversary, cp.reshape(copies[owners], (boxes, size // self.groups), order="C"))
+        picks = cp.vec(best[owners], order="C") >= gain - self.fees.times(price * np.ones(boxes))
+        adversary.constraints.append(picks)
+        return [picks, *walls]
+
+    def plan(self, program: Program, multipliers: list[list[Tensor]]) -> Plan:
+        assert program.transport
+        menu: Any = program.transport.region
+        samples, (up_room, down_room) = (
+            program.samples[:, :, None],
+            (torch.cat(wall.room.parts, 1) for wall in self.boxes),
+        )
+        by_piece = []
+        for picks, up, down in multipliers:
+            picked = picks.reshape(menu.fees.shape).clamp_min(1e-300)
+            move = (up * up_room - down * down_room).reshape(menu.lower.shape) / picked
+            by_piece.append(_coupled((samples + move).clamp(menu.lower, menu.upper), picked))
+        points, masses = (torch.cat(parts, 2) for parts in zip(*by_piece, strict=True))
+        masses = masses / masses.sum(2, keepdim=True)
+
+        # An interior point leaves a trace of mass on every option. Keep the atoms that carry mass or go far with it.
+        importance = masses * (1 + (points - samples).norm(dim=3)) * (program.weights[..., None] > 0)
+        kept = importance.topk(max(1, int((importance > NEGLIGIBLE_MASS).sum(2).max())), 2).indices
+        return Plan(points.gather(2, kept[..., None].expand(-1, -1, -1, points.shape[3])), masses.gather(2, kept))
+
+    @staticmethod
+    def points(region: BoxMenu, weights: Array) -> Points:
+        raise NotImplementedError("One point a sample on a menu is no convex set.")
+
+
+def _coupled(points: Tensor, masses: Tensor) -> tuple[Tensor, Tensor]:
+    """Join the coordinates' own distributions over options into one, quantile by quantile.
+
+    Both costs and the piece are sums over coordinates, so any joining has the same costs and value.
+    """
+    if masses.shape[3] == 1:
+        return points, masses[..., 0]
+    whole = masses.sum(2, keepdim=True)
+    quantiles = (masses / whole).cumsum(2)
+    cuts = pad(quantiles.flatten(2).sort(2).values, (1, 0))
+    middles = ((cuts[..., 1:] + cuts[..., :-1]) / 2)[:, :, None].expand(-1, -1, masses.shape[3], -1)
+    options = torch.searchsorted(quantiles.mT.contiguous(), middles.contiguous()).clamp_max(masses.shape[2] - 1)
+    return points.gather(2, options.mT), cuts.diff(dim=2) * whole.mean(3)

@@ -1,0 +1,1 @@
+"""The adversary, whose blocks are eliminated from the Newton system."""

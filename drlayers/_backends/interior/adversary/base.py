@@ -1,0 +1,62 @@
+"""What the Newton system needs from an adversary.
+
+The samples are coupled only through θ: the variables v, followed by the adversary's own prices. An adversary
+eliminates everything else and reports a matrix and a gradient in θ. Its dual variables are conditional on the sample,
+so a sample's weight multiplies its whole barrier, and a weight of zero or a tiny one needs no special care.
+"""
+
+from typing import Any, Protocol
+
+from torch import Tensor
+
+from ...._problem.program import Plan
+from ..cones import Lengths, Target
+
+
+class AdversarySystem(Protocol):
+    """An adversary linearised at one state. States, steps and residuals are its own records."""
+
+    degree: float
+
+    def cost(self) -> Tensor:
+        """The adversary's part of the objective."""
+
+    def cost_change(self, step: Any) -> Tensor: ...
+
+    def gap(self) -> Tensor: ...
+
+    def off_centre(self, barrier: Tensor) -> Tensor: ...
+
+    def residuals(self, variables: Tensor) -> tuple[Any, Tensor]:
+        """Its own residuals, and the gradient of the expected loss in v."""
+
+    def infeasibility(self, residuals: Any) -> Tensor: ...
+
+    def schur_complement(self) -> Tensor:
+        """The curvature in θ. Only the lower triangle is read."""
+
+    def reduce(self, residuals: Any, target: Target | None, guess: Any) -> tuple[Tensor, Any]:
+        """The gradient in θ when θ stands still, and what `expand` needs to finish the step."""
+
+    def expand(self, reduced: Any, change: Tensor) -> Any: ...
+
+    def rates(self, step: Any) -> list[Lengths]: ...
+
+    def shorten(self, step: Any, lengths: Lengths, fraction: Tensor) -> Lengths:
+        """Respect any boundary that `rates` can only estimate."""
+
+    def moved(self, step: Any, lengths: Lengths) -> Any: ...
+
+    def prices(self) -> tuple[Tensor | None, Tensor | None]:
+        """An `Answer`'s transport price and region price."""
+
+    def plan(self) -> Plan: ...
+
+
+class Adversary(Protocol):
+    """A record of the adversary's data."""
+
+    def start(self, variables: Tensor, least_barrier: Tensor) -> tuple[Any, Tensor]:
+        """A central state, and its barrier parameter."""
+
+    def at(self, state: Any) -> AdversarySystem: ...

@@ -1,0 +1,226 @@
+"""Eliminating the moving adversary's blocks from the Newton system.
+
+docs/solver.md derives each step, and its table gives these names with their symbols and shapes. A block has three
+local unknowns, which go in this order: the shift δ, the multiplier m and the mass dπ.
+
+    δ = Δ⁻¹(Bθ + r̃ − Pᵀτ) − u_m·m − u_π·dπ                                                    (7)
+    m = m_λ·dλ − m_ψ·(Bᵀu_m)·θ − m_π·dπ + m₀                                                  (8)
+    σ̃·dπ = (mass row)·θ − dy + b_π                                                            (9)
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..algebra import dot, weighted_sum
+from ..cones import Pair, Target
+from ..regions.base import RegionOffsets, RegionSystem
+from ..transport.norms import Norm, NormStep
+from ..transport.squared import SquaredCost
+from .masses import MassBalance
+
+
+class Blocks(NamedTuple):
+    """The data of the blocks."""
+
+    pieces: Tensor  # h and g as functions of v, (B, (1 + K)·J, n)
+    samples: Tensor  # z of each block, (B, K, M)
+    sample_weights: Tensor  # ω, in the barrier, (B, 1, N)
+    weights: Tensor  # the same for each block, (B, 1, M)
+    members: Tensor  # one where a block belongs to a piece, (B, J, M)
+    pool: Tensor  # the same with weights, (B, M, J)
+
+
+class State(NamedTuple):
+    level: Tensor  # y, (B, 1, N)
+    price: Tensor  # λ, (B, 1, 1)
+    norm: Pair
+    squared: Pair | None
+    region: Any
+
+
+class Residuals(NamedTuple):
+    """Of the equations (2)."""
+
+    slope: Tensor
+    level: Tensor
+    move: Tensor
+    mass: Tensor
+    budget: Tensor
+    region: Tensor
+    squared: Tensor | None
+
+
+class Reduced(NamedTuple):
+    """The blocks' steps while θ and the masses stand still, and the right-hand sides behind them."""
+
+    residuals: Residuals
+    region: RegionOffsets
+    norm_rhs: Tensor
+    squared_rhs: Tensor | None
+    slope_offset: Tensor  # b_ζ
+    length_offset: Tensor  # b_t
+    shift: Tensor  # δ₀
+    multiplier: Tensor  # m₀
+    mass_rhs: Tensor  # b_π
+
+
+class Elimination:
+    def __init__(self, blocks: Blocks, region: RegionSystem, norm: Norm, squared: SquaredCost | None) -> None:
+        self.blocks, self.region, self.norm, self.squared = blocks, region, norm, squared
+        self.transport = norm.scaling()
+        self.block_inverse = region.linearise(self.transport.diagonal)
+        self.displacement = region.to_data(region.centre) - blocks.samples
+        self._eliminate_multiplier(*self._eliminate_shift())
+
+    def _eliminate_shift(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Equation (7). Returns σ + σ_a, the coupling χ, and the pivot 1 − r·ε of order 1.
+
+        Each is a small difference of large terms. Written as a sum of products in d and Q, as here, it is not.
+        """
+        scaling, transport = self.region.scaling, self.transport
+        self.shift_by_mass, absorbed = self.block_inverse.both(transport.diagonal * self.displacement)
+        self.shift_by_multiplier, self.move_by_multiplier = self.block_inverse.both(transport.direction)
+        self.move_by_mass = self.displacement - absorbed
+        self.slope_by_multiplier = transport.direction.addcmul(transport.diagonal, self.move_by_multiplier, value=-1)
+        remainder, slope_by_mass = self.slope_by_multiplier / transport.diagonal, transport.diagonal * self.move_by_mass
+        region_by_mass, region_by_multiplier = scaling * self.shift_by_mass, scaling * self.shift_by_multiplier
+
+        def total(first: Tensor, second: Tensor, third: Tensor, fourth: Tensor) -> Tensor:
+            return (first * second).addcmul_(third, fourth).sum(1, keepdim=True)
+
+        mass_pivot = total(slope_by_mass, self.move_by_mass, region_by_mass, self.shift_by_mass)
+        coupling = total(slope_by_mass, remainder, region_by_mass, self.shift_by_multiplier)
+        excess = total(remainder, self.slope_by_multiplier, region_by_multiplier, self.shift_by_multiplier)
+        return mass_pivot.add_(self.region.mass_scaling), coupling, transport.margin.addcmul(transport.rank_one, excess)
+
+    def _eliminate_multiplier(self, mass_pivot: Tensor, coupling: Tensor, pivot: Tensor) -> None:
+        """Equation (8), and what it changes in (9)."""
+        transport = self.transport
+        self.self_projection = dot(transport.direction, self.move_by_multiplier)
+        if self.squared:
+            response = self.squared.response(transport.length_by_price)
+            self.pivot = pivot.addcmul(response.price_by_projection, self.self_projection)
+            self.multiplier_by_price = response.price_by_price / self.pivot
+            self.multiplier_by_projection = (transport.rank_one - response.price_by_projection) / self.pivot
+            self.multiplier_by_mass = (self.multiplier_by_projection * coupling).addcdiv_(
+                response.price_by_mass, self.pivot
+            )
+            self.level_by_price = coupling.addcmul(response.price_by_mass, self.self_projection) / self.pivot
+            through_multiplier = response.price_by_price * self.multiplier_by_price
+            self.price_curvature = response.spending_by_price.addcmul(through_multiplier, self.self_projection)
+            self.price_entry = response.fee_by_price.addcmul(response.price_by_price, self.level_by_price, value=-1)
+            mass_pivot.add_(response.fee_by_mass).addcmul_(response.price_by_mass, self.level_by_price, value=-1)
+        else:
+            self.multiplier_by_price = pivot.reciprocal()
+            self.multiplier_by_projection = transport.rank_one * self.multiplier_by_price
+            self.multiplier_by_mass = self.multiplier_by_projection * coupling
+            self.price_curvature = transport.length_by_price.addcmul(self.self_projection, self.multiplier_by_price)
+            self.price_entry = -coupling * self.multiplier_by_price
+        # From here on a change of mass includes the multiplier that it brings.
+        self.net_shift_by_mass = self.shift_by_mass.addcmul(self.shift_by_multiplier, self.multiplier_by_mass, value=-1)
+        self.net_move_by_mass = self.move_by_mass.addcmul(self.move_by_multiplier, self.multiplier_by_mass)
+        # Rounding must not take σ̃ below the region's own σ, which is a lower bound.
+        net_pivot = mass_pivot.addcmul(coupling, self.multiplier_by_mass, value=-1).maximum(self.region.mass_scaling)
+        self.balance = MassBalance(net_pivot, self.blocks.members.shape[1])
+
+    def schur_complement(self) -> Tensor:
+        """The adversary's part of (11), in θ = (v, λ, the region's prices)."""
+        blocks, region = self.blocks, self.region
+        (batch, size, _), pieces, price = blocks.samples.shape, blocks.members.shape[1], blocks.pieces.shape[2]
+        intercepts, data_slopes = blocks.pieces.split_with_sizes([pieces, size * pieces], 1)
+        slopes = region.from_data(data_slopes.view(batch, size, -1)).reshape(batch, size, pieces, -1)
+        self.slopes, by_piece = slopes.flatten(1, 2), slopes.permute(0, 2, 3, 1).contiguous()
+
+        self.mass_rows, self.projection_rows = region.rows(price + 1, self.net_shift_by_mass, self.shift_by_multiplier)
+        vectors = region.centre - self.net_shift_by_mass, self.shift_by_multiplier
+        for rows, vector in zip((self.mass_rows, self.projection_rows), vectors, strict=True):
+            product = by_piece @ vector.view(batch, size, pieces, -1).transpose(1, 2)
+            rows[:, :price].view(batch, price, pieces, -1).copy_(product.transpose(1, 2))
+        self.mass_rows[:, :price].add_(intercepts.mT.bmm(blocks.members))
+        self.mass_rows[:, price : price + 1], self.projection_rows[:, price] = self.price_entry, 0.0
+
+        columns = self.projection_rows.mT
+        matrix = (self.projection_rows * (self.multiplier_by_projection * blocks.weights)).bmm(columns)
+        self.balance.add_curvature(matrix, self.mass_rows, blocks.sample_weights)
+        matrix[:, :price, :price].add_(self.block_inverse.pooled(slopes, blocks.pool))
+        region.add_price_curvature(matrix, slopes, blocks.pool)
+        cross = (self.multiplier_by_price * blocks.weights).bmm(columns)[:, 0]
+        matrix[:, price].sub_(cross)
+        matrix[:, :, price].sub_(cross)
+        matrix[:, price, price].add_((self.price_curvature * blocks.weights).sum((1, 2)))
+        return matrix
+
+    def reduce(self, residuals: Residuals, target: Target | None, guess: State | None) -> tuple[Tensor, Reduced]:
+        """The adversary's part of the right-hand side (12)."""
+        blocks, region, transport = self.blocks, self.region, self.transport
+        offsets = region.offsets(residuals.region, target, guess.region if guess else None)
+        norm_rhs = self.norm.cone.rhs(target, guess.norm if guess else None)
+        slope_offset, length_offset = self.norm.offsets(transport, norm_rhs)
+        region_rhs, transport_rhs = (
+            residuals.slope - offsets.slope,
+            slope_offset.addcmul(transport.diagonal, residuals.move),
+        )
+
+        projection = (
+            (self.shift_by_multiplier * region_rhs)
+            .addcmul_(self.move_by_multiplier, slope_offset, value=-1)
+            .addcmul_(self.slope_by_multiplier, residuals.move)
+            .sum(1, keepdim=True)
+        )
+        mass_rhs = (
+            (transport.direction * residuals.move * self.multiplier_by_mass)
+            .addcmul_(region.centre, residuals.slope)
+            .addcmul_(self.net_move_by_mass, transport_rhs, value=-1)
+            .addcmul_(self.net_shift_by_mass, region_rhs, value=-1)
+            .sum(1, keepdim=True)
+        ) + (offsets.level - residuals.level)
+        multiplier, squared_rhs = -self.multiplier_by_projection * projection, None
+        if self.squared and residuals.squared is not None:
+            squared_rhs = self.squared.cone.rhs(target, guess.squared if guess else None)
+            own = self.squared.offsets(squared_rhs, residuals.squared, length_offset)
+            multiplier.addcdiv_(own.price, self.pivot)
+            mass_rhs.add_(own.fee).addcmul_(self.level_by_price, own.price, value=-1)
+            net_projection = projection.addcmul(self.self_projection, own.price, value=-1)
+            spending = own.spending.addcmul(self.multiplier_by_price, net_projection)
+        else:
+            spending = length_offset.addcmul(self.multiplier_by_price, projection)
+        shift = self.block_inverse(region_rhs).sub_(self.block_inverse.of_data(transport_rhs))
+        shift.addcmul_(self.shift_by_multiplier, multiplier, value=-1)
+
+        mass = self.balance.masses(mass_rhs, residuals.mass)
+        in_variables = self.slopes.mT.bmm(shift.bmm(blocks.pool).view(mass.shape[0], -1, 1))
+        in_price = residuals.budget - weighted_sum(spending, blocks.weights)
+        gradient = torch.cat([in_variables, in_price, *region.price_gradient(offsets, shift)], 1)
+        reduced = Reduced(
+            residuals, offsets, norm_rhs, squared_rhs, slope_offset, length_offset, shift, multiplier, mass_rhs
+        )
+        return gradient.add_((mass * blocks.weights).bmm(self.mass_rows.mT).mT), reduced
+
+    def expand(self, reduced: Reduced, change: Tensor) -> State:
+        """The blocks' steps from θ's, by (10), (9), (8) and (7) in turn."""
+        region, transport, residuals = self.region, self.transport, reduced.residuals
+        (batch, size, _), count = self.displacement.shape, self.slopes.shape[2]
+        variables, price, packed = change.split_with_sizes([count, 1, change.shape[1] - count - 1], 1)
+        mass_rhs = reduced.mass_rhs.baddbmm(change.mT, self.mass_rows)
+        mass, level = self.balance.masses(mass_rhs, residuals.mass), self.balance.level(mass_rhs, residuals.mass)
+        from_theta = (self.multiplier_by_price * price).addcmul_(
+            self.multiplier_by_projection, change.mT.bmm(self.projection_rows), value=-1
+        )
+        multiplier = (reduced.multiplier + from_theta).addcmul_(self.multiplier_by_mass, mass, value=-1)
+        slopes = self.slopes.bmm(variables).view(batch, size, -1).bmm(self.blocks.members)
+        applied, region_price = region.apply(slopes, packed)
+        shift = self.block_inverse(applied).add_(reduced.shift).addcmul_(self.shift_by_multiplier, from_theta, value=-1)
+        shift.addcmul_(self.net_shift_by_mass, mass, value=-1)
+
+        move = residuals.move.addcmul(self.displacement, mass).add_(region.to_data(shift))
+        slope = reduced.slope_offset.addcmul(transport.diagonal, move).addcmul_(transport.direction, multiplier)
+        projection = dot(transport.direction, move)
+        block_price = multiplier.addcmul(transport.rank_one, projection) if self.squared else price.expand_as(mass)
+        length = (reduced.length_offset + projection).addcmul_(transport.length_by_price, block_price, value=-1)
+        squared = None
+        if self.squared and reduced.squared_rhs is not None and residuals.squared is not None:
+            squared = self.squared.step(reduced.squared_rhs, residuals.squared, price, block_price, mass, length)
+        norm = self.norm.step(reduced.norm_rhs, NormStep(block_price, slope, length, move))
+        return State(level, price, norm, squared, region.step(reduced.region, mass, shift, region_price))

@@ -1,0 +1,188 @@
+"""The adversary that moves the samples, at a transport cost and inside a region.
+
+A piece's slope g splits into ζ, which transport pays for, and η, which the region bounds. With the samples z, the
+radius's price λ and each sample's level y, the linear equations (2) of a block are
+
+    η = Pᵀ(g − ζ)        ℓ = y − h − ζ·z − fee        e = Pq − πz        Σ_j π = supply      Σ weight·spending = R0/p
+
+where P maps the region's coordinates to the data's.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...._problem.program import DUAL_NORMS, Plan, Program, Transport, identity
+from ..algebra import dot, largest, magnitude, weighted_sum
+from ..cones import Lengths, Target
+from ..regions import REGIONS
+from ..regions.base import Region, Start
+from ..transport.norms import NORMS
+from ..transport.squared import SquaredCost
+from .elimination import Blocks, Elimination, Reduced, Residuals, State
+from .masses import deficit
+
+# A sample's share of the barrier is at least this much of an equal share. A far lighter one, which the Newton step
+# would ignore, could lie far outside the moment bound and block every step.
+LEAST_WEIGHT = 0.3
+
+
+class Moving(NamedTuple):
+    blocks: Blocks
+    constants: Tensor  # of h and g, (B, (1 + K)·J, 1)
+    supply: Tensor  # a sample's weight over its weight in the barrier, which its masses sum to, (B, 1, N)
+    radius: Tensor
+    order: int
+    norm: float
+    region: Region
+
+    @staticmethod
+    def of(program: Program, transport: Transport) -> "Moving":
+        batch, count = program.pieces.shape[:2]
+        pieces = program.pieces.transpose(1, 2).flatten(1, 2)
+        given = program.weights[:, None]
+        raised = given.clamp_min(LEAST_WEIGHT / given.shape[2])
+        sample_weights, supply = raised * (given > 0), torch.where(given > 0, given / raised, 1.0)
+        weights = sample_weights.repeat(1, 1, count)
+        members = identity(count, pieces).repeat_interleave(sample_weights.shape[2], 1).repeat(batch, 1, 1)
+        region = REGIONS[type(transport.region)].of(transport.region, count)
+        supply = supply + (region.least_supply() - supply.detach()).relu()
+        samples, pool = program.samples.mT.repeat(1, 1, count), (members * weights).mT.contiguous()
+        return Moving(
+            Blocks(pieces[..., 1:].contiguous(), samples, sample_weights, weights, members, pool),
+            pieces[..., :1],
+            supply,
+            transport.radius[:, None, None],
+            transport.order,
+            transport.norm,
+            region,
+        )
+
+    def intercepts_and_slopes(self, variables: Tensor) -> tuple[Tensor, ...]:
+        """h and g of each block."""
+        by_piece = self.constants.baddbmm(self.blocks.pieces, variables).view(
+            len(variables), -1, self.blocks.members.shape[1]
+        )
+        return by_piece.bmm(self.blocks.members).split_with_sizes([1, self.blocks.samples.shape[1]], 1)
+
+    def start(self, variables: Tensor, least_barrier: Tensor) -> tuple[State, Tensor]:
+        # Transport starts by paying for the whole slope, which is feasible however wide the region is.
+        intercept, slope = self.intercepts_and_slopes(variables)
+        count = self.blocks.members.shape[1]
+        price = 1 + 2 * largest(torch.linalg.vector_norm(slope, DUAL_NORMS[self.norm], 1, keepdim=True))
+        barrier = (price * (0.2 + self.radius) / count).maximum(least_barrier)
+        price = price.maximum(barrier * count / self.radius)  # so that the central spending is within the budget
+        prices, supply = price.expand_as(self.blocks.weights), self.supply.repeat(1, 1, count)
+        level = (intercept + dot(slope, self.blocks.samples)).view(len(slope), count, -1).mean(1, keepdim=True)
+        state = State(
+            level + barrier * count / self.supply,
+            price,
+            NORMS[self.norm].start(prices, slope, barrier),
+            SquaredCost.start(prices, barrier, supply) if self.order == 2 else None,
+            self.region.start(
+                Start(supply / count, self.blocks.samples, self.blocks.weights, count, self.radius, barrier)
+            ),
+        )
+        return state, barrier
+
+    def at(self, state: State) -> "MovingSystem":
+        return MovingSystem(self, state)
+
+
+class MovingSystem:
+    def __init__(self, data: Moving, state: State) -> None:
+        self.data, self.blocks, self.state, self.count = data, data.blocks, state, data.blocks.members.shape[1]
+        self.region = data.region.at(state.region, self.blocks.weights, self.count)
+        self.norm = NORMS[data.norm](state.norm)
+        self.squared = SquaredCost(state.squared, data.radius) if state.squared else None
+        self.cones = [self.norm.cone, self.squared.cone] if self.squared else [self.norm.cone]
+        self.degree = self.region.degree + self.count * (self.norm.degree + data.order - 1)
+        self.budget = data.radius / data.order
+
+    def cost(self) -> Tensor:
+        return self._own_cost(self.state) + self.region.cost()
+
+    def cost_change(self, step: State) -> Tensor:
+        return self._own_cost(step) + self.region.cost_change(step.region)
+
+    def _own_cost(self, point: State) -> Tensor:
+        return weighted_sum(point.level, self.blocks.sample_weights * self.data.supply).addcmul(
+            point.price, self.budget
+        )
+
+    def gap(self) -> Tensor:
+        return sum((weighted_sum(cone.gap(), self.blocks.weights) for cone in self.cones), self.region.gap())
+
+    def off_centre(self, barrier: Tensor) -> Tensor:
+        parts = (weighted_sum(cone.off_centre(barrier), self.blocks.weights) for cone in self.cones)
+        return sum(parts, self.region.off_centre(barrier))
+
+    def residuals(self, variables: Tensor) -> tuple[Residuals, Tensor]:
+        data, region, norm, squared = self.data, self.region, self.norm, self.squared
+        intercept, slope = data.intercepts_and_slopes(variables)
+        moment = region.to_data(region.moment)
+        level = (
+            self.state.level.repeat(1, 1, self.count) - intercept - dot(norm.slope, self.blocks.samples) - region.level
+        )
+        residuals = Residuals(
+            slope=region.from_data(slope - norm.slope) - region.slope,
+            level=level - squared.fee if squared else level,
+            move=moment.addcmul(region.mass, self.blocks.samples, value=-1) - norm.move,
+            mass=deficit(region.mass, data.supply),
+            budget=self.budget - weighted_sum(squared.spending if squared else norm.length, self.blocks.weights),
+            region=region.residual(),
+            squared=squared.residual(region.mass, norm.length) if squared else None,
+        )
+        by_piece = torch.cat([region.mass, moment], 1).bmm(self.blocks.pool)
+        return residuals, self.blocks.pieces.mT.bmm(by_piece.view(len(slope), -1, 1))
+
+    def infeasibility(self, residuals: Residuals) -> Tensor:
+        # Each is relative to the terms that it is a difference of. A block counts as much as its sample does.
+        reach, share = 1 + self.data.radius, self.data.supply.repeat(1, 1, self.count) / (1 + self.state.price)
+        errors = [
+            magnitude(share * residuals.slope / self.region.stretch()),
+            magnitude(share * residuals.level / (1 + self.region.level.abs() + magnitude(self.state.level))),
+            weighted_sum(residuals.move.abs().amax(1, keepdim=True), self.blocks.weights) / reach,
+            magnitude(residuals.mass),
+            residuals.budget.abs() / reach,
+            self.region.infeasibility(residuals.region),
+        ]
+        if residuals.squared is not None:
+            errors.append(magnitude(residuals.squared) / reach)
+        return largest(torch.cat(errors, 1))
+
+    def schur_complement(self) -> Tensor:
+        self.elimination = Elimination(self.blocks, self.region, self.norm, self.squared)
+        return self.elimination.schur_complement()
+
+    def reduce(self, residuals: Residuals, target: Target | None, guess: State | None) -> tuple[Tensor, Reduced]:
+        return self.elimination.reduce(residuals, target, guess)
+
+    def expand(self, reduced: Reduced, change: Tensor) -> State:
+        return self.elimination.expand(reduced, change)
+
+    def rates(self, step: State) -> list[Lengths]:
+        rates = [*self.region.rates(step.region), self.norm.cone.rates(step.norm)]
+        return [*rates, self.squared.cone.rates(step.squared)] if self.squared and step.squared else rates
+
+    def shorten(self, step: State, lengths: Lengths, fraction: Tensor) -> Lengths:
+        return self.region.shorten(step.region, lengths, fraction)
+
+    def moved(self, step: State, lengths: Lengths) -> State:
+        state = self.state
+        return State(
+            state.level.addcmul(step.level, lengths.primal),
+            state.price.addcmul(step.price, lengths.primal),
+            state.norm.moved(step.norm, lengths),
+            state.squared.moved(step.squared, lengths) if state.squared and step.squared else None,
+            self.region.moved(step.region, lengths),
+        )
+
+    def prices(self) -> tuple[Tensor, Tensor | None]:
+        return self.state.price.flatten(), self.region.price()
+
+    def plan(self) -> Plan:
+        mass = self.region.mass / self.data.supply.repeat(1, 1, self.count)
+        atoms = self.region.atoms().unflatten(2, (self.count, -1))
+        return Plan(atoms.permute(0, 3, 2, 1), mass.view(len(mass), self.count, -1).mT)

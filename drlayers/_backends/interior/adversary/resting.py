@@ -1,0 +1,124 @@
+"""The adversary that leaves the samples where they are, and only picks each one's worst piece."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...._problem.program import Plan, Program
+from ..algebra import largest, magnitude, weighted_sum
+from ..cones import Lengths, Orthant, Pair, Target
+from .masses import MassBalance, deficit
+
+
+class State(NamedTuple):
+    level: Tensor  # y, (B, 1, N)
+    blocks: Pair  # each block's slack s and mass π
+
+    def moved(self, step: "State", lengths: Lengths) -> "State":
+        return State(self.level.addcmul(step.level, lengths.primal), self.blocks.moved(step.blocks, lengths))
+
+
+class Residuals(NamedTuple):
+    level: Tensor
+    mass: Tensor
+
+
+class Reduced(NamedTuple):
+    rhs: Tensor
+    mass_rhs: Tensor
+    deficit: Tensor
+
+
+class Resting(NamedTuple):
+    rows: Tensor  # each block's loss as a function of v, (B, n, M)
+    constants: Tensor  # (B, 1, M)
+    weights: Tensor  # (B, 1, N)
+    samples: Tensor
+    pieces: int
+
+    @staticmethod
+    def of(program: Program) -> "Resting":
+        losses = torch.einsum("bjkv,bik->bvji", program.pieces, pad(program.samples, (1, 0), value=1.0)).flatten(2)
+        rows, constants = losses[:, 1:].contiguous(), losses[:, :1]
+        return Resting(rows, constants, program.weights[:, None], program.samples, program.pieces.shape[1])
+
+    def losses(self, variables: Tensor) -> Tensor:
+        return self.constants.baddbmm(variables.mT, self.rows)
+
+    def start(self, variables: Tensor, least_barrier: Tensor) -> tuple[State, Tensor]:
+        losses = self.losses(variables).view(len(variables), self.pieces, -1)
+        highest = losses.amax(1, keepdim=True)
+        barrier = 1 + weighted_sum(highest - losses.amin(1, keepdim=True), self.weights) / self.pieces
+        barrier = barrier.maximum(least_barrier)
+        level = highest + barrier * self.pieces / 2
+        slack = (level - losses).view_as(self.constants)
+        return State(level, Pair(slack, barrier / slack)), barrier
+
+    def at(self, state: State) -> "RestingSystem":
+        return RestingSystem(self, state)
+
+
+class RestingSystem:
+    def __init__(self, data: Resting, state: State) -> None:
+        self.data, self.state, self.degree = data, state, float(data.pieces)
+        self.cone = Orthant(state.blocks)
+        self.weights = data.weights.repeat(1, 1, data.pieces)
+
+    def cost(self) -> Tensor:
+        return self.cost_change(self.state)
+
+    def cost_change(self, step: State) -> Tensor:
+        return weighted_sum(step.level, self.data.weights)
+
+    def gap(self) -> Tensor:
+        return weighted_sum(self.cone.gap(), self.weights)
+
+    def off_centre(self, barrier: Tensor) -> Tensor:
+        return weighted_sum(self.cone.off_centre(barrier), self.weights)
+
+    def residuals(self, variables: Tensor) -> tuple[Residuals, Tensor]:
+        data, (slack, mass) = self.data, self.state.blocks
+        level = self.state.level.repeat(1, 1, data.pieces) - data.losses(variables) - slack
+        return Residuals(level, deficit(mass, torch.ones_like(data.weights))), self._gradient(mass)
+
+    def _gradient(self, mass: Tensor) -> Tensor:
+        return self.data.rows.bmm((mass * self.weights).mT)
+
+    def infeasibility(self, residuals: Residuals) -> Tensor:
+        size = 1 + self.state.blocks.primal + magnitude(self.state.level)
+        return largest(residuals.level.abs() / size).maximum(magnitude(residuals.mass))
+
+    def schur_complement(self) -> Tensor:
+        rows = self.data.rows
+        matrix = rows.new_zeros(len(rows), rows.shape[1], rows.shape[1])
+        self.balance = MassBalance(self.cone.scaling, self.data.pieces)
+        self.balance.add_curvature(matrix, rows, self.data.weights)
+        return matrix
+
+    def reduce(self, residuals: Residuals, target: Target | None, guess: State | None) -> tuple[Tensor, Reduced]:
+        rhs = self.cone.rhs(target, guess.blocks if guess else None)
+        reduced = Reduced(rhs, rhs - residuals.level, residuals.mass)
+        mass = self.balance.masses(reduced.mass_rhs, reduced.deficit)
+        return self._gradient(mass), reduced
+
+    def expand(self, reduced: Reduced, change: Tensor) -> State:
+        mass_rhs = reduced.mass_rhs.baddbmm(change.mT, self.data.rows)
+        mass, level = self.balance.masses(mass_rhs, reduced.deficit), self.balance.level(mass_rhs, reduced.deficit)
+        return State(level, Pair(self.cone.respond(reduced.rhs, mass), mass))
+
+    def rates(self, step: State) -> list[Lengths]:
+        return [self.cone.rates(step.blocks)]
+
+    def shorten(self, step: State, lengths: Lengths, fraction: Tensor) -> Lengths:
+        return lengths
+
+    def moved(self, step: State, lengths: Lengths) -> State:
+        return self.state.moved(step, lengths)
+
+    def prices(self) -> tuple[None, None]:
+        return None, None
+
+    def plan(self) -> Plan:
+        return Plan(self.data.samples[:, :, None], torch.ones_like(self.data.weights).mT)

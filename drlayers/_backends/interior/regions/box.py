@@ -1,0 +1,126 @@
+"""The region in which each sample keeps to its own box."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...._problem.program import Box
+from ..algebra import dot, largest, weighted_sum
+from ..cones import Lengths, Orthant, Pair, Target
+from .base import DiagonalInverse, RegionOffsets, RegionSystem, Start
+
+LEAST_WIDTH = 1e-9  # a box needs an interior
+
+
+class State(NamedTuple):
+    moment: Tensor  # q, (B, K, M)
+    blocks: Pair  # slack s and mass π
+    walls: Pair  # each wall's price, and the room left before it, (B, 2K, M)
+
+
+class Walls(NamedTuple):
+    """offset·π − normal·q ≥ 0, upper walls first. A wall at infinity is the harmless π ≥ 0."""
+
+    offset: Tensor
+    normal: Tensor
+
+    @classmethod
+    def of(cls, box: Box, pieces: int) -> "Walls":
+        widening = (LEAST_WIDTH - (box.upper - box.lower).detach()).relu() / 2
+        edges = torch.cat([box.upper + widening, widening - box.lower], 2).mT
+        distant = edges.isinf()
+        size = (1 + edges.detach().abs()).reciprocal()
+        offset = torch.where(distant, 1.0, edges.masked_fill(distant, 0.0) * size)
+        up, down = size.chunk(2, 1)
+        return Walls(offset.repeat(1, 1, pieces), torch.cat([up, -down], 1).repeat(1, 1, pieces))
+
+    @staticmethod
+    def least_supply() -> float:
+        return 1e-10  # which changes the value by less than the tolerance
+
+    @staticmethod
+    def storage(blocks: int, size: int, norm: float) -> tuple[float, float]:
+        return 0, 0
+
+    def start(self, start: Start) -> State:
+        mass, room = start.mass, ((1 + start.radius) / start.pieces).expand_as(self.offset)
+        return State(mass * start.samples, Pair(start.barrier / mass, mass), Pair(start.barrier / room, room))
+
+    def at(self, state: State, weights: Tensor, pieces: int) -> "BoxSystem":
+        return BoxSystem(self, state, weights, pieces)
+
+
+def _both_sides(vector: Tensor) -> Tensor:
+    return torch.cat([vector, vector], 1)
+
+
+def _net(walls: Tensor) -> Tensor:
+    return torch.add(*walls.chunk(2, 1))
+
+
+class BoxSystem(RegionSystem):
+    def __init__(self, data: Walls, state: State, weights: Tensor, pieces: int) -> None:
+        self.data, self.state, self.weights = data, state, weights
+        self.blocks, self.walls = Orthant(state.blocks), Orthant(state.walls)
+        self.degree = pieces * (1.0 + data.offset.shape[1])
+        self.mass, self.moment = state.blocks.dual, state.moment
+        self.slope = _net(data.normal * state.walls.primal)
+        self.level = state.blocks.primal + dot(data.offset, state.walls.primal)
+
+    def atoms(self) -> Tensor:
+        # Where the mass is tiny, the residual's rounding could put the quotient outside the box.
+        up, down = (self.data.offset / self.data.normal).chunk(2, 1)
+        return super().atoms().clamp(down, up)
+
+    def stretch(self) -> Tensor:
+        return 1 + _net(self.state.walls.primal)
+
+    def gap(self) -> Tensor:
+        return weighted_sum(self.blocks.gap() + self.walls.gap(), self.weights)
+
+    def off_centre(self, barrier: Tensor) -> Tensor:
+        return weighted_sum(self.blocks.off_centre(barrier) + self.walls.off_centre(barrier), self.weights)
+
+    def residual(self) -> Tensor:
+        room = (self.data.offset * self.mass).addcmul_(self.data.normal, _both_sides(self.moment), value=-1)
+        return room - self.state.walls.dual
+
+    def infeasibility(self, residual: Tensor) -> Tensor:
+        return largest(residual.abs() / (1 + self.state.walls.dual))
+
+    def linearise(self, transport_diagonal: Tensor) -> DiagonalInverse:
+        offset, normal = self.data
+        scaled_normal = self.walls.scaling * normal
+        self.scaling = _net(scaled_normal * normal)
+        self.centre = _net(scaled_normal * offset) / self.scaling.clamp_min(torch.finfo(scaled_normal.dtype).tiny)
+        self.clearance = offset.addcmul(normal, _both_sides(self.centre), value=-1)
+        self.mass_scaling = self.blocks.scaling + dot(self.walls.scaling * self.clearance, self.clearance)
+        return DiagonalInverse((self.scaling + transport_diagonal).reciprocal())
+
+    def offsets(self, residual: Tensor, target: Target | None, guess: State | None) -> RegionOffsets:
+        block_rhs = self.blocks.rhs(target, guess.blocks if guess else None)
+        wall_rhs = self.walls.rhs(target, guess.walls if guess else None)
+        prices = self.walls.respond(wall_rhs, residual)
+        level = block_rhs + dot(self.clearance, prices)
+        return RegionOffsets(_net(self.data.normal * prices), level, (block_rhs, wall_rhs, residual))
+
+    def step(self, offsets: RegionOffsets, mass: Tensor, shift: Tensor, prices: Any) -> State:
+        block_rhs, wall_rhs, residual = offsets.own
+        room = residual.addcmul(self.clearance, mass).addcmul_(self.data.normal, _both_sides(shift), value=-1)
+        return State(
+            shift.addcmul(self.centre, mass),
+            Pair(self.blocks.respond(block_rhs, mass), mass),
+            Pair(self.walls.respond(wall_rhs, room), room),
+        )
+
+    def rates(self, step: State) -> list[Lengths]:
+        return [self.blocks.rates(step.blocks), self.walls.rates(step.walls)]
+
+    def moved(self, step: State, lengths: Lengths) -> State:
+        moment, blocks, walls = self.state
+        return State(
+            moment.addcmul(step.moment, lengths.dual),
+            blocks.moved(step.blocks, lengths),
+            walls.moved(step.walls, lengths),
+        )

@@ -1,0 +1,271 @@
+"""The region in which the second moment is bounded.
+
+Each block is a true semidefinite pair, [Λ, −η/2; ·, ℓ] against [X, q; ·, π], but is never stored as one. The primal
+matrix is known by its *maximiser* Λ⁻¹η/2 and slack s, the dual by its *atom* q/π and mass π. Only the sum of the X
+matters, so one slack matrix D = ΣX − Σπ·atom·atomᵀ stands for them all. Steps are straight lines in the
+matrices, so residuals shrink in proportion to a step's length, as in any conic method.
+
+The state lives in a basis that is chosen anew after each step, in which Λ is the identity and the ℓ2 norm is
+diagonal. That keeps a nearly singular Λ accurate, and makes each block's K×K system diagonal.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...._problem.program import MomentBound
+from ..algebra import dot, finite, least_eigenvalue, magnitude, smallest, symmetric, total, weighted_sum
+from ..cones import Lengths, Target
+from .base import DiagonalInverse, RegionOffsets, RegionSystem, Start
+from .packing import AnyInverse, DenseInverse, add_row_curvature, packing, shifted
+
+# The weight of log det Λ in the barrier, for each piece. The plain conic barrier has 1. With a quarter, the K
+# directions of Λ no longer crowd out the transport cone, which saves about a quarter of the iterations.
+PRICE_WEIGHT = 0.25
+
+
+class State(NamedTuple):
+    basis: Tensor  # V, with VᵀΛV = I, (B, K, K)
+    maximiser: Tensor  # (B, K, M)
+    slack: Tensor  # s, (B, 1, M)
+    atom: Tensor  # (B, K, M)
+    mass: Tensor  # π, (B, 1, M)
+    moment_slack: Tensor  # D, (B, K, K)
+
+
+class Step(NamedTuple):
+    """The primal step as seen from the maximiser, and the dual step as seen from the atom."""
+
+    price: Tensor  # dΛ
+    edge: Tensor  # dΛ·maximiser − dη/2
+    slack: Tensor
+    mass: Tensor
+    shift: Tensor  # dq − atom·dπ
+    scatter: Tensor  # the step of the second moment about the maximisers
+
+
+class Rhs(NamedTuple):
+    scatter: Tensor
+    gradient: Tensor
+
+
+class Ellipsoid(NamedTuple):
+    factor: Tensor
+    bound: Tensor
+    whitener: Tensor
+
+    @classmethod
+    def of(cls, region: MomentBound, pieces: int) -> "Ellipsoid":
+        return cls(*region)
+
+    @staticmethod
+    def least_supply() -> float:
+        return 0.0  # more mass could empty the set
+
+    @staticmethod
+    def storage(blocks: int, size: int, norm: float) -> tuple[float, float]:
+        return size * (size + 1) / 2, 6 * size**3 + (4 * size**4 + 10 * blocks * size**2) * (norm != 2)
+
+    def start(self, start: Start) -> State:
+        """Start at the samples, drawn in towards the centre if they break the bound."""
+        size, mass = self.factor.shape[1], start.mass
+        identity, white = packing(size, mass.device).identity, self.whitener.bmm(start.samples)
+        used = weighted_sum(mass * dot(white, white), start.weights) / size
+        moment_slack = PRICE_WEIGHT * start.pieces * start.barrier
+        price, axes = moment_slack / (1 - used).clamp_min(0.5), self.axes(identity.expand_as(self.factor))
+        atom = axes.mT.bmm(white) * (price / used.clamp_min(1)).sqrt()
+        return State(axes * price.rsqrt(), atom, start.barrier / mass, atom, mass, identity * moment_slack)
+
+    def axes(self, basis: Tensor) -> Tensor:
+        """The rotation of `basis` that makes its vectors orthogonal in the data's coordinates."""
+        vectors = self.factor.bmm(basis)
+        return torch.linalg.eigh(finite(vectors.mT.bmm(vectors))).eigenvectors
+
+    def at(self, state: State, weights: Tensor, pieces: int) -> "MomentSystem":
+        return MomentSystem(self, state, weights, pieces)
+
+
+class MomentSystem(RegionSystem):
+    def __init__(self, data: Ellipsoid, state: State, weights: Tensor, pieces: int) -> None:
+        self.data, self.state, self.weights, self.pieces = data, state, weights, pieces
+        self.packing = packing(state.basis.shape[1], weights.device)
+        self.price_weight = PRICE_WEIGHT * pieces
+        self.degree = pieces + self.price_weight * state.basis.shape[1]
+        self.vectors = data.factor.bmm(state.basis)
+        self.root = torch.linalg.inv_ex(state.basis).inverse
+        self.bound = self.root.bmm(data.bound).bmm(self.root.mT)
+        self.mass, self.moment = state.mass, state.mass * state.atom
+        self.slope, self.level = state.maximiser + state.maximiser, state.slack + dot(state.maximiser, state.maximiser)
+        self.offset = state.atom - state.maximiser  # zero on the central path
+        self.weighted_offset = self.offset * (state.mass * weights)
+        self.scatter = state.moment_slack.baddbmm(self.weighted_offset, self.offset.mT)
+        self.scatter_trace = self._trace(self.scatter)
+
+    def _trace(self, matrix: Tensor) -> Tensor:
+        return total(matrix * self.packing.identity)
+
+    def to_data(self, vector: Tensor) -> Tensor:
+        return self.vectors.bmm(vector)
+
+    def from_data(self, slope: Tensor) -> Tensor:
+        return self.vectors.mT.bmm(slope)
+
+    def stretch(self) -> Tensor:
+        return 1 + self.vectors.norm(dim=1)[..., None]
+
+    def cost(self) -> Tensor:
+        return self._trace(self.bound)
+
+    def cost_change(self, step: Step) -> Tensor:
+        return total(self.bound * step.price)
+
+    def price(self) -> Tensor:
+        return self.root.mT.bmm(self.root)
+
+    def gap(self) -> Tensor:
+        return weighted_sum(self.mass * self.state.slack, self.weights) + self.scatter_trace
+
+    def off_centre(self, barrier: Tensor) -> Tensor:
+        share = self.mass / barrier
+        blocks = (share * self.state.slack - 1).square() + 2 * share * dot(self.offset, self.offset)
+        error = self.scatter / (self.price_weight * barrier) - self.packing.identity
+        return weighted_sum(blocks, self.weights) + self.price_weight * total(error.square())
+
+    def residual(self) -> Tensor:
+        return (self.bound - self.state.moment_slack).baddbmm_(self.moment * self.weights, self.state.atom.mT, alpha=-1)
+
+    def infeasibility(self, residual: Tensor) -> Tensor:
+        return magnitude(residual) / (1 + magnitude(self.bound))
+
+    def linearise(self, transport_diagonal: Tensor) -> AnyInverse:
+        """The HKM linearisation, with D taken for a multiple of Λ⁻¹ where it meets a single block."""
+        state = self.state
+        self.centre, self.mass_scaling = state.maximiser.add(self.offset, alpha=0.5), state.slack / state.mass
+        # On the central path the two terms are equal. The second holds the maximiser still where the slack runs out.
+        inverse_scaling = state.mass.addcdiv(self._trace(state.moment_slack) / (self.degree - self.pieces), state.slack)
+        self.scaling, self.share = 4 / inverse_scaling, state.mass / inverse_scaling
+        self.near_offset = self.share * self.offset
+        self.anchor, self.far_offset = state.maximiser + self.near_offset, self.offset - self.near_offset
+        self.curvature = state.moment_slack.baddbmm(self.weighted_offset, self.far_offset.mT)
+        self.block_inverse: AnyInverse
+        if transport_diagonal.shape[1] == 1:
+            squares = self.vectors.square().sum(1)[..., None]
+            self.block_inverse = DiagonalInverse(
+                self.scaling.addcmul(transport_diagonal, squares).reciprocal_(), self.vectors
+            )
+        else:
+            identity = self.packing.identity
+            self.block_inverse = DenseInverse.of(self.scaling, transport_diagonal, self.vectors, identity)
+        self.shifted_anchor, self.weighted_anchor = shifted(self.anchor), self.anchor * self.weights
+        return self.block_inverse
+
+    def rows(self, first: int, shift_by_mass: Tensor, shift_by_multiplier: Tensor) -> tuple[Tensor, Tensor]:
+        partners = (self.near_offset - self.state.atom).add_(shift_by_mass, alpha=2), -2 * shift_by_multiplier
+        mass, projection = (self.packing.outer(self.shifted_anchor, shifted(partner), first) for partner in partners)
+        return mass, projection
+
+    def add_price_curvature(self, matrix: Tensor, slopes: Tensor, pool: Tensor) -> None:
+        layout = self.packing
+        batch, size, pieces, variables = slopes.shape
+        first, squares = variables + 1, layout.squares(self.shifted_anchor)
+        by_row = self.curvature.view(batch, 1, -1)
+        weighted = self.weighted_anchor.view(batch, size, pieces, -1)
+        if isinstance(self.block_inverse, DiagonalInverse):
+            diagonal = self.block_inverse.diagonal
+            packed = (diagonal * self.weights).bmm(squares.mT)
+            by_row = by_row.add(packed.index_select(2, layout.places), alpha=4)
+            by_piece = diagonal.view_as(weighted).transpose(1, 2) @ weighted.permute(0, 2, 3, 1)
+            mixed = by_piece.permute(0, 2, 3, 1) @ slopes
+        else:
+            whole = self.block_inverse.whole()
+            quartic = (whole.flatten(2).mT * self.weights).bmm(squares.mT).index_select(2, layout.places)
+            quartic = quartic.view(batch, *[size] * 4).transpose(2, 3).reshape(batch, size**2, -1)
+            matrix[:, first:, first:] += 4 * layout.pack(layout.pack(quartic).mT)
+            by_row = by_row.expand(-1, size, -1)
+            by_piece = torch.einsum("bjikl,bmji->bjklm", whole.unflatten(1, (pieces, -1)), weighted)
+            mixed = torch.einsum("bjklm,bljv->bkmv", by_piece, slopes)
+        add_row_curvature(matrix, first, by_row)
+        matrix[:, first:, :variables].sub_(layout.pack(mixed.flatten(1, 2)), alpha=2)
+
+    def _rhs(self, target: Target | None, guess: Step | None) -> tuple[Tensor | float, Tensor, Tensor]:
+        """What complementarity asks of the new mass, of the shift (negated) and of the scatter's step."""
+        if target is None:
+            return 0.0, self.offset * (self.mass / 2), -self.scatter
+        slack = self.state.slack
+        scatter = self.packing.identity * (self.price_weight * target.barrier) - self.scatter
+        if guess is None:
+            mass = target.barrier / slack
+            return mass, self.offset * ((mass + self.mass) / 2), scatter
+        # Mehrotra's term, sym(dZ·dS·S⁻¹), entry by entry.
+        moved = guess.shift.addcmul(self.offset, guess.mass).mul_(target.trust)
+        gained, spread = guess.mass * target.trust, guess.scatter * target.trust
+        mass = (target.barrier - dot(moved, guess.edge)).addcmul_(gained, guess.slack, value=-1) / slack
+        shift = (moved * guess.slack).baddbmm_(spread, guess.edge, alpha=1 / self.price_weight).div_(slack)
+        shift = shift.addcmul_(guess.edge, gained).addcmul_(self.offset, mass + self.mass)
+        second_order = spread.bmm(guess.price).baddbmm_(moved * self.weights, guess.edge.mT)
+        return mass, shift.baddbmm_(guess.price, moved, beta=0.5, alpha=0.5), scatter - symmetric(second_order)
+
+    def offsets(self, residual: Tensor, target: Target | None, guess: Step | None) -> RegionOffsets:
+        mass, shift, scatter = self._rhs(target, guess)
+        slope = self.scaling * shift
+        gradient = (residual - scatter).baddbmm_(slope, self.weighted_offset.mT, alpha=-0.5)
+        return RegionOffsets(slope, self.mass_scaling * (mass - self.mass), Rhs(scatter, gradient))
+
+    def price_gradient(self, offsets: RegionOffsets, shift: Tensor) -> list[Tensor]:
+        gradient = offsets.own.gradient.baddbmm(shift, self.weighted_anchor.mT, alpha=-2)
+        return [self.packing.pack(gradient.view(len(gradient), -1, 1))]
+
+    def apply(self, slopes: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
+        price = self.packing.unpack(change)
+        return slopes.baddbmm_(price, self.anchor, alpha=-2), price
+
+    def step(self, offsets: RegionOffsets, mass: Tensor, shift: Tensor, prices: Tensor) -> Step:
+        anchor_edge = offsets.slope.addcmul(self.scaling, shift).mul_(-0.5)
+        turned = prices.bmm(self.near_offset)
+        slack = offsets.level.addcmul(self.mass_scaling, mass, value=-1)
+        slack = slack - (self.offset * anchor_edge).addcmul_(self.near_offset, turned, value=-1).sum(1, keepdim=True)
+        scatter = self.curvature.bmm(prices).baddbmm_(anchor_edge, self.weighted_offset.mT)
+        scatter = scatter.baddbmm_(self.near_offset * (mass * self.weights), self.far_offset.mT, alpha=-1)
+        shift = shift.addcmul(self.offset, mass, value=-0.5)
+        return Step(prices, anchor_edge - turned, slack, mass, shift, offsets.own.scatter - symmetric(scatter))
+
+    def rates(self, step: Step) -> list[Lengths]:
+        # A block's matrix is safe if the 2×2 one with dΛ's least eigenvalue in place of dΛ is.
+        price, slack = least_eigenvalue(step.price), step.slack / self.state.slack
+        half = (slack - price) / 2
+        spread = half.square().addcdiv_(dot(step.edge, step.edge), self.state.slack).sqrt()
+        return [Lengths(smallest(half - spread) + price, smallest(step.mass / self.mass))]
+
+    def _slack_slope(self, step: Step, length: Tensor) -> tuple[Tensor, Tensor]:
+        """The slope of the chord from D to where this length takes it, and each atom's move for a unit length."""
+        stride = step.shift / self.mass.addcmul(step.mass, length)
+        weighted_shift = step.shift.addcmul(self.offset, step.mass, value=0.5).mul_(self.weights)
+        slope = step.scatter.baddbmm(weighted_shift, self.offset.mT, alpha=-2)
+        return symmetric(slope.baddbmm_(stride * (length * self.weights), step.shift.mT, alpha=-1)), stride
+
+    def shorten(self, step: Step, lengths: Lengths, fraction: Tensor) -> Lengths:
+        # D is concave along the step, so it lies above its chord.
+        slope, _ = self._slack_slope(step, lengths.dual)
+        root = torch.linalg.cholesky_ex(self.state.moment_slack).L
+        whitener = torch.linalg.solve_triangular(root, self.packing.identity, upper=False)
+        rate = least_eigenvalue(whitener.bmm(slope).bmm(whitener.mT))
+        return Lengths(lengths.primal, lengths.dual / (-rate * lengths.dual / fraction).clamp_min(1))
+
+    def moved(self, step: Step, lengths: Lengths) -> State:
+        state, identity = self.state, self.packing.identity
+        root = torch.linalg.cholesky_ex(identity.addcmul(step.price, lengths.primal)).L
+        whitener = torch.linalg.solve_triangular(root, identity, upper=False)
+        basis = state.basis.bmm(whitener.mT)
+        axes = self.data.axes(basis)
+        rebase = root.bmm(axes).mT
+        edge = (axes.mT.bmm(whitener) * lengths.primal).bmm(step.edge)
+        slope, stride = self._slack_slope(step, lengths.dual)
+        return State(
+            basis.bmm(axes),
+            rebase.bmm(state.maximiser).sub_(edge),
+            state.slack.addcmul(step.slack, lengths.primal) - dot(edge, edge),
+            rebase.bmm(state.atom.addcmul(stride, lengths.dual)),
+            state.mass.addcmul(step.mass, lengths.dual),
+            symmetric(rebase.bmm(state.moment_slack.addcmul(slope, lengths.dual)).bmm(rebase.mT)),
+        )

@@ -1,0 +1,1 @@
+"""Fitting a batch to the memory and the threads at hand."""

@@ -1,0 +1,1 @@
+"""The cones that price a move: its norm, and for order 2 its square."""

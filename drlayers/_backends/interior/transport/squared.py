@@ -1,0 +1,96 @@
+"""Order-2 transport, as one more small cone on top of the norm's.
+
+With λ the price of R0²/(2·R0), a block whose norm has the price ρ pays the fee R0·κ, where 2λκ ≥ ρ². Dividing by R0
+keeps λ, κ and ρ of one size at any radius. The dual point is (spending, R0·π, −t).
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..cones import Lorentz, Pair, inverse, reflect_rotated
+
+
+class Response(NamedTuple):
+    """How a block's price, fee and spending follow dλ, its mass dπ and its projection ψ = f·de: equations (5).
+
+    dρ        = F·dλ + H·ψ − X·dπ + b_ρ
+    d fee     = T·dλ + X·ψ − S·dπ + b_fee
+    d spending = −G·dλ + F·ψ − T·dπ + b_u
+    """
+
+    price_by_price: Tensor  # F
+    price_by_projection: Tensor  # H
+    price_by_mass: Tensor  # X
+    fee_by_price: Tensor  # T
+    fee_by_mass: Tensor  # S
+    spending_by_price: Tensor  # G
+
+
+class Offsets(NamedTuple):
+    price: Tensor  # b_ρ
+    fee: Tensor  # b_fee
+    spending: Tensor  # b_u
+
+
+class SquaredCost:
+    def __init__(self, pair: Pair, radius: Tensor) -> None:
+        self.pair, self.radius = pair, radius
+        self.cone = Lorentz(pair, mirror=reflect_rotated)
+        self.fee, self.spending = radius * pair.primal[:, 1:2], pair.dual[:, :1]
+
+    @staticmethod
+    def start(price: Tensor, barrier: Tensor, supply: Tensor) -> Pair:
+        primal = torch.cat([price, price / supply, price], 1)
+        return Pair(primal, barrier * inverse(primal, reflect_rotated))
+
+    def residual(self, mass: Tensor, length: Tensor) -> Tensor:
+        return torch.cat([self.radius * mass, -length], 1) - self.pair.dual[:, 1:]
+
+    def response(self, length_by_price: Tensor) -> Response:
+        first, _, third = self.cone.axis.chunk(3, 1)
+        scale, square = self.cone.scale, 2 * first.square()
+        self.ratio, self.fee_scaling, self.spending_scaling = (
+            third / first,
+            scale / square,
+            (scale * square).reciprocal(),
+        )
+        self.length_by_price, self.damping = length_by_price, (1 + scale * length_by_price).reciprocal()
+        by_price, by_projection, scaled_radius = (
+            self.ratio * self.damping,
+            scale * self.damping,
+            self.ratio * self.radius,
+        )
+        return Response(
+            by_price,
+            by_projection,
+            price_by_mass=by_projection * scaled_radius,
+            fee_by_price=scaled_radius * (by_price - self.ratio / 2),
+            fee_by_mass=by_projection * scaled_radius.square() + self.fee_scaling * self.radius.square(),
+            spending_by_price=self.spending_scaling + self.ratio * length_by_price * by_price,
+        )
+
+    def offsets(self, rhs: Tensor, residual: Tensor, length_offset: Tensor) -> Offsets:
+        mass_error, length_error = residual.chunk(2, 1)
+        first, _, third = rhs.chunk(3, 1)
+        against = length_error - length_offset
+        price = self.damping * (third - self.ratio * first - self.cone.scale * (against + self.ratio * mass_error))
+        fee, spending = self._fee_and_spending(rhs, 0.0, price, mass_error, against + self.length_by_price * price)
+        return Offsets(price, self.radius * fee, spending)
+
+    def step(
+        self, rhs: Tensor, residual: Tensor, budget_price: Tensor, price: Tensor, mass: Tensor, length: Tensor
+    ) -> Pair:
+        share, against = (torch.cat([self.radius * mass, -length], 1) + residual).chunk(2, 1)
+        fee, spending = self._fee_and_spending(rhs, budget_price, price, share, against)
+        return Pair(torch.cat([budget_price.expand_as(fee), fee, price], 1), torch.cat([spending, share, against], 1))
+
+    def _fee_and_spending(
+        self, rhs: Tensor, budget_price: Tensor | float, price: Tensor, share: Tensor, against: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The steps of κ and of the spending, given those of λ, ρ and the other two dual entries."""
+        first, second, third = rhs.chunk(3, 1)
+        unmet, half = first - budget_price, self.ratio / 2
+        fee = second + self.ratio * (half * unmet + price - third) - self.fee_scaling * share
+        return fee, self.spending_scaling * unmet - self.ratio * (half * share + against)

@@ -1,0 +1,1 @@
+"""The benchmark's cases, its peers and its timing."""

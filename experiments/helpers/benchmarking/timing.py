@@ -1,0 +1,145 @@
+"""Timing one route on one kind of problem, in a process of its own so that it can be stopped and its memory read."""
+
+import math
+import multiprocessing
+import statistics
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import drlayers as dr
+
+from ..market import Market
+
+RHOS = (0.5, 0.6, 0.7, 0.8, 0.9, 0.99)
+SETS: dict[str, tuple[Any, dict[str, Any]]] = {
+    "Linear-CRSO": (dr.LinearCRSO, {}),
+    "Rank-CRSO boxes": (dr.RankCRSO, {"rank_radius": 0.1}),
+    "Wasserstein": (dr.Wasserstein, {}),
+    "Wasserstein with a support": (dr.Wasserstein, {"support": (-2, 3)}),
+    "Footrule": (
+        dr.RankCRSO,
+        {"rank_radius": 0.05, "order": 1, "norm": 1, "rank_order": 1, "rank_norm": 1, "support": (-2, 3)},
+    ),
+    "Rank order 2": (dr.RankCRSO, {"rank_radius": 0.05, "rank_order": 2, "rank_norm": 2}),
+    "Rank order 1, max norm": (dr.RankCRSO, {"rank_radius": 0.05, "rank_order": 1}),
+}
+OURS = ("torch", "cvxpylayers")
+
+
+class Case(NamedTuple):
+    route: Any  # one of our back ends, or a function of `peers`
+    ambiguity: str
+    problems: int
+    batched: bool = False
+    samples: int = 40
+    assets: int = 10
+
+
+def draw(case: Case, seed: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Returns, radii and γ. They range widely enough for each constraint to be slack in some and bind in others."""
+    randoms = [np.random.default_rng([seed, index]) for index in range(case.problems)]
+    radii, excess = torch.tensor(np.array([10 ** random.uniform([-3, -2], [0, 1]) for random in randoms])).T
+    markets = [Market(RHOS[index % len(RHOS)], case.assets) for index in range(case.problems)]
+    returns = torch.stack(
+        [market.sample(case.samples, random) for market, random in zip(markets, randoms, strict=True)]
+    )
+    return returns, radii * (case.assets / 10) ** 1.5, 1 + excess  # the market's total spread grows at this rate
+
+
+def probe_of(case: Case) -> Tensor:
+    return torch.linspace(-1, 1, case.assets, dtype=torch.float64)
+
+
+def solve(case: Case, returns: Tensor, radius: Tensor, gamma: Tensor, **options: Any) -> dr.Solution:
+    kind, arguments = SETS[case.ambiguity]
+    layer = dr.RobustPortfolio(kind(1.0, **arguments), dr.MeanCVaR(10, 0.2), backend=case.route, **options)
+    return layer.solve(returns, radius=radius, **({"gamma": gamma} if kind is dr.LinearCRSO else {}))
+
+
+def _rounds(case: Case, seed: int, repeats: int, device: str) -> Iterator[tuple[float, list[float | None]]]:
+    """Each timing's seconds for one problem, with the derivatives in the radius that it gave."""
+    problems, probe = draw(case, seed), probe_of(case)
+    if case.route not in OURS:
+        from . import peers
+
+        route = getattr(peers, case.route)(peers.PlainDual(case.samples, case.assets), probe)
+        for problem in zip(*problems, strict=True):
+            seconds, derivative = route(*problem)
+            yield seconds, [derivative]
+        return
+
+    def timed(*problem: Tensor) -> tuple[float, list[float | None]]:
+        inputs = [part.to(device, copy=True).requires_grad_() for part in problem]
+        start = time.perf_counter()
+        (solve(case, *inputs).decision @ probe[: inputs[0].shape[-1]].to(device)).sum().backward()
+        assert inputs[1].grad is not None
+        derivatives = inputs[1].grad.tolist()  # which also waits for a GPU
+        return (time.perf_counter() - start) / len(derivatives), derivatives
+
+    # Warm up, and compile. A large problem is its own warm-up.
+    timed(*(part[:1] for part in (problems if case.assets <= 10 else draw(case._replace(samples=40, assets=10), seed))))
+    for group in [problems] if case.batched else zip(*(part.split(1) for part in problems), strict=True):
+        timings = [timed(*group) for _ in range(repeats)]
+        yield statistics.median(seconds for seconds, _ in timings), timings[0][1]
+
+
+def _peak_bytes(device: str) -> float:
+    if device.startswith("cuda"):
+        return torch.cuda.max_memory_allocated(device)
+    if (status := Path("/proc/self/status")).exists():  # Linux's getrusage would count the parent's memory too
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    if sys.platform == "win32":
+        return math.nan
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def _work(pipe: Connection, case: Case, seed: int, repeats: int, device: str, threads: int) -> None:
+    torch.set_num_threads(threads)
+    warnings.simplefilter("ignore")
+    device = device if case.route == "torch" else "cpu"
+    try:
+        for seconds, derivatives in _rounds(case, seed, repeats, device):
+            pipe.send((seconds, derivatives, _peak_bytes(device)))
+    except Exception as error:  # a peer's failure is a result
+        pipe.send(f"{type(error).__name__}: {error}"[:100])
+
+
+def measure(case: Case, seed: int, repeats: int, device: str, threads: int, limit: float | None) -> dict[str, Any]:
+    """The mean seconds for a problem, over those that finished within the time limit."""
+    context = multiprocessing.get_context("spawn")
+    receiver, sender = context.Pipe(duplex=False)
+    process = context.Process(target=_work, args=(sender, case, seed, repeats, device, threads), daemon=True)
+    process.start()
+    sender.close()
+    start, rounds, remark = time.monotonic(), [], ""
+    while not remark:
+        if not receiver.poll(None if limit is None else max(0.0, start + limit - time.monotonic())):
+            remark = "time limit"
+            break
+        try:
+            message = receiver.recv()
+        except EOFError:
+            break
+        if isinstance(message, str):
+            remark = message
+        else:
+            rounds.append(message)
+    process.kill()
+    process.join()
+    return {
+        "seconds": statistics.mean(seconds for seconds, _, _ in rounds) if rounds else math.nan,
+        "derivatives": [derivative for _, derivatives, _ in rounds for derivative in derivatives],
+        "peak_bytes": rounds[-1][2] if rounds else math.nan,
+        "remark": remark,
+    }

@@ -1,0 +1,1 @@
+"""The stress run's problems, and the checks on their answers."""

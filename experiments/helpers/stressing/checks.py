@@ -1,0 +1,151 @@
+"""Solving one batch of the stress run, and checking it three ways: constraints, plain cvxpy and differences."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import drlayers as dr
+
+from . import models
+from .cases import Array, Batch
+
+# Each is relative to the problem's own scale.
+FEASIBILITY, AGREEMENT, GRADIENT_ERROR = 2e-6, 1e-4, 1e-3
+STEPS = (
+    1e-5,
+    1e-6,
+    1e-4,
+    1e-7,
+    1e-3,
+    1e-8,
+)  # of the differences. The next is tried where curvature or rounding spoils one
+
+# A difference quotient may move these freely. The rest sit where a move would tie, untie or empty something.
+FREE = {"c", "radius", "mean_radius", "slopes", "intercepts", "holding", "backorder", "cost"}
+FREE |= {"slope", "slope_offset", "intercept", "intercept_offset"}
+LIMITS = {"lower", "upper", "budget", "gross", "A_eq", "b_eq", "A_ub", "b_ub", "previous", "turnover"}
+
+
+def _solution(batch: Batch, inputs: dict[str, Tensor], backend: Any) -> dr.Solution:
+    with warnings.catch_warnings(action="ignore"):  # some problems have one feasible point, or an idle rank radius
+        radii = {name: 0.0 for name in ("radius", "rank_radius") if name in inputs}
+        ambiguity = getattr(dr, batch.ambiguity)(**radii, **batch.options)
+        needed = {"PiecewiseUtility": [None], "Newsvendor": [None, None]}.get(batch.loss, [])
+        layer = dr.RobustDecision(ambiguity, getattr(dr, batch.loss)(*needed), None, backend, batch.smoothing, "mask")
+        return layer.solve(**inputs)
+
+
+def _inputs(batch: Batch, device: str) -> dict[str, Tensor]:
+    return {name: torch.tensor(value, device=device) for name, value in batch.sized().items()}
+
+
+def _given(batch: Batch, item: int) -> dict[str, Array]:
+    return {name: value[item] for name, value in batch.arguments.items()}
+
+
+def _loss_scale(batch: Batch, item: int) -> float:
+    """About what a decision of size one loses when the data moves by its spread."""
+    given = _given(batch, item)
+    slopes = [
+        np.abs(given[name]).max()
+        for name in ("slopes", "holding", "backorder", "slope", "slope_offset")
+        if name in given
+    ]
+    return models.spread_of(given) * float(max(slopes, default=1 + given.get("c", 0)))
+
+
+def _value_error(batch: Batch, item: int, value: float) -> float:
+    """From plain cvxpy's value, or NaN if that failed. Smoothing may add its share of the loss's scale."""
+    right = models.least_value(batch.ambiguity, batch.options, batch.loss, _given(batch, item), batch.smoothing > 0)
+    scale, largest_size = _loss_scale(batch, item), 2
+    error = max(right - value, value - right - batch.smoothing * largest_size * scale, 0)
+    return math.nan if math.isnan(right) else error / max(abs(right), scale)
+
+
+def _direction(batch: Batch, inputs: dict[str, Tensor]) -> dict[str, Tensor]:
+    """A relative change of every input, which keeps ties, zeros and the constraints' interior as they are."""
+    generator, samples = torch.Generator().manual_seed(0), inputs["samples"]
+
+    def noise(like: Tensor) -> Tensor:
+        return torch.randn(like.shape, generator=generator, dtype=like.dtype).to(like.device)
+
+    moves = {name: value * noise(value) for name, value in inputs.items() if name in FREE}
+    for name, edge in (("gamma", 1), ("alpha", 1)):
+        if name in inputs:
+            moves[name] = (inputs[name] - edge) * inputs[name].clamp_max(1) * noise(inputs[name])
+    together = noise(samples[:, 0, 0])
+    for name in LIMITS & inputs.keys():
+        value = inputs[name].nan_to_num(posinf=0.0)
+        alike = together.view(-1, *[1] * (value.ndim - 1)) * (name not in ("A_eq", "A_ub"))
+        moves[name] = value * (alike if batch.limits.startswith("no room") else noise(value))
+    stretch = noise(samples[:, 0])
+    moves["samples"] = samples * stretch[:, None]
+    moves |= {name: inputs[name] * stretch for name in ("support_lower", "support_upper") if name in inputs}
+    if batch.ambiguity != "RankCRSO":
+        moves["sample_weights"] = inputs["sample_weights"] * noise(inputs["sample_weights"])
+    return moves
+
+
+def gradient_errors(batch: Batch, device: str, backend: Any) -> list[float]:
+    """Of a smoothed batch: the derivative of a mix of the decision and the value, against central differences."""
+    inputs = _inputs(batch, device)
+    direction, sizes = _direction(batch, inputs), torch.tensor(batch.sizes, device=device)
+    scales = sizes.new_tensor([_loss_scale(batch, item) for item in range(len(sizes))])
+
+    def outputs(step: Tensor, items: Tensor) -> Tensor:
+        moved = {name: value[items] for name, value in inputs.items()}
+        moved |= {
+            name: moved[name] + step.view(-1, *[1] * (move.ndim - 1)) * move[items] for name, move in direction.items()
+        }
+        solution = _solution(batch, moved, backend)
+        return torch.cat([solution.decision, (solution.value / scales[items])[:, None]], 1) / sizes[items, None]
+
+    step, items = torch.zeros_like(sizes).requires_grad_(), torch.arange(len(sizes), device=device)
+    here = outputs(step, items)
+    mix = torch.linspace(1, 3, here.shape[1], dtype=here.dtype, device=device).exp().cos()
+    (found,) = torch.autograd.grad((here @ mix).sum(), step)
+    errors = torch.full_like(found, math.inf)
+    for length in STEPS:
+        if len(items := items[~(errors[items] <= GRADIENT_ERROR)]):
+            steps = torch.full_like(sizes[items], length)
+            quotient = (outputs(steps, items) - outputs(-steps, items)) / (2 * length)
+            # The inputs change by their own size, so a derivative below a hundredth of the outputs' is as good as none.
+            error = (found[items] - quotient @ mix).abs() / (quotient * mix).norm(dim=1).clamp_min(0.01)
+            errors[items] = errors[items].fmin(error)
+    return errors.tolist()
+
+
+def check(
+    batch: Batch, device: str = "cpu", backend: Any = "torch", compared: int = 0, differenced: int = 0
+) -> dict[str, Any]:
+    """Solve and differentiate a batch. Compare some values with plain cvxpy's, and some gradients with differences."""
+    inputs = {name: value.requires_grad_() for name, value in _inputs(batch, device).items()}
+    solution = _solution(batch, inputs, backend)
+    total = solution.decision[:, 0].sum() + solution.value.nansum()
+    gradients = torch.autograd.grad(total, list(inputs.values()), materialize_grads=True)
+    finite = torch.cat([gradient.reshape(len(batch.sizes), -1) for gradient in gradients], 1).isfinite().all(1)
+    decisions, values = (
+        (part.detach().cpu().numpy().T / batch.sizes).T for part in (solution.decision, solution.value)
+    )
+    failed = [
+        batch.describe(item)
+        for item, decision in enumerate(decisions)
+        if not (solution.converged[item] and models.violation(decision, _given(batch, item)) <= FEASIBILITY)
+    ]
+    errors: list[float] = []
+    for item, value in enumerate(values):  # where Clarabel fails, the next problem takes its turn
+        if np.isfinite(errors).sum() < compared:
+            errors.append(_value_error(batch, item, value) if math.isfinite(value) else math.inf)
+    count = min(differenced, len(values)) if batch.smoothing else 0
+    return {
+        "set": batch.ambiguity,
+        "iterations": solution.iterations.tolist(),
+        "failed": failed,
+        "non_finite": int((~finite).sum()),
+        "errors": errors,
+        "gradient_errors": gradient_errors(batch.subset(range(count)), device, backend) if count else [],
+    }

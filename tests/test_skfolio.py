@@ -1,0 +1,42 @@
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import portfolio, returns
+
+import drlayers as dr
+
+optimization = pytest.importorskip("skfolio.optimization")
+RobustOptimization = pytest.importorskip("drlayers.skfolio").RobustOptimization
+FRAME = pd.DataFrame(returns(30, 4).numpy(), pd.bdate_range("2020-01-01", periods=30), [*"abcd"])
+
+
+@pytest.mark.parametrize("radius", [0.0005, 0.002])
+def test_against_its_distributionally_robust_cvar(radius):
+    theirs = optimization.DistributionallyRobustCVaR(
+        risk_aversion=3, cvar_beta=0.7, wasserstein_ball_radius=radius
+    ).fit(FRAME)
+    ours = RobustOptimization(portfolio(dr.Wasserstein(radius, norm=1, support=(-1, np.inf)))).fit(FRAME)
+    np.testing.assert_allclose(ours.weights_, theirs.weights_, atol=1e-4)
+    assert ours.solution_.value.item() == pytest.approx(theirs.problem_values_["objective"], abs=1e-6)
+
+
+def test_walking_forward_with_costs():
+    names = runpy.run_path(str(Path(__file__).parents[1] / "examples/with_skfolio.py"))
+    first, second, _ = names["population"][0]
+    wanted = names["layer"](names["returns"][20:80], previous=second.previous_weights, cost=0.001 / 20)
+    np.testing.assert_allclose(second.previous_weights, first.weights, atol=0.05)
+    np.testing.assert_allclose(second.weights, wanted, atol=1e-6)
+    assert second.total_cost > 0
+    assert len(names["figure"].data) == 2
+
+
+def test_it_tunes_a_copy_and_leaves_out_an_asset_with_gaps():
+    layer = portfolio(dr.Wasserstein(1e-4, learn=("radius",)), dr.Constraints(upper=pd.Series(0.6, [*"dcba"])))
+    model = RobustOptimization(layer, dr.Tuner(folds=2, steps=1), management_fees={"a": 1.0})
+    weights = model.fit(FRAME.assign(d=FRAME["d"].shift())).weights_
+    np.testing.assert_allclose([weights[0], weights[3], weights.sum()], [0, 0, 1], atol=1e-6)
+    assert layer.ambiguity.radius.item() == pytest.approx(1e-4)
+    assert model.layer_.ambiguity.radius > 1e-3
