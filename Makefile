@@ -3,13 +3,19 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run test lint wheel
+.PHONY: run test test-oldest lint docs wheel
 
 run: .venv/installed
 	$(BIN)/drlayers $(ARGS)
 
 test: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 2 $(ARGS)
+
+test-oldest: .venv-oldest/installed
+	.venv-oldest/bin/pytest --numprocesses 2 $(ARGS)
+
+docs: .venv/installed-dev
+	$(BIN)/mkdocs build --quiet
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -27,4 +33,9 @@ wheel: .venv/installed
 
 .venv/installed-dev: .venv/installed
 	$(INSTALL) --editable '.[dev]'
+	touch $@
+
+.venv-oldest/installed: pyproject.toml constraints-oldest.txt
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install --quiet --constraint constraints-oldest.txt --editable '.[test]'
 	touch $@

@@ -52,11 +52,18 @@ def test_amounts_in_any_unit(name, size, backend):
     assert_solves(layer(constraints(size), backend=backend).solve(SAMPLES), rules, size)
 
 
-@pytest.mark.parametrize("size", [1e-6, 1e9])
+@pytest.mark.parametrize("size", [1e-6, 1e6, 1e9])
 @pytest.mark.parametrize(
     "rules",
-    [lambda x, s=1: [cp.sum(x) == s, cp.norm(x) <= 0.6 * s, x <= 1e6 * s], lambda x, s=1: [cp.norm(x) <= s]],
-    ids=["forced", "capped"],
+    [
+        lambda x, s=1: [cp.sum(x) == s, cp.norm(x) <= 0.6 * s, x <= 1e6 * s],
+        lambda x, s=1: [cp.norm(x) <= s],
+        lambda x, s=1: [cp.sum(x) == s, cp.quad_form(x, SAMPLES.T.cov().numpy()) <= (0.04 * s) ** 2],
+        lambda x, s=1: [cp.sum(x) == s, cp.sum(cp.square(x)) <= 0.4 * s**2],
+        lambda x, s=1: [cp.sum_squares(x) <= s**2],
+        lambda x, s=1: [cp.norm(x - s * HELD) <= 0.1 * s],
+    ],
+    ids=["forced", "capped", "variance", "squares", "capped squares", "nearby"],
 )
 def test_custom_constraints_in_any_unit(rules, size):
     solution = layer({"budget": "free", "custom": lambda x: rules(x, size)}).solve(SAMPLES)

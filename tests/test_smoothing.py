@@ -24,6 +24,7 @@ CUSTOM = {
     "an asset fixed at zero": lambda x: [x[1] == 0],
     "gross without room": lambda x: [cp.norm1(x) <= 1],
     "exponential": lambda x: [cp.sum(cp.entr(x)) >= 1.35],
+    "squares": lambda x: [cp.sum_squares(100 * x) <= 2700],
     "power": lambda x: [cp.PowCone3D(x[0], x[1], 0.3, 0.4)],
     "semidefinite": lambda x: [cp.lambda_max(cp.diag(x) + 0.1 * (1 - np.eye(4))) <= 0.57],
 }

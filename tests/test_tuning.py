@@ -161,3 +161,8 @@ def test_errors_leave_the_layer_as_it_was():
     with pytest.raises(ValueError, match="nothing to tune"):
         dr.tune(portfolio("linear"), SAMPLES)
     assert (layer.ambiguity.radius.item(), layer.smoothing, layer.on_failure) == (pytest.approx(0.01), 0.0, "raise")
+
+
+def test_an_option_without_effect_warns():
+    with pytest.warns(UserWarning, match="steps has no effect with method='grid'"):
+        dr.tune(ball(), SAMPLES, method="grid", grid={"radius": [0.01]}, caution=0, steps=3)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from .._errors import warn
 from .._layers.layer import RobustDecision
 from .._types import Method, Numeric, Split
 from .tuner import History, Tuner
@@ -55,10 +56,17 @@ def tune(
         >>> import torch, drlayers as dr
         >>> layer = dr.RobustPortfolio(dr.Wasserstein(0.01, learn=("radius",)), dr.MeanCVaR())
         >>> history = dr.tune(layer, 0.05 * torch.randn(20, 4), folds=2, steps=2)
-        >>> bool(layer.ambiguity.radius == history.parameters["radius"][history.best])
+        >>> radii = history.parameters["radius"]
+        >>> bool(layer.ambiguity.radius == radii[history.best])
         True
     """
     tuner = Tuner(
         method, split, folds, validation, seed, caution, steps, step_size, starts, patience, smoothing, grid or {}
     )
+    idle = ["steps", "step_size", "starts", "patience"] * (method == "grid") + ["folds"] * (split == "holdout")
+    for name in idle:
+        if getattr(tuner, name) != getattr(Tuner, name):
+            warn(
+                f"{name} has no effect with {'split=' + repr(split) if name == 'folds' else 'method=' + repr(method)}."
+            )
     return tuner.tune(layer, samples, sample_weights, progress=progress, **arguments)

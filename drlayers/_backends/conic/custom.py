@@ -5,6 +5,8 @@ in any units, so dividing the constant by the decision's size rescales every kin
 """
 
 import math
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -51,7 +53,12 @@ class CustomRows:
 
     @property
     def forced(self) -> float:
-        return _least_size(self, self.constant.tobytes())
+        """What a linear row on the decision alone needs. Only if none needs anything is a small problem solved."""
+        zero, linear = self.cones.zero, self.cones.zero + self.cones.nonneg
+        needed = np.append(np.abs(self.constant[:zero]), -self.constant[zero:linear])
+        rows = abs(self.matrix[:linear]).toarray()
+        own = rows.any(1) & ~rows[:, self.entries :].any(1)
+        return float((needed[own] / rows[own].max(1)).max(initial=0)) or _least_size(self, self.constant.tobytes())
 
     def constraints(self, decision: Any, constant: Any) -> list[Any]:
         helpers = self.matrix.shape[1] - self.entries
@@ -84,11 +91,9 @@ class CustomRows:
 def _least_size(rows: CustomRows, _: bytes) -> float:
     unit, decision = min((stop for stop in rows.stops if stop > 0), default=1.0), cp.Variable(rows.entries)
     problem = cp.Problem(cp.Minimize(cp.norm1(decision)), rows.constraints(decision, rows.constant / unit))
-    try:
-        least = problem.solve(cp.CLARABEL)
-    except cp.SolverError:
-        return 0.0  # it is only a first guess
-    return float(least * unit) if 1e-6 < least < math.inf else 0.0
+    with warnings.catch_warnings(action="ignore"), suppress(cp.SolverError):  # it is only a first guess
+        problem.solve(cp.CLARABEL)
+    return float(problem.value * unit) if problem.status == cp.OPTIMAL and problem.value > 1e-6 else 0.0
 
 
 def _checked(rules: Any) -> list[Any]:

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from ..._solution import Status
 from ..settings import Settings
+from .balancing import Balance
 from .canonical import canonical_solver
 from .central import Adjoint, Smoothing, central_point
 from .derivative import adjoint_at_optimum
@@ -28,7 +29,7 @@ class Request(NamedTuple):
 class Saved(NamedTuple):
     solution: ConeSolution
     adjoint: Adjoint
-    scales: Array  # that the rows were multiplied by
+    balance: Balance
 
 
 class CheckedSolver(SolverInterface):
@@ -47,11 +48,8 @@ class CheckedSolver(SolverInterface):
         request: Request = solver_args["request"]
         affine = sparse.csc_array((A, self.rows, self.starts), shape=self.shape, copy=True)
         affine.eliminate_zeros()
-        constant, cones = affine[:, -1:].toarray()[:, 0], Cones.of(dims)
-        # The solvers judge feasibility against the largest constant, so a distant limit would loosen every other.
-        scales, orthant = np.ones_like(constant), slice(cones.zero, cones.zero + cones.nonneg)
-        scales[orthant] = 1 / constant[orthant].clip(1)
-        program = ConeProgram(q[:-1], sparse.diags_array(scales) @ affine[:, :-1], scales * constant, cones)
+        given = ConeProgram(q[:-1], affine[:, :-1], affine[:, -1:].toarray()[:, 0], Cones.of(dims))
+        program = (balance := Balance.of(given)).applied(given)
         solution = run(program, request.settings)
         adjoint: Adjoint = partial(adjoint_at_optimum, program, solution)
         gap = abs(float(solution.slack @ solution.dual))
@@ -62,15 +60,16 @@ class CheckedSolver(SolverInterface):
         request.reports.append((int(solution.status), gap, solution.iterations))
         if solution.status != Status.SOLVED:
             return np.zeros(len(q) - 1), np.zeros(self.shape[0]), None
-        solution = solution._replace(dual=scales * solution.dual)
-        return solution.primal, solution.dual, Saved(solution, adjoint, scales) if needs_grad else None
+        solution = solution._replace(primal=balance.columns * solution.primal, dual=balance.restored(solution.dual))
+        return solution.primal, solution.dual, Saved(solution, adjoint, balance) if needs_grad else None
 
     def derivative_numpy(self, dprimal: Array, ddual: Array, saved_state: Saved | None) -> tuple[None, Array, Array]:
         size = np.abs(dprimal).max()
         if saved_state is None or size == 0:
             return None, np.zeros(self.shape[1]), np.zeros(len(self.rows))
-        solution, adjoint, scales = saved_state
-        of_variables, of_rows = (size * part for part in adjoint(dprimal / size))
-        of_variables, primal, of_rows = np.append(of_variables, 0.0), np.append(solution.primal, 1.0), scales * of_rows
+        solution, adjoint, balance = saved_state
+        balanced = [size * part for part in adjoint(balance.columns * dprimal / size)]
+        of_variables, of_rows = np.append(balance.columns * balanced[0], 0.0), balance.restored(balanced[1])
+        primal = np.append(solution.primal, 1.0)
         of_matrix = solution.dual[self.rows] * of_variables[self.columns] - of_rows[self.rows] * primal[self.columns]
         return None, -of_variables, of_matrix

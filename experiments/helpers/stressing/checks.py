@@ -60,10 +60,20 @@ def _loss_scale(batch: Batch, item: int) -> float:
 
 def _value_error(batch: Batch, item: int, value: float) -> float:
     """From plain cvxpy's value, or NaN if that failed. Smoothing may add its share of the loss's scale."""
-    right = models.least_value(batch.ambiguity, batch.options, batch.loss, _given(batch, item), batch.smoothing > 0)
-    scale, largest_size = _loss_scale(batch, item), 2
-    error = max(right - value, value - right - batch.smoothing * largest_size * scale, 0)
-    return math.nan if math.isnan(right) else error / max(abs(right), scale)
+    problem = batch.ambiguity, batch.options, batch.loss, _given(batch, item), batch.smoothing > 0
+    right, scale, largest_size = models.least_value(*problem), _loss_scale(batch, item), 2
+    if math.isnan(right):
+        return math.nan
+
+    def error(reference: float) -> float:
+        excess = value - reference - batch.smoothing * largest_size * scale
+        return max(reference - value, excess, 0) / max(abs(reference), scale)
+
+    if error(right) <= AGREEMENT:
+        return error(right)
+    # Clarabel can call a value optimal that is this far off. A disagreement stands unless it changes its own answer.
+    stricter = models.least_value(*problem, strict=True)
+    return error(right if math.isnan(stricter) else stricter)
 
 
 def _direction(batch: Batch, inputs: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -154,8 +154,10 @@ def spread_of(given: dict[str, Array]) -> float:
     return deviation if deviation > 1e-9 * size else size or 1.0
 
 
-def least_value(ambiguity: str, options: dict[str, Any], loss: str, given: dict[str, Array], smoothed: bool) -> float:
-    """The optimal value, or NaN if Clarabel does not find it."""
+def least_value(
+    ambiguity: str, options: dict[str, Any], loss: str, given: dict[str, Array], smoothed: bool, strict: bool = False
+) -> float:
+    """The optimal value, or NaN if Clarabel does not find it. With `strict` it goes on for two more digits."""
     x, model = cp.Variable(given["samples"].shape[1]), _Model(options, given)
     pieces = [(slope, (level + slope @ model.mean) / model.spread) for slope, level in _pieces(loss, x, given)]
     if ambiguity == "Moment":
@@ -170,10 +172,12 @@ def least_value(ambiguity: str, options: dict[str, Any], loss: str, given: dict[
     problem = cp.Problem(cp.Minimize(worst), model.rules + _constraints(x, given, SLACK, leeway=1e-7 * _rounded(given)))
     with warnings.catch_warnings(action="ignore"):
         try:
-            problem.solve(cp.CLARABEL, tol_feas=1e-9)
+            factor = 0.01 if strict else 1.0
+            problem.solve(cp.CLARABEL, tol_feas=1e-9 * factor, tol_gap_abs=1e-8 * factor, tol_gap_rel=1e-8 * factor)
         except cp.SolverError:
             return math.nan
-    return float(problem.value) * model.spread if problem.status == cp.OPTIMAL else math.nan
+    found = problem.status == cp.OPTIMAL or (strict and problem.status == cp.OPTIMAL_INACCURATE)
+    return float(problem.value) * model.spread if found else math.nan
 
 
 def _rounded(given: dict[str, Array]) -> bool:
