@@ -42,7 +42,8 @@ def key(name: str) -> str:
 def role(name: str) -> str | None:
     """What a field of this name holds: a key of `_VALUES`, "other", or None if the name is no known field's."""
     patterns = _VALUES | {"other": _OTHERS}
-    return next((role for role, pattern in patterns.items() if re.fullmatch(pattern, key(name))), None)
+    word = key(re.sub(r"^\d+[a-z]?\. ", "", name))  # some vendors number their fields
+    return next((role for role, pattern in patterns.items() if re.fullmatch(pattern, word)), None)
 
 
 def holds_values(name: str) -> bool:
@@ -93,24 +94,36 @@ def _high_low_and_between(values: pd.DataFrame) -> tuple[str, str, list[str]] | 
     return found
 
 
+def _multiples(logs: pd.DataFrame) -> list[Any]:
+    """The columns that are many times another, by a factor that seldom changes."""
+    moves, levels = logs.diff().fillna(0).to_numpy(), logs.mean().to_numpy()
+    signs = np.sign(moves)
+    alike = signs.T @ signs > 0.8 * np.abs(signs).sum(0)
+    pairs = zip(*np.nonzero(alike & (levels[:, None] > levels + np.log(5))), strict=True)
+    typical = np.abs(moves).mean(0)
+    return [
+        logs.columns[large]
+        for large, small in pairs
+        if np.median(np.abs(moves[:, large] - moves[:, small])) < 0.02 * typical[small]
+    ]
+
+
 def by_products(values: pd.DataFrame) -> dict[Any, str]:
     """The columns that cannot be prices or returns as the others are, and what each looks like instead."""
     lowest, highest, count = values.min(), values.max(), values.count()
     whole = (values.iloc[:: 1 + len(values) // 100] % 1 > 0).sum().eq(0) & (count >= 5)
-    whole[whole] = ~(values.loc[:, whole] % 1 > 0).any()
+    whole &= ~(values.loc[:, whole] % 1 > 0).any().reindex(values.columns, fill_value=True)
     few = values.loc[:, whole].nunique().reindex(values.columns) <= np.minimum(3 + count / 100, count / 2)
     cash = (lowest == highest) & highest.isin([0, 1, 100])
     flags = few & ~cash & ((lowest == highest) | (lowest <= 0) | (highest > 1.5 * lowest))
+    flags |= whole & ~cash & (highest <= 53) & (lowest >= 0) & (whole.mean() <= 0.5)  # such as a month or a week
     found = dict.fromkeys(values.columns[flags], "a flag or a code")
     logs = _logs(values.tail(200).loc[:, ~flags & (lowest >= 0) & (highest > 1)])
     moves, levels = logs.diff().abs().median(), logs.median()
     if len(logs.columns) > 1 and (steadiest := moves[moves > 0].quantile(0.25, "lower")) < 0.25:
         jumpy = (moves > max(0.05, 3 * steadiest)) & (roughness(logs) > 0.6) & (levels > np.log(1e3))
         found |= dict.fromkeys(moves.index[jumpy & (whole[moves.index] | (levels > np.log(1e5)))], "a volume")
-        for large in moves.index[(levels > max(levels.min() + np.log(300), np.log(1e3))) & ~jumpy & (moves > 0)]:
-            smaller = logs.loc[:, levels < levels[large] - np.log(300)]
-            if (smaller.tail(30).sub(logs[large].tail(30), axis=0).diff().abs().median() < 0.02 * moves[large]).any():
-                found[large] = "a market value"
+        found |= dict.fromkeys(_multiples(logs.loc[:, ~jumpy & (moves > 0)].tail(60)), "a market value")
     return found if len(found) < len(values.columns) else {}
 
 

@@ -62,18 +62,12 @@ def _are_fields(columns: Columns, values: pd.DataFrame, source: Source) -> bool:
 
 def _at_a_known_field(name: str) -> Column:
     """Alder.Adj.Close, Close_Alder or ('Close', 'Alder'), split where the longest known field ends."""
-    text = name.strip(_WRAPPING)
+    text = name.replace("(P)", "(Price)").strip(_WRAPPING)  # as Datastream writes it
     cuts = [
         (text[: cut.start()].strip(_WRAPPING), text[cut.end() :].strip(_WRAPPING)) for cut in _SEPARATOR.finditer(text)
     ]
-    known = [
-        Column(*sides) for cut in cuts for sides in (cut, cut[::-1]) if fields.role(sides[1]) or name.endswith("(P)")
-    ]
-    return max(
-        known,
-        key=lambda column: len(column.field) if fields.role(column.field) else -len(column.field),
-        default=Column(name, ""),
-    )
+    known = [Column(*sides) for cut in cuts for sides in (cut, cut[::-1]) if fields.role(sides[1])]
+    return max(known, key=lambda column: len(column.field), default=Column(name, ""))
 
 
 def _readings(rows: list[Header]) -> Iterator[Columns]:

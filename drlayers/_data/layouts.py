@@ -16,10 +16,8 @@ from .source import Source, listing, option
 from .tables import Table
 
 # The best first: an identifier that lasts beats a ticker, which changes and is used again.
-_ASSET_HEADINGS = (
-    *("permno", "gvkey", "isin", "sedol", "figi", "cusip", "symbol", "ticker", "tic", "ric"),
-    *("asset", "security", "stock", "instrument", "code", "id", "name"),
-)
+_IDENTIFIERS = ("permno", "gvkey", "isin", "sedol", "figi", "cusip", "symbol", "ticker", "tic", "ric")
+_ASSET_HEADINGS = (*_IDENTIFIERS, "asset", "security", "stock", "instrument", "code", "id", "name")
 _SPLIT_FACTORS = ("cfacpr", "ajexdi", "ajexm")  # CRSP's and Compustat's, which a raw price is divided by
 _CRSP_CODES = (-44, -55, -66, -77, -88, -99)
 
@@ -38,7 +36,7 @@ def panel(table: Table, name: str, source: Source) -> Panel:
     width = len(header[0]) if header else body[0].widths()[0]
     columns = [index for index in range(width) if index != date_column]
     # The last row names a column, unless another has a long table's headings.
-    rows_by_rank = sorted(header, key=lambda row: not {*map(key, row)}.isdisjoint(_ASSET_HEADINGS[:8]))[::-1]
+    rows_by_rank = sorted(header, key=lambda row: not {*map(key, row)}.isdisjoint(_IDENTIFIERS))[::-1]
     names = {index: next((row[index] for row in rows_by_rank if row[index]), "") for index in columns}
     parsed = numerals.parse(body, names, source)
     columns = [index for index in columns if (header and header[-1][index]) or index not in parsed.empty]

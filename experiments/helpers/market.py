@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy import optimize, stats
 from torch import Tensor
 
 from drlayers.extend import number, whole_number
@@ -38,6 +37,8 @@ class Market:
 
     def _unit_tail(self, alpha: float) -> float:
         """The CVaR of a return with mean zero and deviation one."""
+        from scipy import stats  # it is slow to import, and the main job does without it
+
         if self.degrees is None or alpha == 1:
             return stats.norm.pdf(stats.norm.ppf(alpha)) / alpha
         edge, degrees = stats.t.ppf(alpha, self.degrees), self.degrees
@@ -51,6 +52,8 @@ class Market:
 
     def least_loss(self, c: float, alpha: float) -> float:
         """The true loss of the best long-only portfolio."""
+        from scipy import optimize
+
         best = optimize.minimize(
             self.true_loss,
             np.full(self.assets, 1 / self.assets),
