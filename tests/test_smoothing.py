@@ -99,3 +99,11 @@ def test_weights_from_a_sharp_softmax(name):
     ours, theirs = (portfolio(name, backend=each).solve(SAMPLES, weights).value for each in ("torch", "cvxpylayers"))
     torch.testing.assert_close(ours, theirs, atol=1e-5, rtol=0)
     torch.testing.assert_close(portfolio(name, smoothing=0.01).solve(SAMPLES, weights).value, ours, atol=0.02, rtol=0)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_light_samples_do_not_widen_the_gap(name):
+    weights = double([1.0] * 3 + [1e-4] * 9)
+    # Three samples, four times over, have one spread under any weights that treat them alike.
+    samples, layer = SAMPLES[:3].repeat(4, 1), portfolio(name, smoothing=0.01)
+    assert layer.solve(samples, weights).gap.item() == pytest.approx(layer.solve(samples).gap.item(), rel=1e-3)
