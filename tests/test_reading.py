@@ -204,7 +204,7 @@ MONTHLY = PRICES[:10].set_axis(pd.date_range("2020-02-01", periods=10, freq="MS"
         (wide(15 * RETURNS), "kind", "percent", lambda frame: np.allclose(frame, 0.15 * RETURNS)),
         ("Date;A\n2020-01-01;990\n2020-01-02;1.089\n", "decimal", ",", lambda frame: np.isclose(frame.iat[0, 0], 0.1)),
         ("7203,6758\n100,50\n110,55\n", "header", True, lambda frame: list(frame.columns) == ["7203", "6758"]),
-        (replaced(5, 2, "halted"), "missing", ["halted"], lambda frame: frame.isna().sum(axis=None) == 2),
+        (replaced(5, 2, "halted"), "missing", ["halted"], lambda frame: frame.isna().to_numpy().sum() == 2),
         (wide(PRICES.assign(r=RETURNS["NA"])), "assets", NAMES, lambda frame: np.allclose(frame, RETURNS)),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 9 else "",

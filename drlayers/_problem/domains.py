@@ -94,9 +94,8 @@ class Share(Domain):
 
 def _precision(value: Tensor) -> float:
     """Under autocast, a float32 tensor may be the sum of products that were rounded to far fewer digits."""
-    kinds = [
-        kind for kind in ("cpu", "cuda", "mps") if value.dtype != torch.float64 and torch.is_autocast_enabled(kind)
-    ]
+    available = filter(torch.amp.is_autocast_available, ("cpu", "cuda", "mps"))
+    kinds = [kind for kind in available if value.dtype != torch.float64 and torch.is_autocast_enabled(kind)]
     return max(torch.finfo(dtype).eps for dtype in (value.dtype, *map(torch.get_autocast_dtype, kinds)))
 
 

@@ -91,9 +91,7 @@ class Program(NamedTuple):
     weights: Tensor  # (B, N), summing to one
     cones: Tensor | None = None  # (B, count, size, 1 + n), each first entry at least the ℓ2 norm of the rest
     transport: Transport | None = None  # without it, the samples stay where they are
-    smoothing: Tensor | None = (
-        None  # the duality gap of the central point that is wanted, (B,), or None for the optimum
-    )
+    smoothing: Tensor | None = None  # the wanted central point's duality gap, (B,), or None for the optimum
     fence: int = 0  # how many of the first inequalities only keep the variables finite
 
     @property

@@ -15,14 +15,8 @@ from .cases import Array, Batch
 
 # Each is relative to the problem's own scale.
 FEASIBILITY, AGREEMENT, GRADIENT_ERROR = 2e-6, 1e-4, 1e-3
-STEPS = (
-    1e-5,
-    1e-6,
-    1e-4,
-    1e-7,
-    1e-3,
-    1e-8,
-)  # of the differences. The next is tried where curvature or rounding spoils one
+# Of the differences. The next is tried where curvature or rounding spoils one.
+STEPS = (1e-5, 1e-6, 1e-4, 1e-7, 1e-3, 1e-8)
 
 # A difference quotient may move these freely. The rest sit where a move would tie, untie or empty something.
 FREE = {"c", "radius", "mean_radius", "slopes", "intercepts", "holding", "backorder", "cost"}
