@@ -17,6 +17,7 @@ import drlayers as dr
 FOLDER = Path(__file__).with_name("files")
 EXPECTED = json.loads((FOLDER / "expected.json").read_text(encoding="utf-8"))
 DATES = pd.bdate_range("2021-03-01", periods=40, name="Date")
+SHEET_EPOCH = pd.Timestamp("1899-12-30")
 NAMES = ["Alder", "Birch", "BRK.B"]
 
 
@@ -157,13 +158,33 @@ def test_crsp_s_signs_codes_and_identifiers(read):
     assert list(read(returns, assets=["B"]).columns) == ["B"]
 
 
-def test_blocks_with_calendars_of_their_own(read):
+def blocks_of_closes():
     blocks = [
         CLOSES[name][start:].rename("PX_LAST").reset_index() for name, start in zip(NAMES, (5, 0, 2), strict=True)
     ]
-    wanted = RETURNS.copy()
+    return pd.concat(blocks, axis=1)
+
+
+@pytest.mark.parametrize("form", ["plain", "day numbers", "eight digits", "remarks"])
+def test_blocks_with_calendars_of_their_own(form, read):
+    blocks, wanted = blocks_of_closes(), RETURNS.copy()
     wanted.iloc[:5, 0] = wanted.iloc[:2, 2] = np.nan
-    assert_clean(read(",,".join(NAMES) + ",\n" + pd.concat(blocks, axis=1).to_csv(index=False)), wanted)
+    if form == "day numbers":
+        blocks = blocks.map(lambda cell: str((cell - SHEET_EPOCH).days) if isinstance(cell, pd.Timestamp) else cell)
+    if form == "remarks":
+        blocks.insert(2, "", "", allow_duplicates=True)
+        blocks.insert(5, "", "", allow_duplicates=True)
+        blocks["by hand"] = "checked"
+    titles = ",,,".join(NAMES) + ",,Remarks" if form == "remarks" else ",,".join(NAMES) + ","
+    body = blocks.to_csv(index=False, date_format="%Y%m%d" if form == "eight digits" else None)
+    assert_clean(read(f"{titles}\n{body}"), wanted)
+
+
+def test_a_second_calendar_is_not_skipped_in_silence(read):
+    blocks = blocks_of_closes().dropna().set_axis(["Date", "Alder", "Tag", "Birch", "Jour", "Cedar"], axis=1)
+    assert "'Tag' holds other dates" in read(blocks.to_csv(index=False)).attrs["warnings"][0]
+    mended = read(blocks.rename(columns={"Tag": "Date", "Jour": "Date"}).to_csv(index=False))
+    assert_clean(mended[["Birch"]].dropna(), RETURNS[["Birch"]][:34])
 
 
 def test_folders_patterns_and_archives(tmp_path):
@@ -213,6 +234,7 @@ WEEKLY_TEXT = dated(lambda day: f"day {day:%j} of {day:%Y}")
     ("content", "name", "value", "wanted"),
     [
         (SAME_OPEN, "column", "Päätös", ALONE),
+        (BARS["Alder"][["High", "Low"]], "column", "Low", BARS["Alder"]["Low"].pct_change()[1:].to_frame("data")),
         (CLOSES / CLOSES.iloc[0] - 1, "kind", "cumulative", RETURNS),
         (100 * (CLOSES / CLOSES.iloc[0] - 1), "kind", "cumulative_percent", RETURNS),
         (

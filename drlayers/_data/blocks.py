@@ -33,21 +33,36 @@ def date_votes(sample: list[Row]) -> Counter[int]:
     return Counter(index for index, cell in places if dates.looks_like_date(cell))
 
 
+def _are_dates_in_digits(texts: list[str]) -> bool:
+    compact = len(texts) > 2 and all(len(text) == 8 and dates.looks_like_compact_date(text) for text in texts)
+    return compact or dates.are_day_numbers(texts)
+
+
+def _numeric_date_columns(rows: list[Row]) -> set[int]:
+    numbers = [
+        [as_text(cell) for row in rows[:40] if looks_like_number(cell := row.at(index))]
+        for index in range(FIRST_COLUMNS)
+    ]
+    return {index for index, texts in enumerate(numbers) if _are_dates_in_digits(texts)}
+
+
 def side_by_side(rows: list[Row]) -> list[list[Row]]:
     """The rows of each block, if every asset has a column of dates of its own. Otherwise the rows as one block."""
     sample = sample_of(rows)
-    starts = sorted(index for index, count in date_votes(sample).items() if count > 2 and index < FIRST_COLUMNS)
+    written = {index for index, count in date_votes(sample).items() if count > 2 and index < FIRST_COLUMNS}
+    starts = sorted(written or _numeric_date_columns(rows))
+    is_date = dates.looks_like_date if written else looks_like_number
     widths = {second - first for first, second in pairwise(starts)}
     if len(widths) != 1 or min(widths) < 2 or starts[0] >= min(widths):
         return [rows]
     for start in starts:
-        dated = [row for row in sample if dates.looks_like_date(row.at(start))]
+        dated = [row for row in sample if is_date(row.at(start))]
         # A long table may have a second kind of date, but there the dates repeat.
         if len({row.at(start) for row in dated}) < 0.9 * len(dated) or not any(
             looks_like_number(row.at(start + 1)) for row in dated
         ):
             return [rows]
-    above = [row for row in sample[:20] if not any(dates.looks_like_date(row.at(start)) for start in starts)]
+    above = [row for row in sample[:20] if not any(is_date(row.at(start)) for start in starts)]
     if above and len({re.sub(r"\d", "", key(as_text(above[-1].at(start)))) for start in starts}) > 1:
         return [rows]
     width, end = min(widths), max(row.widths()[1] for row in sample)

@@ -130,7 +130,8 @@ def by_products(values: pd.DataFrame) -> dict[Any, str]:
 def are_fields(values: pd.DataFrame) -> bool:
     """Whether these columns are one asset's fields, and not several assets."""
     known = [name for name in values if role(name)]
-    if 2 * len(known) > len(values.columns) and any(map(holds_values, known)):
+    has_range = {"high", "low"} <= {*map(key, known)} and not (values < 0).any(axis=None)
+    if 2 * len(known) > len(values.columns) and (has_range or any(map(holds_values, known))):
         return True
     return 3 <= len(values.columns) <= MOST_FIELDS and _high_low_and_between(values.tail(300)) is not None
 

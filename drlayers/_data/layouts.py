@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from . import dates, fields, headers, numerals
+from . import blocks, dates, fields, headers, numerals
 from .fields import key
 from .headers import Column
 from .numerals import Numerals, looks_like_number
@@ -222,7 +222,12 @@ def _wide(
     source: Source,
 ) -> Panel:
     for index in [index for index in names if index in parsed.wordy and len(names) > 1]:
-        source.note(f"Column {names.pop(index) or index + 1!r} holds text, and was skipped.")
+        column = f"Column {names.pop(index) or index + 1!r}"
+        if _has_other_dates(table, index):
+            advice = "If they date the columns to their right, give every column of dates one heading."
+            source.note(f"{column} holds other dates than the table's, and was skipped. {advice}", doubtful=True)
+        else:
+            source.note(f"{column} holds text, and was skipped.")
     if not names:
         raise source.error(f"no column holds numbers. {option('delimiter', lead='If the cells were not split')}")
     values = parsed.values[list(names)]
@@ -259,6 +264,11 @@ def _wide(
         np.broadcast_to(rows.to_numpy()[:, None], found.shape), found.index, found.columns, copy=False
     )
     return Panel(found, places, field, percent, currency)
+
+
+def _has_other_dates(table: Table, column: int) -> bool:
+    pairs = [(row.at(column), row.at(table.date_column or 0)) for row in blocks.sample_of(table.body)]
+    return any(other != own and dates.looks_like_date(other) for other, own in pairs)
 
 
 def _filled_rightwards(cells: list[str]) -> list[str]:

@@ -24,9 +24,7 @@ def _parts(source: Source) -> list[_Part]:
     parts = []
     for file, content in files:
         found = tables.choose(cells.load(content, file), file)
-        parts += [
-            _Part(table.title if len(found) > 1 and table.title else stem(file.path), file, table) for table in found
-        ]
+        parts += [_Part((len(found) > 1 and table.heading()) or stem(file.path), file, table) for table in found]
     if len(files) == len(parts) == 1:
         return parts
     # Assets are picked once the parts are joined.

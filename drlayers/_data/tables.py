@@ -19,6 +19,10 @@ class Table(NamedTuple):
     date_column: int | None
     preamble: str  # the text above the sheet's first table
 
+    def heading(self) -> str:
+        """The title, or else what stands above the heading of the dates."""
+        return self.title or (as_text(self.header[0].at(self.date_column or 0)) if len(self.header) > 1 else "")
+
 
 def _is_whole(cell: Cell) -> bool:
     return as_text(cell).isdigit()
