@@ -141,6 +141,11 @@ def test_assets_that_keep_their_order_are_no_bars(seed, read):
     assert (list(frame.columns), frame.attrs["warnings"]) == (list(prices.columns), [])
 
 
+def test_demands_of_different_sizes_are_no_bars(read):
+    demands = pd.DataFrame(np.random.default_rng(0).poisson([20, 60, 180], (40, 3)), DATES, NAMES)
+    assert list(read(demands, kind="prices")) == NAMES
+
+
 def test_names_match_with_their_digits(read):
     assert_clean(
         read(CLOSES.set_axis(["P1", "P2", "P3"], axis=1), column="P2"), RETURNS[["Birch"]].set_axis(["data"], axis=1)

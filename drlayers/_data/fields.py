@@ -78,7 +78,7 @@ def _high_low_and_between(values: pd.DataFrame) -> tuple[str, str, list[str]] | 
     moves, found, has_volume = logs.diff(), None, "a volume" in by_products(values).values()
     for high, low in permutations(logs, 2) if len(logs) >= 5 else ():
         width = logs[high] - logs[low]
-        if not ((width >= 0).mean() > 0.97 and 0 < width.median() < 10 * moves[high].abs().mean()):
+        if not ((width >= 0).mean() > 0.97 and 0 < width.median() < min(10 * moves[high].abs().mean(), np.log(2))):
             continue
         places = logs.drop(columns=[high, low]).sub(logs[low], axis=0).div(width.where(width > 0), axis=0).dropna()
         places = places.loc[:, ((places >= 0) & (places <= 1)).mean() > 0.97]
