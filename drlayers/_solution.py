@@ -1,9 +1,9 @@
 """What a layer returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torch import Tensor
 
@@ -21,6 +21,13 @@ class Status(IntEnum):
     INFEASIBLE = 4
     EMPTY_SET = 5
     UNBOUNDED = 6
+
+
+class Resume(NamedTuple):
+    """What a warm start needs."""
+
+    state: Any  # the solver's record, with one flat batch dimension
+    window: tuple[int, ...]  # (N, K)
 
 
 @dataclass(frozen=True)
@@ -48,6 +55,7 @@ class Solution:
     multipliers: dict[str, Tensor]
     backend: str
     labels: Sequence[Any] | None = None
+    _resume: Resume | None = field(default=None, repr=False, compare=False)
 
     def to_pandas(self) -> "pd.Series | pd.DataFrame":
         """The decision under its labels: a Series, or for a batch a DataFrame with a row for each problem."""

@@ -17,6 +17,7 @@ Support: TypeAlias = Sequence[Numeric | None]
 """A lower and an upper end."""
 
 Backend: TypeAlias = Literal["auto", "torch", "cvxpylayers"]
+Newton = Literal["auto", "dense", "matrix_free"]
 Solver: TypeAlias = Literal["clarabel", "scs", "moreau"]
 Method: TypeAlias = Literal["gradient", "grid"]
 Split: TypeAlias = Literal["auto", "kfold", "holdout", "walk_forward"]

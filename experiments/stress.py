@@ -58,14 +58,13 @@ def run(config: Config, folder: Path) -> float:
     journal = Journal(folder, {key: config[key] for key in ("seed", "experiment", "backend")})
     tables, starts = _tables(paths), range(0, problems, BATCH)
     shares = [len(share) for share in np.array_split(range(min(compared, problems)), len(starts))]
+    options = {"backend": config["backend"]["name"], "newton": config["backend"].get("newton", "auto")}
     print(journal.status(), flush=True)
     for index, start in enumerate(tqdm(starts, "Stress", unit="batch", disable=not config["progress"])):
         if str(index) not in journal.units:
             batch = draw(config["seed"], index, min(BATCH, problems - start), tables)
             chosen = np.random.default_rng([config["seed"], index, 1]).random() < differenced
-            journal.add(
-                str(index), check(batch, config["device"], config["backend"]["name"], shares[index], BATCH * chosen)
-            )
+            journal.add(str(index), check(batch, config["device"], shares[index], BATCH * chosen, **options))
     batches = list(journal.units.values())
     names = dict.fromkeys(batch["set"] for batch in batches)
     totals = {name: _totals([batch for batch in batches if batch["set"] == name]) for name in names} | {

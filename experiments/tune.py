@@ -64,8 +64,9 @@ def _binding(layer: dr.RobustPortfolio, returns: Tensor, solution: dr.Solution, 
     }
     for name, value in layer.ambiguity.arguments().items():
         if name in least_steps:
-            looser = layer.solve(returns, **{name: 1.05 * value + least_steps[name]}).value
-            binding[name] = bool(looser - solution.value > scale)
+            looser: dict[str, Any] = {name: 1.05 * value + least_steps[name]}
+            warm_start = solution if solution.backend == "torch" else None
+            binding[name] = bool(layer.solve(returns, warm_start=warm_start, **looser).value - solution.value > scale)
     limits: dict[str, Any] = {}
     for name in ("lower", "upper"):
         if name in solution.multipliers:

@@ -4,3 +4,5 @@ smoothing: 0.0
 tolerance: 1.0e-8
 max_iterations: 150
 memory_budget: 4.0e+9
+newton: auto # or dense, or matrix_free
+verbose: false

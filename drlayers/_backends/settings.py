@@ -10,3 +10,5 @@ class Settings(NamedTuple):
     max_iterations: int = 150
     memory_budget: float = 4e9  # bytes
     solver: str = "clarabel"
+    newton: str = "auto"
+    verbose: bool = False

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,6 +18,7 @@ from .._problem.program import Answer, ConeRows, Program
 from .._problem.rows import Layout
 from .._problem.size import Clues, loss_size
 from .._problem.units import Units, centred, mean_of, spread_of
+from .._records import select
 from .call import Call, sized
 from .room import Room, room_of
 
@@ -69,9 +70,11 @@ class Assembler:
     constraints: Constraints
     wants_atoms: bool = False
     fixed: Tensor | None = None  # hold the decision here, (B, D), and leave the constraints out
+    earlier: Any = None  # the solver's state to start from
 
     def subset(self, items: Tensor) -> "Assembler":
-        return replace(self, call=self.call.subset(items), fixed=None if self.fixed is None else self.fixed[items])
+        fixed, earlier = select((self.fixed, self.earlier), items)
+        return replace(self, call=self.call.subset(items), fixed=fixed, earlier=earlier)
 
     @cached_property
     def pieces(self) -> Tensor:
@@ -140,7 +143,15 @@ class Assembler:
         program, layout = self.constraints.attach(program, limits, units, entries, size)
         likely = (0.99 * limits.get("previous", 0) + 0.01 * size[:, None] / entries) / unit
         room = room_of(program, layout, pad(likely.detach(), (0, program.variables - entries)))
-        context = Context(call.values | limits, call.samples, units, call.require, self.wants_atoms, smoothing)
+        context = Context(
+            call.values | limits,
+            call.samples,
+            units,
+            call.require,
+            self.wants_atoms,
+            smoothing,
+            self.loss.multiples(call.values),
+        )
         program = self.ambiguity.attach(room.opened(program) if room else program, context)
         return Assembly(program, context, layout, room, entries, size.detach(), offset, self.fixed)
 

@@ -12,20 +12,21 @@ from .._backends.settings import Settings
 from .._errors import InputError, warn
 from .._problem.ambiguity.base import AmbiguitySet
 from .._problem.ambiguity.empirical import Empirical
-from .._problem.checks import choice, number, whole_number
+from .._problem.checks import choice, flag, number, whole_number
 from .._problem.component import Component
 from .._problem.constraints import Constraints
 from .._problem.domains import Domain
 from .._problem.labels import Argument
 from .._problem.losses import Loss
 from .._records import map_tensors
-from .._solution import Solution, Status, WorstCase
-from .._types import Backend, Numeric, Solver
+from .._solution import Resume, Solution, Status, WorstCase
+from .._types import Backend, Newton, Numeric, Solver
 from . import failures
 from .assembly import Assembler
 from .call import Call
 from .distribution import distribution, one_point_each
 from .gathering import gathered
+from .resuming import state_for
 from .sizing import Attempt, solved
 
 Result = TypeVar("Result")
@@ -53,6 +54,9 @@ class RobustDecision(nn.Module):
         tolerance: the duality gap and the residuals to reach, relative to the loss's scale.
         max_iterations: for the interior-point methods.
         memory_budget: bytes. The `torch` back end splits a batch to fit, and refuses a problem that cannot.
+        newton: how the `torch` back end solves its linear systems under a moment bound with the ℓ2 norm: `"dense"`,
+            `"matrix_free"`, or `"auto"`, which picks by size.
+        verbose: print a line for each iteration.
 
     A call takes samples of shape (..., N, K), `sample_weights` of shape (..., N), and any numeric argument of the
     ambiguity set, the loss or the constraints by name. Leading dimensions broadcast.
@@ -65,6 +69,9 @@ class RobustDecision(nn.Module):
     """
 
     _data_name = "samples"
+    # For a layer that was pickled without these options.
+    newton: Newton = "auto"
+    verbose = False
 
     def __init__(
         self,
@@ -79,6 +86,8 @@ class RobustDecision(nn.Module):
         tolerance: float = 1e-8,
         max_iterations: int = 150,
         memory_budget: float = 4e9,
+        newton: Newton = "auto",
+        verbose: bool = False,
     ) -> None:
         super().__init__()
         constraints = Constraints() if constraints is None else constraints
@@ -92,21 +101,40 @@ class RobustDecision(nn.Module):
         self.ambiguity, self.loss, self.constraints = ambiguity, loss, constraints
         self.backend, self.smoothing, self.on_failure, self.solver = backend, smoothing, on_failure, solver
         self.tolerance, self.max_iterations, self.memory_budget = tolerance, max_iterations, memory_budget
+        self.newton, self.verbose = newton, verbose
         self._settings()
 
-    def forward(self, samples: Numeric, sample_weights: Numeric | None = None, **arguments: Numeric | None) -> Tensor:
+    def forward(
+        self,
+        samples: Numeric,
+        sample_weights: Numeric | None = None,
+        *,
+        warm_start: Solution | None = None,
+        **arguments: Numeric | None,
+    ) -> Tensor:
         """The robust decision, (..., D)."""
-        return self.solve(samples, sample_weights, **arguments).decision
+        return self.solve(samples, sample_weights, warm_start=warm_start, **arguments).decision
 
-    def solve(self, samples: Numeric, sample_weights: Numeric | None = None, **arguments: Numeric | None) -> Solution:
-        """The robust decision, with its value, status and multipliers."""
-        return _eager(self._solve)(samples, sample_weights, arguments)
+    def solve(
+        self,
+        samples: Numeric,
+        sample_weights: Numeric | None = None,
+        *,
+        warm_start: Solution | None = None,
+        **arguments: Numeric | None,
+    ) -> Solution:
+        """The robust decision, with its value, status and multipliers.
 
-    def _solve(self, samples: Numeric, sample_weights: Any, arguments: dict[str, Any]) -> Solution:
+        `warm_start` is the solution for nearby inputs of the same shape, or for one such problem. It saves iterations,
+        and changes the answer by no more than the tolerance.
+        """
+        return _eager(self._solve)(samples, sample_weights, warm_start, arguments)
+
+    def _solve(self, samples: Numeric, sample_weights: Any, warm_start: object, arguments: dict[str, Any]) -> Solution:
         settings, call = self._settings(), self._call(samples, sample_weights, arguments)
         if len(call.samples) == 0:
             return self._no_solutions(call, settings)
-        assembly, answer, _ = self._attempt(call, settings)
+        assembly, answer, _ = self._attempt(call, settings, earlier=state_for(warm_start, call, settings))
         converged, units = answer.status == Status.SOLVED, assembly.context.units
         with torch.no_grad():
             multipliers = self.ambiguity.prices(assembly.program, answer, assembly.context) | assembly.prices(answer)
@@ -120,6 +148,7 @@ class RobustDecision(nn.Module):
             {name: call.unflatten(price) for name, price in multipliers.items()},
             settings.backend,
             call.columns if self.loss.per_column else None,
+            answer.state and Resume(answer.state, tuple(call.samples.shape[1:])),
         )
 
     def nominal_loss(
@@ -249,13 +278,22 @@ class RobustDecision(nn.Module):
             whole_number("max_iterations", self.max_iterations, 1),
             number("memory_budget", self.memory_budget, 0, ends=False),
             self.solver,
+            choice("newton", self.newton, ("auto", "dense", "matrix_free")),
+            flag("verbose", self.verbose),
         )
 
     def _attempt(
-        self, call: Call, settings: Settings, wants_atoms: bool = False, fixed: Tensor | None = None
+        self,
+        call: Call,
+        settings: Settings,
+        wants_atoms: bool = False,
+        fixed: Tensor | None = None,
+        earlier: Any = None,
     ) -> Attempt:
         """Solve, and raise or mask the failures."""
-        attempt = solved(Assembler(call, self.ambiguity, self.loss, self.constraints, wants_atoms, fixed), settings)
+        attempt = solved(
+            Assembler(call, self.ambiguity, self.loss, self.constraints, wants_atoms, fixed, earlier), settings
+        )
         assembly, answer, _ = attempt
         failures.warn_of_no_choice(assembly, call)
         converged = answer.status == Status.SOLVED

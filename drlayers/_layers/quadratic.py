@@ -11,6 +11,7 @@ from .._problem.labels import Argument
 from .._problem.losses import MeanCVaR
 from .._records import map_tensors, select
 from .._solution import WorstCase
+from .._spectra import eigenpairs
 from .._types import Numeric
 from .assembly import Assembler
 from .call import Call
@@ -44,7 +45,7 @@ def quadratic_worst_case(
     assembler = Assembler(call, ambiguity, loss, Constraints(), wants_atoms=True)
     program, context, *_ = assembler.at(assembler.clues.guess())
     program, units, matrices = map_tensors(Tensor.cpu, program), context.units, call.values["matrix"]
-    eigenvalues, vectors = torch.linalg.eigh(matrices)
+    eigenvalues, vectors = eigenpairs(matrices)
     roots = vectors * (eigenvalues.relu() / eigenvalues[:, -1:].clamp_min(1e-300)).sqrt()[:, None]
     origins, atoms = units.origin / units.spread[:, None], torch.empty_like(call.samples)
     for item in range(len(atoms)):

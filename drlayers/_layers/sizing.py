@@ -37,7 +37,7 @@ class Attempt(NamedTuple):
             backend = interior if interior.takes(program) else conic
             answer, plan = backend.solve_with_plan(program, settings)
         elif settings.backend == "torch":
-            answer = interior.solve(program, settings)
+            answer = interior.solve(program, settings, assembler.earlier)
         else:
             units = assembly.context.units.variables[:, : assembly.entries]
             answer = conic.solve(program, settings, assembler.custom, units, assembly.size)

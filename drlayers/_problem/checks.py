@@ -61,6 +61,12 @@ def choice(name: str, value: Any, options: Collection[Any]) -> Any:
     raise InputError(f"{name} must be one of {', '.join(map(repr, options))}, but is {value!r}.")
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, but is {value!r}.")
+    return bool(value)
+
+
 def whole_number(name: str, value: Any, least: int) -> int:
     """An integer of at least `least`, or an `InputError` with this name."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:

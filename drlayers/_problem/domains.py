@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError
+from .._spectra import eigenpairs, eigenvalues
 from .checks import require
 from .devices import precise
 from .program import identity
@@ -116,7 +117,7 @@ class Covariance(Domain):
         deviations = (variances + rounding**2 * variances.amax(-1, keepdim=True)).sqrt().clamp_min(1e-150)
         matrix = matrix / deviations[..., None] / deviations[..., None, :]
         require((matrix - matrix.mT).abs() <= rounding, f"{name} must be symmetric, but is not", 2)
-        least = torch.linalg.eigvalsh(matrix)[..., 0]
+        least = eigenvalues(matrix)[..., 0]
         message = f"{name} must be positive semidefinite, but has a negative eigenvalue"
         require(least >= -rounding * math.sqrt(value.shape[-1]), message)
 
@@ -126,8 +127,8 @@ class Covariance(Domain):
     def encode(self, name: str, value: Tensor, unit: Tensor | None) -> Tensor:
         assert unit is not None
         require(torch.linalg.cholesky_ex(value).info == 0, f"To be learned, {name} must start positive definite")
-        whitener = torch.linalg.inv(unit)
-        values, vectors = torch.linalg.eigh(whitener @ value @ whitener.mT)
+        whitener = torch.linalg.solve_triangular(unit, identity(unit.shape[-1], unit), upper=False)
+        values, vectors = eigenpairs(whitener @ value @ whitener.mT)
         return vectors * values.log()[..., None, :] @ vectors.mT
 
     def decode(self, raw: Tensor, unit: Tensor | None) -> Tensor:

@@ -41,6 +41,10 @@ class Loss(Component):
         """The loss from a unit of ξ and of the decision, (B,), where the pieces' mean slope would overstate it."""
         return None
 
+    def multiples(self, values: Values) -> Tensor | None:
+        """(B, J), if the pieces' slopes are these multiples of one vector. `Moment` is then far faster."""
+        return None
+
     def least_scale(self, values: Values, samples: Tensor, weights: Tensor) -> Tensor | None:
         """The scale of the smallest part, (B,), of a loss that is a sum of parts. Smoothing must not swamp it."""
         return None
@@ -84,13 +88,18 @@ class TailLoss(Loss):
 
     def pieces(self, values: Values, size: int) -> Tensor:
         self.require(values, *self.domains)
-        (mean, tail), alpha = self._mix(values), values["alpha"]
         # The threshold variable is c·τ, which stays determined at c = 0. At α = 1 the best τ is −∞, so there the
         # pieces are those of the plain mean, plus |τ|.
-        whole = alpha == 1
-        slopes = -torch.stack([mean + tail * whole, mean + tail / alpha], 1)
-        threshold = torch.stack([torch.ones_like(alpha), (1 - 1 / alpha).masked_fill(whole, -1.0)], 1)
+        alpha, slopes = values["alpha"], self._slopes(values)
+        threshold = torch.stack([torch.ones_like(alpha), (1 - 1 / alpha).masked_fill(alpha == 1, -1.0)], 1)
         return torch.cat([portfolio_pieces(slopes, size), pad(threshold[..., None, None], (0, 0, 0, size))], 3)
+
+    def _slopes(self, values: Values) -> Tensor:
+        (mean, tail), alpha = self._mix(values), values["alpha"]
+        return -torch.stack([mean + tail * (alpha == 1), mean + tail / alpha], 1)
+
+    def multiples(self, values: Values) -> Tensor | None:
+        return self._slopes(values) if type(self).pieces is TailLoss.pieces else None
 
     def steepness(self, values: Values) -> Tensor:
         return torch.add(*self._mix(values))
@@ -165,6 +174,9 @@ class PiecewiseUtility(Loss):
     def pieces(self, values: Values, size: int) -> Tensor:
         self.require(values, *self.domains)
         return portfolio_pieces(-values["slopes"], size, -values["intercepts"])
+
+    def multiples(self, values: Values) -> Tensor | None:
+        return values["slopes"] if type(self).pieces is PiecewiseUtility.pieces else None
 
 
 class Newsvendor(Loss):

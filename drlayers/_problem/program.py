@@ -148,6 +148,7 @@ class Answer(NamedTuple):
     inequality_prices: Tensor  # (B, rows)
     transport_price: Tensor | None = None  # the value's derivative in the radius, (B,)
     region_price: Tensor | None = None  # and in a moment bound, (B, K, K), or a menu's allowance, (B,)
+    state: Any = None  # the back end's own record, for a warm start
 
 
 class Plan(NamedTuple):

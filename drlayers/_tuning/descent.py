@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError
+from .._layers.resuming import part_of
 from .._problem.component import Values
 from .._problem.units import spread_of
+from .._solution import Solution
 from .study import Learned, Study, Trace
 
 GROWTH, SHRINKAGE = 1.2, 0.5
@@ -67,23 +69,25 @@ def _starts(learned: list[Learned], count: int) -> Values:
     }
 
 
-def _with_gradients(study: Study, raws: Values) -> tuple[Tensor, Values]:
+def _with_gradients(study: Study, raws: Values, warm_start: Solution | None) -> tuple[Tensor, Values, Solution]:
     with torch.enable_grad():
         leaves = {name: raw.detach().clone().requires_grad_() for name, raw in raws.items()}
-        losses = study.losses(leaves)
+        losses, solution = study.evaluate(leaves, warm_start)
         if not losses.requires_grad:
             raise InputError("The validation loss has no gradient in the learned arguments.")
         total = losses.where(losses.isfinite(), 0.0).sum()
         gradients = torch.autograd.grad(total, list(leaves.values()), materialize_grads=True)
-    return losses.detach(), {
-        name: gradient.nan_to_num(0.0, 0.0, 0.0) for name, gradient in zip(leaves, gradients, strict=True)
-    }
+    return (
+        losses.detach(),
+        {name: gradient.nan_to_num(0.0, 0.0, 0.0) for name, gradient in zip(leaves, gradients, strict=True)},
+        solution,
+    )
 
 
 def descend(study: Study, options: Options, tick: Callable[[Trace], None]) -> Trace:
     learned = study.learned()
     raws = _starts(learned, options.starts)
-    losses, gradients = _with_gradients(study, raws)
+    losses, gradients, solution = _with_gradients(study, raws, None)
     trace = Trace(raws, losses)
     tick(trace)
     walkers = {each.name: Walker(each, trace.best_raws()[each.name], options.step_size) for each in learned}
@@ -91,6 +95,7 @@ def descend(study: Study, options: Options, tick: Callable[[Trace], None]) -> Tr
     spread = spread_of(study.samples, study.weights).reshape(len(lowest), -1).mean(1)
     flat = FLAT * lowest.abs().nan_to_num(posinf=0.0).maximum(spread)[:, None]
     waited, latest, active = torch.zeros_like(lowest), lowest, lowest.isfinite()
+    solved, candidates = torch.ones_like(active), trace.best()
     for _ in range(options.steps):
         for name, walker in walkers.items():
             walker.step(gradients[name], flat, latest.isinf()[:, None])
@@ -99,7 +104,10 @@ def descend(study: Study, options: Options, tick: Callable[[Trace], None]) -> Tr
         if not active.any():
             break
         raws, latest = {name: walker.raw() for name, walker in walkers.items()}, torch.full_like(lowest, torch.nan)
-        losses, found = _with_gradients(study.subset(active), {name: raw[:, active] for name, raw in raws.items()})
+        warm_start = part_of(solution, (slice(None), candidates[active], active[solved].nonzero()[:, 0]))
+        tried = {name: raw[:, active] for name, raw in raws.items()}
+        losses, found, solution = _with_gradients(study.subset(active), tried, warm_start)
+        solved, candidates = active.clone(), torch.zeros_like(candidates)
         latest[active] = losses[0]
         for name, gradient in found.items():
             gradients[name][active] = gradient[0]

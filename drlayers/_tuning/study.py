@@ -18,6 +18,7 @@ from .._layers.layer import RobustDecision
 from .._problem.component import Component, Values
 from .._problem.labels import Argument, Axis
 from .._problem.units import spread_of
+from .._solution import Solution
 from .splits import Folds
 from .validation import Score
 
@@ -93,7 +94,7 @@ class Study:
         On few samples the validation loss's lowest point is mostly noise. The standard error, a bootstrap at the
         middle, shrinks with more samples or windows, and the penalty with it. This costs one evaluation.
         """
-        decisions, _ = self._out_of_fold({each.name: each.middle() for each in self.learned()})
+        decisions = self._out_of_fold(self._solve({each.name: each.middle() for each in self.learned()}))
         count, generator = len(self.folds.validation), torch.Generator().manual_seed(seed)
         draws = torch.randint(count, (RESAMPLES, count), generator=generator, device="cpu").to(decisions.device)
         return replace(self, penalty=caution * self.losses_of(decisions, draws).std(0).nan_to_num(0.0, 0.0))
@@ -120,15 +121,22 @@ class Study:
 
     def losses(self, raws: Values) -> Tensor:
         """The validation loss of each candidate on each set, with any penalty, (C, P)."""
-        decisions, converged = self._out_of_fold(raws)
-        losses = self.losses_of(decisions)
+        return self.evaluate(raws)[0]
+
+    def evaluate(self, raws: Values, warm_start: Solution | None = None) -> tuple[Tensor, Solution]:
+        """`losses`, and the solution behind them, with the batch shape (folds, C, P, ...)."""
+        solution = self._solve(raws, warm_start)
+        losses, converged = self.losses_of(self._out_of_fold(solution)), solution.converged.all(0)
         if self.penalty is not None:
             offsets = (each.offset(raws[each.name]) for each in self.learned())
             losses = losses + self.penalty * sum(offset**2 for offset in offsets)
-        return losses.where(converged & ~losses.isnan(), torch.inf)
+        return losses.where(converged.reshape(*losses.shape, -1).all(2) & ~losses.isnan(), torch.inf), solution
 
-    def _out_of_fold(self, raws: Values) -> tuple[Tensor, Tensor]:
-        """From one call of the layer, the decisions (C, P, ..., V, D) and whether all were solved, (C, P)."""
+    def _out_of_fold(self, solution: Solution) -> Tensor:
+        """Each validated sample's decision, (C, P, ..., V, D)."""
+        return solution.decision[self.folds.owner].movedim(0, -2)
+
+    def _solve(self, raws: Values, warm_start: Solution | None = None) -> Solution:
         folds, windows = self.folds, self.samples.ndim - 3
         owners = {name: owner for owner in self.layer.components() for name in owner.learn}
         arguments = dict(self.arguments)
@@ -139,9 +147,7 @@ class Study:
             arguments[name] = Argument(value, owners[name]._labels.get(name, ()))
         training = self.samples[..., folds.training, :].movedim(-3, 0)[:, None]
         weights = (self.weights[..., folds.training] * folds.present).movedim(-2, 0)[:, None]
-        solution = self.layer.solve(self._labelled(training), weights, **arguments)
-        converged = solution.converged.all(0)
-        return solution.decision[folds.owner].movedim(0, -2), converged.reshape(*converged.shape[:2], -1).all(2)
+        return self.layer.solve(self._labelled(training), weights, warm_start=warm_start, **arguments)
 
     def _labelled(self, samples: Tensor) -> Argument:
         return Argument(samples, () if self.columns is None else (self.columns,), placed=True)

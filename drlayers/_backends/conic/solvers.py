@@ -110,7 +110,8 @@ def _clarabel(program: ConeProgram, settings: Settings, given: dict[str, float],
     cones += [*[clarabel.ExponentialConeT()] * dims.exp, *map(clarabel.PowerConeT, dims.p3d)]
     options = clarabel.DefaultSettings()
     # A decomposed matrix's dual is filled in arbitrarily, and the derivative needs the central one.
-    options.verbose, options.max_iter, options.chordal_decomposition_enable = False, settings.max_iterations, False
+    options.chordal_decomposition_enable = False
+    options.verbose, options.max_iter = settings.verbose, settings.max_iterations
     if hasty and len(program.constant) > LARGE and not dims.psd:
         # A third faster on a finite rank order. Clarabel still checks its answer, and a retry refines again.
         options.direct_solve_method, options.iterative_refinement_enable = "qdldl", False
@@ -138,7 +139,9 @@ def _moreau(program: ConeProgram, settings: Settings, given: dict[str, float]) -
         power_alphas=list(dims.p3d),
     )
     method = moreau.IPMSettings(**given)
-    options = moreau.Settings(solver="ipm", max_iter=settings.max_iterations, ipm_settings=method, device="cpu")
+    options = moreau.Settings(
+        solver="ipm", max_iter=settings.max_iterations, ipm_settings=method, device="cpu", verbose=settings.verbose
+    )
     arguments, back = _by_upper_triangles(program)
     solver = moreau.Solver(*arguments, cones, options)
     result = solver.solve()
@@ -152,7 +155,7 @@ def _scs(program: ConeProgram, settings: Settings) -> ConeSolution:
     cones = {"z": dims.zero, "l": dims.nonneg, "q": [*dims.soc], "s": [*dims.psd], "ep": dims.exp, "p": [*dims.p3d]}
     data = {"A": sparse.csc_matrix(-program.matrix), "b": program.constant, "c": program.cost}
     accuracy, limit = SCS_LEEWAY * settings.tolerance, SCS_ITERATIONS * settings.max_iterations
-    result = scs.solve(data, cones, verbose=False, eps_abs=accuracy, eps_rel=accuracy, max_iters=limit)
+    result = scs.solve(data, cones, verbose=settings.verbose, eps_abs=accuracy, eps_rel=accuracy, max_iters=limit)
     if result["info"]["status_val"] == scs.SIGINT:  # SCS catches Ctrl-C itself, and returns
         raise KeyboardInterrupt
     statuses = {1: Status.SOLVED, 2: Status.OUT_OF_ITERATIONS, -1: Status.UNBOUNDED, -2: Status.INFEASIBLE}

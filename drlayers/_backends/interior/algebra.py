@@ -5,8 +5,23 @@ for each piece and sample, M = J·N in all, with the samples of a piece side by 
 elementwise work runs over long contiguous rows.
 """
 
+from functools import lru_cache
+
 import torch
 from torch import Tensor
+
+from ..._records import Record, map_tensors
+from ..._spectra import eigenvalues
+
+# Rows of a large symmetric product that are formed at once.
+PANEL = 192
+BOOSTS = tuple(1e-15 * 30.0**power for power in range(1, 8))
+
+
+@lru_cache(maxsize=16)
+def unit_matrix(size: int, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.eye(size, dtype=torch.float64, device=device)
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
@@ -35,8 +50,20 @@ def magnitude(values: Tensor) -> Tensor:
     return largest(values.abs())
 
 
+def between(first: Record, second: Record, share: Tensor) -> Record:
+    return map_tensors(lambda one, other: torch.lerp(one, other, share), first, second)
+
+
 def symmetric(matrix: Tensor) -> Tensor:
     return torch.lerp(matrix, matrix.mT, 0.5)
+
+
+def add_lower(matrix: Tensor, left: Tensor, right: Tensor) -> None:
+    """Add left·rightᵀ in place, at least on and below the diagonal."""
+    order = matrix.shape[1]
+    for start in range(0, order, PANEL):
+        rows = slice(start, start + PANEL)
+        matrix[:, rows, : rows.stop].baddbmm_(left[:, rows], right[:, : rows.stop].mT)
 
 
 def finite(matrix: Tensor) -> Tensor:
@@ -45,4 +72,21 @@ def finite(matrix: Tensor) -> Tensor:
 
 
 def least_eigenvalue(matrix: Tensor) -> Tensor:
-    return torch.linalg.eigvalsh(finite(matrix))[:, :1, None]
+    return eigenvalues(finite(matrix))[:, :1, None]
+
+
+def definite_root(matrix: Tensor) -> Tensor:
+    """The Cholesky factor. Where rounding has left the matrix indefinite, its diagonal is raised in place."""
+    root, failed = torch.linalg.cholesky_ex(matrix)
+    diagonal = matrix.diagonal(dim1=1, dim2=2)
+    for boost in BOOSTS:
+        if not failed.any():
+            break
+        diagonal.add_(diagonal.abs().clamp_min(1) * (failed > 0)[:, None], alpha=boost)
+        root, failed = torch.linalg.cholesky_ex(matrix)
+    return root
+
+
+def root_solve(root: Tensor, rhs: Tensor) -> Tensor:
+    """(root·rootᵀ)⁻¹·rhs, for a lower triangular root."""
+    return torch.linalg.solve_triangular(root.mT, torch.linalg.solve_triangular(root, rhs, upper=False), upper=True)

@@ -31,6 +31,7 @@ class Context(NamedTuple):
         require: `require(holds, message)` raises an `InputError` that names the batch item and entry.
         wants_atoms: the caller will read the adversary's plan, so the set must use a `Transport`.
         smoothing: the layer's.
+        multiples: the loss's.
     """
 
     values: Values
@@ -39,6 +40,7 @@ class Context(NamedTuple):
     require: Callable[[Tensor, str], None]
     wants_atoms: bool = False
     smoothing: float = 0.0
+    multiples: Tensor | None = None
 
 
 class AmbiguitySet(Component):

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._errors import InputError, warn
+from ..._spectra import eigenpairs
 from ..domains import AtLeast, Covariance, Domain
 from ..program import Answer, MomentBound, Program, identity
 from .base import Context
@@ -41,8 +42,8 @@ def moment_bound(program: Program, context: Context) -> MomentBound:
     variances = fixed.diagonal(dim1=1, dim2=2)
     varies = variances > LEAST_VARIANCE * variances.amax(1, keepdim=True).clamp_min(1)
     deviations, inverse_deviations = _roots(variances, varies)
-    eigenvalues, vectors = torch.linalg.eigh(fixed * inverse_deviations[:, None] * inverse_deviations[..., None])
-    roots, inverse_roots = _roots(eigenvalues, eigenvalues > LEAST_EIGENVALUE)
+    eigenvalues, vectors = eigenpairs(fixed * inverse_deviations[:, None] * inverse_deviations[..., None])
+    roots, inverse_roots = _roots(eigenvalues, eigenvalues > LEAST_EIGENVALUE * (eigenvalues[:, -1:] / 10).clamp_min(1))
     factor = deviations[..., None] * vectors * roots[:, None]
     whitener = (inverse_deviations[..., None] * vectors * inverse_roots[:, None]).mT
     bound = identity(sigma.shape[1], sigma).expand_as(sigma)

@@ -62,7 +62,8 @@ def probe_of(case: Case) -> Tensor:
 def solve(case: Case, returns: Tensor, radius: Tensor, gamma: Tensor, **options: Any) -> dr.Solution:
     kind, arguments = SETS[case.ambiguity]
     layer = dr.RobustPortfolio(kind(1.0, **arguments), dr.MeanCVaR(10, 0.2), backend=case.route, **options)
-    return layer.solve(returns, radius=radius, **({"gamma": gamma} if kind is dr.LinearCRSO else {}))
+    given: dict[str, Any] = {"radius": radius, "gamma": gamma}
+    return layer.solve(returns, **{name: value for name, value in given.items() if name in kind.domains})
 
 
 def _rounds(case: Case, seed: int, repeats: int, device: str) -> Iterator[tuple[float, list[float | None]]]:

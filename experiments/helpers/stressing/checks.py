@@ -24,12 +24,14 @@ FREE |= {"slope", "slope_offset", "intercept", "intercept_offset"}
 LIMITS = {"lower", "upper", "budget", "gross", "A_eq", "b_eq", "A_ub", "b_ub", "previous", "turnover"}
 
 
-def _solution(batch: Batch, inputs: dict[str, Tensor], backend: Any) -> dr.Solution:
+def _solution(batch: Batch, inputs: dict[str, Any], options: dict[str, Any]) -> dr.Solution:
     with warnings.catch_warnings(action="ignore"):  # some problems have one feasible point, or an idle rank radius
         radii = {name: 0.0 for name in ("radius", "rank_radius") if name in inputs}
         ambiguity = getattr(dr, batch.ambiguity)(**radii, **batch.options)
         needed = {"PiecewiseUtility": [None], "Newsvendor": [None, None]}.get(batch.loss, [])
-        layer = dr.RobustDecision(ambiguity, getattr(dr, batch.loss)(*needed), None, backend, batch.smoothing, "mask")
+        layer = dr.RobustDecision(
+            ambiguity, getattr(dr, batch.loss)(*needed), smoothing=batch.smoothing, on_failure="mask", **options
+        )
         return layer.solve(**inputs)
 
 
@@ -94,7 +96,7 @@ def _direction(batch: Batch, inputs: dict[str, Tensor]) -> dict[str, Tensor]:
     return moves
 
 
-def gradient_errors(batch: Batch, device: str, backend: Any) -> list[float]:
+def gradient_errors(batch: Batch, device: str, options: dict[str, Any]) -> list[float]:
     """Of a smoothed batch: the derivative of a mix of the decision and the value, against central differences."""
     inputs = _inputs(batch, device)
     direction, sizes = _direction(batch, inputs), torch.tensor(batch.sizes, device=device)
@@ -105,7 +107,7 @@ def gradient_errors(batch: Batch, device: str, backend: Any) -> list[float]:
         moved |= {
             name: moved[name] + step.view(-1, *[1] * (move.ndim - 1)) * move[items] for name, move in direction.items()
         }
-        solution = _solution(batch, moved, backend)
+        solution = _solution(batch, moved, options)
         return torch.cat([solution.decision, (solution.value / scales[items])[:, None]], 1) / sizes[items, None]
 
     step, items = torch.zeros_like(sizes).requires_grad_(), torch.arange(len(sizes), device=device)
@@ -123,12 +125,13 @@ def gradient_errors(batch: Batch, device: str, backend: Any) -> list[float]:
     return errors.tolist()
 
 
-def check(
-    batch: Batch, device: str = "cpu", backend: Any = "torch", compared: int = 0, differenced: int = 0
-) -> dict[str, Any]:
-    """Solve and differentiate a batch. Compare some values with plain cvxpy's, and some gradients with differences."""
+def check(batch: Batch, device: str = "cpu", compared: int = 0, differenced: int = 0, **options: Any) -> dict[str, Any]:
+    """Solve and differentiate a batch. Compare some values with plain cvxpy's, and some gradients with differences.
+
+    The options are the layer's.
+    """
     inputs = {name: value.requires_grad_() for name, value in _inputs(batch, device).items()}
-    solution = _solution(batch, inputs, backend)
+    solution = _solution(batch, inputs, options)
     total = solution.decision[:, 0].sum() + solution.value.nansum()
     gradients = torch.autograd.grad(total, list(inputs.values()), materialize_grads=True)
     finite = torch.cat([gradient.reshape(len(batch.sizes), -1) for gradient in gradients], 1).isfinite().all(1)
@@ -151,5 +154,5 @@ def check(
         "failed": failed,
         "non_finite": int((~finite).sum()),
         "errors": errors,
-        "gradient_errors": gradient_errors(batch.subset(range(count)), device, backend) if count else [],
+        "gradient_errors": gradient_errors(batch.subset(range(count)), device, options) if count else [],
     }

@@ -11,12 +11,14 @@ from torch import Tensor
 
 from ...._problem.program import Plan
 from ..cones import Lengths, Target
+from ..matrix_free.operator import Operator
 
 
 class AdversarySystem(Protocol):
     """An adversary linearised at one state. States, steps and residuals are its own records."""
 
     degree: float
+    idle_degree: Tensor | float  # the part of it in directions that the data rules out
 
     def cost(self) -> Tensor:
         """The adversary's part of the objective."""
@@ -34,6 +36,9 @@ class AdversarySystem(Protocol):
 
     def schur_complement(self) -> Tensor:
         """The curvature in θ. Only the lower triangle is read."""
+
+    def operator(self) -> Operator:
+        """The same as an operator, for a region that offers one."""
 
     def reduce(self, residuals: Any, target: Target | None, guess: Any) -> tuple[Tensor, Any]:
         """The gradient in θ when θ stands still, and what `expand` needs to finish the step."""
@@ -58,5 +63,11 @@ class Adversary(Protocol):
 
     def start(self, variables: Tensor, least_barrier: Tensor) -> tuple[Any, Tensor]:
         """A central state, and its barrier parameter."""
+
+    def portable(self, state: Any) -> Any:
+        """The state in a form that means the same under other data."""
+
+    def blended(self, portable: Any, start: Any, share: Tensor) -> Any:
+        """The point this share of the way from an earlier state to the start."""
 
     def at(self, state: Any) -> AdversarySystem: ...

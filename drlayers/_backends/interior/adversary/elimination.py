@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..algebra import dot, weighted_sum
+from ..algebra import add_lower, dot, weighted_sum
 from ..cones import Pair, Target
 from ..regions.base import RegionOffsets, RegionSystem
 from ..transport.norms import Norm, NormStep
@@ -72,6 +72,9 @@ class Elimination:
         self.transport = norm.scaling()
         self.block_inverse = region.linearise(self.transport.diagonal)
         self.displacement = region.to_data(region.centre) - blocks.samples
+        (batch, size, _), (_, pieces, _) = blocks.samples.shape, blocks.members.shape
+        slopes = region.from_data(blocks.pieces[:, pieces:].view(batch, size, -1))
+        self.slopes = slopes.view(batch, -1, blocks.pieces.shape[2])  # Pᵀ·G, (B, K·J, n)
         self._eliminate_multiplier(*self._eliminate_shift())
 
     def _eliminate_shift(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -88,7 +91,7 @@ class Elimination:
         region_by_mass, region_by_multiplier = scaling * self.shift_by_mass, scaling * self.shift_by_multiplier
 
         def total(first: Tensor, second: Tensor, third: Tensor, fourth: Tensor) -> Tensor:
-            return (first * second).addcmul_(third, fourth).sum(1, keepdim=True)
+            return dot(first, second).add_(dot(third, fourth))
 
         mass_pivot = total(slope_by_mass, self.move_by_mass, region_by_mass, self.shift_by_mass)
         coupling = total(slope_by_mass, remainder, region_by_mass, self.shift_by_multiplier)
@@ -127,26 +130,34 @@ class Elimination:
 
     def schur_complement(self) -> Tensor:
         """The adversary's part of (11), in θ = (v, λ, the region's prices)."""
-        blocks, region = self.blocks, self.region
-        (batch, size, _), pieces, price = blocks.samples.shape, blocks.members.shape[1], blocks.pieces.shape[2]
-        intercepts, data_slopes = blocks.pieces.split_with_sizes([pieces, size * pieces], 1)
-        slopes = region.from_data(data_slopes.view(batch, size, -1)).reshape(batch, size, pieces, -1)
-        self.slopes, by_piece = slopes.flatten(1, 2), slopes.permute(0, 2, 3, 1).contiguous()
+        first = self.blocks.pieces.shape[2] + 1
+        self.mass_rows, self.projection_rows = self.region.rows(first, self.net_shift_by_mass, self.shift_by_multiplier)
+        self.fill_heads(self.mass_rows[:, :first], self.projection_rows[:, :first])
+        matrix = self.curvature_of_rows(self.mass_rows, self.projection_rows)
+        self.region.add_price_curvature(matrix, self._slopes_by_piece(), self.blocks.pool)
+        return matrix
 
-        self.mass_rows, self.projection_rows = region.rows(price + 1, self.net_shift_by_mass, self.shift_by_multiplier)
-        vectors = region.centre - self.net_shift_by_mass, self.shift_by_multiplier
-        for rows, vector in zip((self.mass_rows, self.projection_rows), vectors, strict=True):
-            product = by_piece @ vector.view(batch, size, pieces, -1).transpose(1, 2)
-            rows[:, :price].view(batch, price, pieces, -1).copy_(product.transpose(1, 2))
-        self.mass_rows[:, :price].add_(intercepts.mT.bmm(blocks.members))
-        self.mass_rows[:, price : price + 1], self.projection_rows[:, price] = self.price_entry, 0.0
+    def _slopes_by_piece(self) -> Tensor:
+        return self.slopes.unflatten(1, (-1, self.blocks.members.shape[1]))
 
-        columns = self.projection_rows.mT
-        matrix = (self.projection_rows * (self.multiplier_by_projection * blocks.weights)).bmm(columns)
-        self.balance.add_curvature(matrix, self.mass_rows, blocks.sample_weights)
-        matrix[:, :price, :price].add_(self.block_inverse.pooled(slopes, blocks.pool))
-        region.add_price_curvature(matrix, slopes, blocks.pool)
-        cross = (self.multiplier_by_price * blocks.weights).bmm(columns)[:, 0]
+    def fill_heads(self, mass_head: Tensor, projection_head: Tensor) -> None:
+        """Write each block's mass row and projection row in (v, λ)."""
+        pieces, by_piece = self.blocks.members.shape[1], self._slopes_by_piece().permute(0, 2, 3, 1).contiguous()
+        vectors = self.region.centre - self.net_shift_by_mass, self.shift_by_multiplier
+        for head, vector in zip((mass_head, projection_head), vectors, strict=True):
+            product = by_piece @ vector.unflatten(2, (pieces, -1)).transpose(1, 2)
+            head[:, :-1].unflatten(2, (pieces, -1)).copy_(product.transpose(1, 2))
+        mass_head[:, :-1].add_(self.blocks.pieces[:, :pieces].mT.bmm(self.blocks.members))
+        mass_head[:, -1:], projection_head[:, -1] = self.price_entry, 0.0
+
+    def curvature_of_rows(self, mass_rows: Tensor, projection_rows: Tensor) -> Tensor:
+        """The terms of (11) that the rows bring, and those in v and λ alone."""
+        blocks, price, (batch, order, _) = self.blocks, self.slopes.shape[2], mass_rows.shape
+        matrix = mass_rows.new_zeros(batch, order, order)
+        add_lower(matrix, projection_rows * (self.multiplier_by_projection * blocks.weights), projection_rows)
+        self.balance.add_curvature(matrix, mass_rows, blocks.sample_weights)
+        matrix[:, :price, :price].add_(self.block_inverse.pooled(self._slopes_by_piece(), blocks.pool))
+        cross = (self.multiplier_by_price * blocks.weights).bmm(projection_rows.mT)[:, 0]
         matrix[:, price].sub_(cross)
         matrix[:, :, price].sub_(cross)
         matrix[:, price, price].add_((self.price_curvature * blocks.weights).sum((1, 2)))
@@ -163,19 +174,16 @@ class Elimination:
             slope_offset.addcmul(transport.diagonal, residuals.move),
         )
 
-        projection = (
-            (self.shift_by_multiplier * region_rhs)
+        projection = dot(self.shift_by_multiplier, region_rhs) + (
+            (self.slope_by_multiplier * residuals.move)
             .addcmul_(self.move_by_multiplier, slope_offset, value=-1)
-            .addcmul_(self.slope_by_multiplier, residuals.move)
             .sum(1, keepdim=True)
         )
-        mass_rhs = (
-            (transport.direction * residuals.move * self.multiplier_by_mass)
-            .addcmul_(region.centre, residuals.slope)
-            .addcmul_(self.net_move_by_mass, transport_rhs, value=-1)
-            .addcmul_(self.net_shift_by_mass, region_rhs, value=-1)
-            .sum(1, keepdim=True)
-        ) + (offsets.level - residuals.level)
+        in_data = (transport.direction * residuals.move * self.multiplier_by_mass).addcmul_(
+            self.net_move_by_mass, transport_rhs, value=-1
+        )
+        in_region = (region.centre * residuals.slope).addcmul_(self.net_shift_by_mass, region_rhs, value=-1)
+        mass_rhs = in_data.sum(1, keepdim=True) + in_region.sum(1, keepdim=True) + (offsets.level - residuals.level)
         multiplier, squared_rhs = -self.multiplier_by_projection * projection, None
         if self.squared and residuals.squared is not None:
             squared_rhs = self.squared.cone.rhs(target, guess.squared if guess else None)
@@ -196,17 +204,25 @@ class Elimination:
         reduced = Reduced(
             residuals, offsets, norm_rhs, squared_rhs, slope_offset, length_offset, shift, multiplier, mass_rhs
         )
-        return gradient.add_((mass * blocks.weights).bmm(self.mass_rows.mT).mT), reduced
+        return gradient.add_(self._sum_of_mass_rows(mass * blocks.weights)), reduced
+
+    def _sum_of_mass_rows(self, weights: Tensor) -> Tensor:
+        return weights.bmm(self.mass_rows.mT).mT
+
+    def _along_rows(self, change: Tensor) -> tuple[Tensor, Tensor]:
+        """Each block's mass row and projection row, times θ."""
+        return change.mT.bmm(self.mass_rows), change.mT.bmm(self.projection_rows)
 
     def expand(self, reduced: Reduced, change: Tensor) -> State:
         """The blocks' steps from θ's, by (10), (9), (8) and (7) in turn."""
         region, transport, residuals = self.region, self.transport, reduced.residuals
-        (batch, size, _), count = self.displacement.shape, self.slopes.shape[2]
+        (batch, size, _), count = region.centre.shape, self.slopes.shape[2]
         variables, price, packed = change.split_with_sizes([count, 1, change.shape[1] - count - 1], 1)
-        mass_rhs = reduced.mass_rhs.baddbmm(change.mT, self.mass_rows)
+        along_mass, along_projection = self._along_rows(change)
+        mass_rhs = reduced.mass_rhs + along_mass
         mass, level = self.balance.masses(mass_rhs, residuals.mass), self.balance.level(mass_rhs, residuals.mass)
         from_theta = (self.multiplier_by_price * price).addcmul_(
-            self.multiplier_by_projection, change.mT.bmm(self.projection_rows), value=-1
+            self.multiplier_by_projection, along_projection, value=-1
         )
         multiplier = (reduced.multiplier + from_theta).addcmul_(self.multiplier_by_mass, mass, value=-1)
         slopes = self.slopes.bmm(variables).view(batch, size, -1).bmm(self.blocks.members)

@@ -1,9 +1,11 @@
 """How each sample's mass is shared between the pieces."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
-from ..algebra import dot
+from ..algebra import add_lower, dot
 
 
 class MassBalance:
@@ -14,7 +16,7 @@ class MassBalance:
         self.whole = self.inverse_pivot.sum(1, keepdim=True)
         self.share = self.inverse_pivot / self.whole
 
-    def masses(self, mass_rhs: Tensor, deficit: Tensor) -> Tensor:
+    def masses(self, mass_rhs: Tensor, deficit: Tensor | float) -> Tensor:
         """dπ, (B, 1, M)."""
         by_piece = mass_rhs.view_as(self.inverse_pivot)
         mass = (by_piece - dot(by_piece, self.share)) * self.inverse_pivot
@@ -25,8 +27,8 @@ class MassBalance:
         """dy, (B, 1, N)."""
         return dot(mass_rhs.view_as(self.inverse_pivot), self.share).addcdiv_(deficit, self.whole, value=-1)
 
-    def add_curvature(self, matrix: Tensor, rows: Tensor, weights: Tensor) -> None:
-        """Add Σ weight·(row − mean row)²/σ̃, in place.
+    def contrasts(self, rows: Tensor, weights: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Differences of rows, with weights under which their squares sum to Σ weight·(row − mean row)²/σ̃.
 
         Taking one piece at a time against the mean of those before it needs only J − 1 terms a sample, and never
         divides a rounding error by the least pivot.
@@ -36,9 +38,13 @@ class MassBalance:
         for index, (row, next_inverse) in enumerate(zip(others, later, strict=True), 2):
             together = inverse_pivot + next_inverse
             share, difference = next_inverse / together, row - mean
-            matrix.baddbmm_(difference * (weights * inverse_pivot * share), difference.mT)
+            yield difference, weights * inverse_pivot * share
             if index < pieces:
                 mean, inverse_pivot = torch.addcmul(mean, difference, share), together
+
+    def add_curvature(self, matrix: Tensor, rows: Tensor, weights: Tensor) -> None:
+        for difference, share in self.contrasts(rows, weights):
+            add_lower(matrix, difference * share, difference)
 
 
 def deficit(mass: Tensor, supply: Tensor) -> Tensor:

@@ -14,10 +14,11 @@ import torch
 from torch import Tensor
 
 from ...._problem.program import DUAL_NORMS, Plan, Program, Transport, identity
-from ..algebra import dot, largest, magnitude, weighted_sum
+from ..algebra import between, dot, largest, magnitude, weighted_sum
 from ..cones import Lengths, Target
-from ..regions import REGIONS
+from ..matrix_free.operator import Operator, WholeSystem
 from ..regions.base import Region, Start
+from ..regions.kinds import REGIONS
 from ..transport.norms import NORMS
 from ..transport.squared import SquaredCost
 from .elimination import Blocks, Elimination, Reduced, Residuals, State
@@ -38,7 +39,7 @@ class Moving(NamedTuple):
     region: Region
 
     @staticmethod
-    def of(program: Program, transport: Transport) -> "Moving":
+    def of(program: Program, transport: Transport, matrix_free: bool) -> "Moving":
         batch, count = program.pieces.shape[:2]
         pieces = program.pieces.transpose(1, 2).flatten(1, 2)
         given = program.weights[:, None]
@@ -47,7 +48,7 @@ class Moving(NamedTuple):
         sample_weights, supply = raised * (given > 0), torch.where(given > 0, given / raised, 1.0)
         weights = sample_weights.repeat(1, 1, count)
         members = identity(count, pieces).repeat_interleave(sample_weights.shape[2], 1).repeat(batch, 1, 1)
-        region = REGIONS[type(transport.region)].of(transport.region, count)
+        region = REGIONS[type(transport.region)].of(transport.region, count, matrix_free)
         supply = supply + (region.least_supply() - supply.detach()).relu()
         samples, pool = program.samples.mT.repeat(1, 1, count), (members * weights).mT.contiguous()
         return Moving(
@@ -87,6 +88,13 @@ class Moving(NamedTuple):
         )
         return state, barrier
 
+    def portable(self, state: State) -> State:
+        return state._replace(region=self.region.portable(state.region))
+
+    def blended(self, portable: State, start: State, share: Tensor) -> State:
+        region = self.region.blended(portable.region, start.region, share, self.blocks.weights)
+        return between(portable._replace(region=None), start, share)._replace(region=region)
+
     def at(self, state: State) -> "MovingSystem":
         return MovingSystem(self, state)
 
@@ -99,6 +107,7 @@ class MovingSystem:
         self.squared = SquaredCost(state.squared, data.radius) if state.squared else None
         self.cones = [self.norm.cone, self.squared.cone] if self.squared else [self.norm.cone]
         self.degree = self.region.degree + self.count * (self.norm.degree + data.order - 1)
+        self.idle_degree = self.region.idle_degree
         self.budget = data.radius / data.order
 
     def cost(self) -> Tensor:
@@ -156,6 +165,11 @@ class MovingSystem:
     def schur_complement(self) -> Tensor:
         self.elimination = Elimination(self.blocks, self.region, self.norm, self.squared)
         return self.elimination.schur_complement()
+
+    def operator(self) -> Operator:
+        assert isinstance(self.region, WholeSystem)
+        self.elimination = operator = Operator(self.blocks, self.region, self.norm, self.squared)
+        return operator
 
     def reduce(self, residuals: Residuals, target: Target | None, guess: State | None) -> tuple[Tensor, Reduced]:
         return self.elimination.reduce(residuals, target, guess)

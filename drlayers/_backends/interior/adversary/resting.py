@@ -1,13 +1,13 @@
 """The adversary that leaves the samples where they are, and only picks each one's worst piece."""
 
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ...._problem.program import Plan, Program
-from ..algebra import largest, magnitude, weighted_sum
+from ..algebra import between, largest, magnitude, weighted_sum
 from ..cones import Lengths, Orthant, Pair, Target
 from .masses import MassBalance, deficit
 
@@ -56,11 +56,19 @@ class Resting(NamedTuple):
         slack = (level - losses).view_as(self.constants)
         return State(level, Pair(slack, barrier / slack)), barrier
 
+    def portable(self, state: State) -> State:
+        return state
+
+    def blended(self, portable: State, start: State, share: Tensor) -> State:
+        return between(portable, start, share)
+
     def at(self, state: State) -> "RestingSystem":
         return RestingSystem(self, state)
 
 
 class RestingSystem:
+    idle_degree: Tensor | float = 0.0
+
     def __init__(self, data: Resting, state: State) -> None:
         self.data, self.state, self.degree = data, state, float(data.pieces)
         self.cone = Orthant(state.blocks)
@@ -96,6 +104,9 @@ class RestingSystem:
         self.balance = MassBalance(self.cone.scaling, self.data.pieces)
         self.balance.add_curvature(matrix, rows, self.data.weights)
         return matrix
+
+    def operator(self) -> NoReturn:
+        raise NotImplementedError("Samples at rest have no prices, so their matrix is small.")
 
     def reduce(self, residuals: Residuals, target: Target | None, guess: State | None) -> tuple[Tensor, Reduced]:
         rhs = self.cone.rhs(target, guess.blocks if guess else None)

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...._problem.program import Program, identity
-from ..algebra import dot, largest, magnitude, total
+from ..algebra import dot, largest, magnitude, root_solve, total
 from ..cones import Lengths, Lorentz, Orthant, Pair, Target, inverse, reflect
 
 # The equalities' share of the Schur complement. It only keeps that definite: `newton.py` enforces them.
@@ -62,6 +62,7 @@ class Decision(NamedTuple):
     cones: Affine | None
     cone_size: int
     row_weight: Tensor  # of each inequality in the barrier, (B, 1, 1)
+    bound_squares: Tensor  # the squared entries of the first inequalities, which each hold one variable
 
     @staticmethod
     def of(program: Program) -> "Decision":
@@ -70,6 +71,7 @@ class Decision(NamedTuple):
         equalities = program.equalities if program.equalities.shape[1] else nothing
         rows = program.inequalities if program.inequalities.shape[1] else pad(nothing[..., 1:], (1, 0), value=1.0)
         inequalities, cones = Affine.of(rows), program.cones
+        bounds = int(inequalities.matrix.ne(0).sum(2).le(1).all(0).cumprod(0).sum())
         return Decision(
             Affine.of(program.cost[:, None]),
             Affine.of(equalities),
@@ -77,13 +79,14 @@ class Decision(NamedTuple):
             None if cones is None else Affine.of(cones.transpose(1, 2).flatten(1, 2)),
             0 if cones is None else cones.shape[2],
             program.row_weight()[:, None, None],
+            inequalities.matrix.detach()[:, :bounds].square(),
         )
 
     def first_variables(self) -> Tensor:
         """The shortest v that meets the equalities."""
         constant, matrix = self.equalities
         gram = matrix.bmm(matrix.mT) + 1e-9 * identity(matrix.shape[1], matrix)
-        return -matrix.mT.bmm(torch.linalg.solve_ex(gram, constant).result)
+        return -matrix.mT.bmm(root_solve(torch.linalg.cholesky_ex(gram).L, constant))
 
     def start(self, variables: Tensor, barrier: Tensor) -> State:
         slack = self.inequalities(variables)
@@ -141,8 +144,12 @@ class DecisionSystem:
         return magnitude(torch.cat(errors, 1))
 
     def schur_complement(self) -> Tensor:
-        equalities, rows = self.data.equalities.matrix, self.data.inequalities.matrix
-        matrix = rows.mT.bmm(rows * self.rows.scaling).baddbmm_(equalities.mT, equalities, alpha=AUGMENTATION)
+        equalities, squares = self.data.equalities.matrix, self.data.bound_squares
+        bounds, rows = squares.shape[1], self.data.inequalities.matrix[:, squares.shape[1] :]
+        matrix = equalities.mT.bmm(equalities * AUGMENTATION)
+        matrix.diagonal(dim1=1, dim2=2).add_(self.rows.scaling[:, :bounds].mT.bmm(squares)[:, 0])
+        if rows.shape[1]:
+            matrix.baddbmm_(rows.mT, rows * self.rows.scaling[:, bounds:])
         if self.cones and self.data.cones:
             flat = self.data.cones.matrix
             rows = flat.view(*self.cones.axis.shape, -1)

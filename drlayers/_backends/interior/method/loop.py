@@ -15,6 +15,7 @@ from ...settings import Settings
 from ..algebra import magnitude
 from ..cones import Target
 from .newton import Iterate, NewtonSystem, Problem, Residuals
+from .trace import Trace
 
 # How far from the central path a solve may end. A gradient's relative error is of this size or less.
 CENTRALITY = 3e-3
@@ -74,14 +75,16 @@ def judge(
 
 def run(problem: Problem, iterate: Iterate, settings: Settings) -> Outcome:
     items = torch.arange(len(iterate.decision.variables), device=iterate.decision.variables.device)
-    finished, iteration = [], 0
+    finished, iteration, trace = [], 0, Trace(settings)
     stride = torch.ones_like(iterate.decision.variables[:, :1])
     while True:
         system = NewtonSystem(problem, iterate)
-        residuals, gap, value = system.residuals(), system.gap(), system.objective()
+        residuals, gap = system.residuals(), system.gap()
+        value = system.value(gap)
         goal = settings.tolerance * value.abs().clamp_min(1)
         if problem.smoothing is not None:
             goal = problem.smoothing.maximum(goal * min(1, LEAST_GAP / settings.tolerance))
+        trace(iteration, system, residuals, gap, goal, stride)
         travelling = int((gap > ARRIVED * goal).sum())
         last = iteration == settings.max_iterations
         if last or travelling < len(items):

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ...._problem.program import Program
 from ..adversary.base import Adversary
@@ -12,13 +11,10 @@ from ..adversary.moving import Moving
 from ..adversary.resting import Resting
 from ..algebra import magnitude
 from ..cones import Lengths, Target
+from ..matrix_free.conjugate import Allowance, ConjugateGradients
 from . import decision
 from .decision import Decision, DecisionSystem
-
-# Added to the diagonal, relative to it, so that a direction without curvature does not stop the factorisation.
-REGULARISATION = 1e-15
-# An equality yields this much to a change in its multiplier, so that redundant or all-zero rows need no care.
-EQUALITY_REGULARISATION = 1e-11
+from .factored import Factored
 
 
 class Iterate(NamedTuple):
@@ -41,12 +37,16 @@ class Problem(NamedTuple):
     adversary: Adversary
     smoothing: Tensor | None  # (B, 1, 1)
     drift: Tensor  # the loss's largest coefficient at the samples' centre, (B, 1, 1)
+    allowance: Allowance | None  # for a matrix-free solve, or None for a dense one
 
     @staticmethod
-    def of(program: Program) -> "Problem":
-        adversary = Moving.of(program, program.transport) if program.transport else Resting.of(program)
+    def of(program: Program, allowance: Allowance | None = None) -> "Problem":
+        transport, drift = program.transport, magnitude(program.pieces.detach()[:, :, 0])
+        adversary: Adversary = (
+            Moving.of(program, transport, allowance is not None) if transport else Resting.of(program)
+        )
         smoothing = None if program.smoothing is None else program.smoothing[:, None, None]
-        return Problem(Decision.of(program), adversary, smoothing, magnitude(program.pieces.detach()[:, :, 0]))
+        return Problem(Decision.of(program), adversary, smoothing, drift, allowance)
 
     def start(self) -> Iterate:
         variables = self.decision.first_variables()
@@ -58,18 +58,24 @@ class Problem(NamedTuple):
 class NewtonSystem:
     def __init__(self, problem: Problem, iterate: Iterate) -> None:
         self.cost, self.variables = problem.decision.cost, iterate.decision.variables
-        self.decision = DecisionSystem(problem.decision, iterate.decision)
+        self.decision, self.allowance = DecisionSystem(problem.decision, iterate.decision), problem.allowance
         self.adversary = problem.adversary.at(iterate.adversary)
-        self.degree = self.decision.degree + self.adversary.degree
+        # Directions that the region rules out add to the gap but cost nothing, like rows that cannot bind.
+        self.degree = self.decision.degree + self.adversary.degree - self.adversary.idle_degree
+        self.idle_degree = self.decision.idle_degree + self.adversary.idle_degree
 
     def objective(self) -> Tensor:
         return self.cost(self.variables) + self.adversary.cost()
+
+    def value(self, gap: Tensor) -> Tensor:
+        """The objective, without what the barrier spends on directions that the region rules out."""
+        return self.objective() - self.adversary.idle_degree * gap / self.degree
 
     def objective_change(self, step: Iterate) -> Tensor:
         return self.cost.matrix.bmm(step.decision.variables) + self.adversary.cost_change(step.adversary)
 
     def gap(self) -> Tensor:
-        return (self.decision.gap() + self.adversary.gap()) * self.degree / (self.degree + self.decision.idle_degree)
+        return (self.decision.gap() + self.adversary.gap()) * self.degree / (self.degree + self.idle_degree)
 
     def off_centre(self, barrier: Tensor) -> Tensor:
         """The relative distance from the central point at this barrier."""
@@ -84,22 +90,12 @@ class NewtonSystem:
         return own.maximum(self.adversary.infeasibility(residuals.adversary))
 
     def factor(self) -> None:
-        matrix, count = self.adversary.schur_complement(), self.variables.shape[1]
-        matrix[:, :count, :count].add_(self.decision.schur_complement())
-        diagonal = matrix.diagonal(dim1=1, dim2=2)
-        diagonal.mul_(1 + REGULARISATION).add_(1e-30)
-        self.root, failed = torch.linalg.cholesky_ex(matrix)
-        boost = REGULARISATION
-        while boost < 1e-6 and failed.any():
-            boost *= 30
-            diagonal.add_(diagonal.abs().clamp_min(1) * (failed > 0)[:, None], alpha=boost)
-            self.root, failed = torch.linalg.cholesky_ex(matrix)
-        equalities = self.decision.data.equalities.matrix
-        padded = pad(equalities, (0, matrix.shape[1] - count)).mT
-        self.border = torch.linalg.solve_triangular(self.root, padded, upper=False)
-        coupling = self.border.mT.bmm(self.border)
-        coupling.diagonal(dim1=1, dim2=2).mul_(1 + 1e-13).add_(EQUALITY_REGULARISATION)
-        self.coupling_root = torch.linalg.cholesky_ex(coupling).L
+        own = self.decision.schur_complement(), self.decision.data.equalities.matrix
+        self.solver = (
+            ConjugateGradients(self.adversary.operator(), *own, self.allowance)
+            if self.allowance
+            else Factored(self.adversary.schur_complement(), *own)
+        )
 
     def direction(self, residuals: Residuals, target: Target | None, guess: Iterate | None = None) -> Iterate:
         """The Newton step, which is affine in the residuals. A `guess` of it adds the second-order correction."""
@@ -107,11 +103,7 @@ class NewtonSystem:
         gradient, reduced = self.adversary.reduce(residuals.adversary, target, guess.adversary if guess else None)
         count = own.shape[1]
         gradient[:, :count].add_(own)
-        half = torch.linalg.solve_triangular(self.root, -gradient, upper=False)
-        unmet = residuals.decision.equalities.baddbmm(self.border.mT, half, beta=-1, alpha=-1)
-        unmet = torch.linalg.solve_triangular(self.coupling_root, unmet, upper=False)
-        multipliers = torch.linalg.solve_triangular(self.coupling_root.mT, unmet, upper=True)
-        change = torch.linalg.solve_triangular(self.root.mT, half.baddbmm(self.border, multipliers), upper=True)
+        change, multipliers = self.solver.solve(-gradient, residuals.decision.equalities, rough=target is None)
         own_step = self.decision.expand(residuals.decision, rhs, change[:, :count], multipliers)
         return Iterate(own_step, self.adversary.expand(reduced, change))
 

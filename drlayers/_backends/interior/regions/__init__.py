@@ -1,8 +1,1 @@
-"""The regions that confine a sample. This table is the one place where this back end looks at a region's kind."""
-
-from ...._problem.program import Box, MomentBound
-from .base import Region
-from .box import Walls
-from .moment import Ellipsoid
-
-REGIONS: dict[type, type[Region]] = {Box: Walls, MomentBound: Ellipsoid}
+"""The regions that confine a sample."""

@@ -70,6 +70,7 @@ class RegionSystem(ABC):
     """A region linearised at one state. The defaults are for one in the data's coordinates, without prices."""
 
     degree: float
+    idle_degree: Tensor | float = 0.0
     mass: Tensor
     moment: Tensor
     slope: Tensor
@@ -153,16 +154,24 @@ class Region(Protocol):
     """A record of a region's data."""
 
     @classmethod
-    def of(cls, region: Any, pieces: int) -> Self: ...
+    def of(cls, region: Any, pieces: int, matrix_free: bool) -> Self: ...
 
     @staticmethod
     def least_supply() -> float:
         """A light sample's level grows as its supply shrinks. This is what the region lets that be raised to."""
 
     @staticmethod
-    def storage(blocks: int, size: int, norm: float) -> tuple[float, float]:
-        """How many unknowns it adds to θ, and about how many further floats it needs."""
+    def trimmed(region: Any) -> Any:
+        """The program's region, without the coordinates that it rules out in every problem."""
+
+    @staticmethod
+    def price_order(region: Any) -> int:
+        """The order of its matrix of prices, or zero."""
 
     def start(self, start: Start) -> Any: ...
+
+    def portable(self, state: Any) -> Any: ...
+
+    def blended(self, portable: Any, start: Any, share: Tensor, weights: Tensor) -> Any: ...
 
     def at(self, state: Any, weights: Tensor, pieces: int) -> RegionSystem: ...

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...._problem.program import Box
-from ..algebra import dot, largest, weighted_sum
+from ..algebra import between, dot, largest, weighted_sum
 from ..cones import Lengths, Orthant, Pair, Target
 from .base import DiagonalInverse, RegionOffsets, RegionSystem, Start
 
@@ -26,7 +26,7 @@ class Walls(NamedTuple):
     normal: Tensor
 
     @classmethod
-    def of(cls, box: Box, pieces: int) -> "Walls":
+    def of(cls, box: Box, pieces: int, matrix_free: bool) -> "Walls":
         widening = (LEAST_WIDTH - (box.upper - box.lower).detach()).relu() / 2
         edges = torch.cat([box.upper + widening, widening - box.lower], 2).mT
         distant = edges.isinf()
@@ -40,12 +40,22 @@ class Walls(NamedTuple):
         return 1e-10  # which changes the value by less than the tolerance
 
     @staticmethod
-    def storage(blocks: int, size: int, norm: float) -> tuple[float, float]:
-        return 0, 0
+    def trimmed(region: Box) -> Box:
+        return region
+
+    @staticmethod
+    def price_order(region: Box) -> int:
+        return 0
 
     def start(self, start: Start) -> State:
         mass, room = start.mass, ((1 + start.radius) / start.pieces).expand_as(self.offset)
         return State(mass * start.samples, Pair(start.barrier / mass, mass), Pair(start.barrier / room, room))
+
+    def portable(self, state: State) -> State:
+        return state
+
+    def blended(self, portable: State, start: State, share: Tensor, weights: Tensor) -> State:
+        return between(portable, start, share)
 
     def at(self, state: State, weights: Tensor, pieces: int) -> "BoxSystem":
         return BoxSystem(self, state, weights, pieces)

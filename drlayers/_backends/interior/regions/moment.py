@@ -9,24 +9,32 @@ The state lives in a basis that is chosen anew after each step, in which Λ is t
 diagonal. That keeps a nearly singular Λ accurate, and makes each block's K×K system diagonal.
 """
 
+from abc import abstractmethod
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ...._problem.program import MomentBound
-from ..algebra import dot, finite, least_eigenvalue, magnitude, smallest, symmetric, total, weighted_sum
+from ...._spectra import eigenpairs
+from ..algebra import dot, finite, least_eigenvalue, magnitude, smallest, symmetric, total, unit_matrix, weighted_sum
 from ..cones import Lengths, Target
-from .base import DiagonalInverse, RegionOffsets, RegionSystem, Start
-from .packing import AnyInverse, DenseInverse, add_row_curvature, packing, shifted
+from .base import DiagonalInverse, RegionOffsets, RegionSystem
+from .polyhedral import DenseInverse
 
-# The weight of log det Λ in the barrier, for each piece. The plain conic barrier has 1. With a quarter, the K
-# directions of Λ no longer crowd out the transport cone, which saves about a quarter of the iterations.
-PRICE_WEIGHT = 0.25
+
+def price_weight(size: int, pieces: int) -> float:
+    """The weight of log det Λ in the barrier, for data of this many coordinates.
+
+    The plain conic barrier has 1 for each piece. With a quarter, or down to a tenth for many coordinates, the
+    directions of Λ no longer crowd out the transport cone, which saves about a quarter of the iterations.
+    """
+    return pieces * min(0.25, max(0.1, 10 / size))
 
 
 class State(NamedTuple):
     basis: Tensor  # V, with VᵀΛV = I, (B, K, K)
+    root: Tensor  # V⁻¹
     maximiser: Tensor  # (B, K, M)
     slack: Tensor  # s, (B, 1, M)
     atom: Tensor  # (B, K, M)
@@ -50,51 +58,52 @@ class Rhs(NamedTuple):
     gradient: Tensor
 
 
-class Ellipsoid(NamedTuple):
-    factor: Tensor
-    bound: Tensor
-    whitener: Tensor
+class Turn(NamedTuple):
+    """A change to the next basis."""
 
-    @classmethod
-    def of(cls, region: MomentBound, pieces: int) -> "Ellipsoid":
-        return cls(*region)
+    basis: Tensor
+    points: Tensor  # takes a point's coordinates there
+    slopes: Tensor  # and a slope's
 
-    @staticmethod
-    def least_supply() -> float:
-        return 0.0  # more mass could empty the set
+    def state(self, old: State, maximiser: Tensor, slack: Tensor, atom: Tensor, mass: Tensor, spread: Tensor) -> State:
+        """The maximiser is in the next basis already. The atom and the slack matrix are not."""
+        moment_slack = symmetric(self.points.bmm(spread).bmm(self.points.mT))
+        return State(self.basis, self.points.bmm(old.root), maximiser, slack, self.points.bmm(atom), mass, moment_slack)
 
-    @staticmethod
-    def storage(blocks: int, size: int, norm: float) -> tuple[float, float]:
-        return size * (size + 1) / 2, 6 * size**3 + (4 * size**4 + 10 * blocks * size**2) * (norm != 2)
 
-    def start(self, start: Start) -> State:
-        """Start at the samples, drawn in towards the centre if they break the bound."""
-        size, mass = self.factor.shape[1], start.mass
-        identity, white = packing(size, mass.device).identity, self.whitener.bmm(start.samples)
-        used = weighted_sum(mass * dot(white, white), start.weights) / size
-        moment_slack = PRICE_WEIGHT * start.pieces * start.barrier
-        price, axes = moment_slack / (1 - used).clamp_min(0.5), self.axes(identity.expand_as(self.factor))
-        atom = axes.mT.bmm(white) * (price / used.clamp_min(1)).sqrt()
-        return State(axes * price.rsqrt(), atom, start.barrier / mass, atom, mass, identity * moment_slack)
+class Bound(NamedTuple):
+    """A `MomentBound` on its range, of R coordinates."""
+
+    factor: Tensor  # (B, K, R)
+    limit: Tensor  # Σ, (B, R, R)
+    whitener: Tensor  # (B, R, K)
+    idle: Tensor  # how many of the R lie outside this problem's own range, (B, 1, 1)
 
     def axes(self, basis: Tensor) -> Tensor:
         """The rotation of `basis` that makes its vectors orthogonal in the data's coordinates."""
         vectors = self.factor.bmm(basis)
-        return torch.linalg.eigh(finite(vectors.mT.bmm(vectors))).eigenvectors
+        return eigenpairs(finite(vectors.mT.bmm(vectors)))[1]
 
-    def at(self, state: State, weights: Tensor, pieces: int) -> "MomentSystem":
-        return MomentSystem(self, state, weights, pieces)
+    def turn(self, basis: Tensor, price: Tensor) -> Turn:
+        """To the basis that suits a new Λ, which is given in the present one."""
+        root = torch.linalg.cholesky_ex(price).L
+        whitener = torch.linalg.solve_triangular(root, unit_matrix(root.shape[1], root.device), upper=False)
+        whitened = basis.bmm(whitener.mT)
+        axes = self.axes(whitened)
+        return Turn(whitened.bmm(axes), root.bmm(axes).mT, axes.mT.bmm(whitener))
 
 
 class MomentSystem(RegionSystem):
-    def __init__(self, data: Ellipsoid, state: State, weights: Tensor, pieces: int) -> None:
+    """A subclass lays dΛ out as unknowns of θ."""
+
+    def __init__(self, data: Bound, state: State, weights: Tensor, pieces: int) -> None:
         self.data, self.state, self.weights, self.pieces = data, state, weights, pieces
-        self.packing = packing(state.basis.shape[1], weights.device)
-        self.price_weight = PRICE_WEIGHT * pieces
+        self.identity = unit_matrix(state.basis.shape[1], weights.device)
+        self.price_weight = price_weight(data.factor.shape[1], pieces)
         self.degree = pieces + self.price_weight * state.basis.shape[1]
         self.vectors = data.factor.bmm(state.basis)
-        self.root = torch.linalg.inv_ex(state.basis).inverse
-        self.bound = self.root.bmm(data.bound).bmm(self.root.mT)
+        self.idle_degree = self.price_weight * data.idle
+        self.bound = state.root.bmm(data.limit).bmm(state.root.mT)
         self.mass, self.moment = state.mass, state.mass * state.atom
         self.slope, self.level = state.maximiser + state.maximiser, state.slack + dot(state.maximiser, state.maximiser)
         self.offset = state.atom - state.maximiser  # zero on the central path
@@ -103,7 +112,7 @@ class MomentSystem(RegionSystem):
         self.scatter_trace = self._trace(self.scatter)
 
     def _trace(self, matrix: Tensor) -> Tensor:
-        return total(matrix * self.packing.identity)
+        return total(matrix * self.identity)
 
     def to_data(self, vector: Tensor) -> Tensor:
         return self.vectors.bmm(vector)
@@ -121,7 +130,8 @@ class MomentSystem(RegionSystem):
         return total(self.bound * step.price)
 
     def price(self) -> Tensor:
-        return self.root.mT.bmm(self.root)
+        dropped = self.vectors.shape[1] - self.vectors.shape[2]
+        return pad(self.state.root.mT.bmm(self.state.root), (dropped, 0, dropped, 0))
 
     def gap(self) -> Tensor:
         return weighted_sum(self.mass * self.state.slack, self.weights) + self.scatter_trace
@@ -129,7 +139,7 @@ class MomentSystem(RegionSystem):
     def off_centre(self, barrier: Tensor) -> Tensor:
         share = self.mass / barrier
         blocks = (share * self.state.slack - 1).square() + 2 * share * dot(self.offset, self.offset)
-        error = self.scatter / (self.price_weight * barrier) - self.packing.identity
+        error = self.scatter / (self.price_weight * barrier) - self.identity
         return weighted_sum(blocks, self.weights) + self.price_weight * total(error.square())
 
     def residual(self) -> Tensor:
@@ -138,7 +148,7 @@ class MomentSystem(RegionSystem):
     def infeasibility(self, residual: Tensor) -> Tensor:
         return magnitude(residual) / (1 + magnitude(self.bound))
 
-    def linearise(self, transport_diagonal: Tensor) -> AnyInverse:
+    def linearise(self, transport_diagonal: Tensor) -> DiagonalInverse | DenseInverse:
         """The HKM linearisation, with D taken for a multiple of Λ⁻¹ where it meets a single block."""
         state = self.state
         self.centre, self.mass_scaling = state.maximiser.add(self.offset, alpha=0.5), state.slack / state.mass
@@ -148,52 +158,35 @@ class MomentSystem(RegionSystem):
         self.near_offset = self.share * self.offset
         self.anchor, self.far_offset = state.maximiser + self.near_offset, self.offset - self.near_offset
         self.curvature = state.moment_slack.baddbmm(self.weighted_offset, self.far_offset.mT)
-        self.block_inverse: AnyInverse
+        self.block_inverse: DiagonalInverse | DenseInverse
         if transport_diagonal.shape[1] == 1:
             squares = self.vectors.square().sum(1)[..., None]
             self.block_inverse = DiagonalInverse(
                 self.scaling.addcmul(transport_diagonal, squares).reciprocal_(), self.vectors
             )
         else:
-            identity = self.packing.identity
-            self.block_inverse = DenseInverse.of(self.scaling, transport_diagonal, self.vectors, identity)
-        self.shifted_anchor, self.weighted_anchor = shifted(self.anchor), self.anchor * self.weights
+            self.block_inverse = DenseInverse.of(self.scaling, transport_diagonal, self.vectors, self.identity)
+        self.weighted_anchor = self.anchor * self.weights
         return self.block_inverse
 
-    def rows(self, first: int, shift_by_mass: Tensor, shift_by_multiplier: Tensor) -> tuple[Tensor, Tensor]:
-        partners = (self.near_offset - self.state.atom).add_(shift_by_mass, alpha=2), -2 * shift_by_multiplier
-        mass, projection = (self.packing.outer(self.shifted_anchor, shifted(partner), first) for partner in partners)
-        return mass, projection
+    def partners(self, shift_by_mass: Tensor, shift_by_multiplier: Tensor) -> tuple[Tensor, Tensor]:
+        """In dΛ, a block's mass row and its projection row are each partnerᵀ·dΛ·anchor."""
+        return (self.near_offset - self.state.atom).add_(shift_by_mass, alpha=2), -2 * shift_by_multiplier
 
-    def add_price_curvature(self, matrix: Tensor, slopes: Tensor, pool: Tensor) -> None:
-        layout = self.packing
-        batch, size, pieces, variables = slopes.shape
-        first, squares = variables + 1, layout.squares(self.shifted_anchor)
-        by_row = self.curvature.view(batch, 1, -1)
-        weighted = self.weighted_anchor.view(batch, size, pieces, -1)
-        if isinstance(self.block_inverse, DiagonalInverse):
-            diagonal = self.block_inverse.diagonal
-            packed = (diagonal * self.weights).bmm(squares.mT)
-            by_row = by_row.add(packed.index_select(2, layout.places), alpha=4)
-            by_piece = diagonal.view_as(weighted).transpose(1, 2) @ weighted.permute(0, 2, 3, 1)
-            mixed = by_piece.permute(0, 2, 3, 1) @ slopes
-        else:
-            whole = self.block_inverse.whole()
-            quartic = (whole.flatten(2).mT * self.weights).bmm(squares.mT).index_select(2, layout.places)
-            quartic = quartic.view(batch, *[size] * 4).transpose(2, 3).reshape(batch, size**2, -1)
-            matrix[:, first:, first:] += 4 * layout.pack(layout.pack(quartic).mT)
-            by_row = by_row.expand(-1, size, -1)
-            by_piece = torch.einsum("bjikl,bmji->bjklm", whole.unflatten(1, (pieces, -1)), weighted)
-            mixed = torch.einsum("bjklm,bljv->bkmv", by_piece, slopes)
-        add_row_curvature(matrix, first, by_row)
-        matrix[:, first:, :variables].sub_(layout.pack(mixed.flatten(1, 2)), alpha=2)
+    @abstractmethod
+    def unpack(self, unknowns: Tensor) -> Tensor:
+        """dΛ."""
+
+    @abstractmethod
+    def pack(self, matrix: Tensor) -> Tensor:
+        """The transpose of `unpack`."""
 
     def _rhs(self, target: Target | None, guess: Step | None) -> tuple[Tensor | float, Tensor, Tensor]:
         """What complementarity asks of the new mass, of the shift (negated) and of the scatter's step."""
         if target is None:
             return 0.0, self.offset * (self.mass / 2), -self.scatter
         slack = self.state.slack
-        scatter = self.packing.identity * (self.price_weight * target.barrier) - self.scatter
+        scatter = self.identity * (self.price_weight * target.barrier) - self.scatter
         if guess is None:
             mass = target.barrier / slack
             return mass, self.offset * ((mass + self.mass) / 2), scatter
@@ -214,10 +207,10 @@ class MomentSystem(RegionSystem):
 
     def price_gradient(self, offsets: RegionOffsets, shift: Tensor) -> list[Tensor]:
         gradient = offsets.own.gradient.baddbmm(shift, self.weighted_anchor.mT, alpha=-2)
-        return [self.packing.pack(gradient.view(len(gradient), -1, 1))]
+        return [self.pack(gradient)]
 
     def apply(self, slopes: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
-        price = self.packing.unpack(change)
+        price = self.unpack(change)
         return slopes.baddbmm_(price, self.anchor, alpha=-2), price
 
     def step(self, offsets: RegionOffsets, mass: Tensor, shift: Tensor, prices: Tensor) -> Step:
@@ -248,24 +241,19 @@ class MomentSystem(RegionSystem):
         # D is concave along the step, so it lies above its chord.
         slope, _ = self._slack_slope(step, lengths.dual)
         root = torch.linalg.cholesky_ex(self.state.moment_slack).L
-        whitener = torch.linalg.solve_triangular(root, self.packing.identity, upper=False)
+        whitener = torch.linalg.solve_triangular(root, self.identity, upper=False)
         rate = least_eigenvalue(whitener.bmm(slope).bmm(whitener.mT))
         return Lengths(lengths.primal, lengths.dual / (-rate * lengths.dual / fraction).clamp_min(1))
 
     def moved(self, step: Step, lengths: Lengths) -> State:
-        state, identity = self.state, self.packing.identity
-        root = torch.linalg.cholesky_ex(identity.addcmul(step.price, lengths.primal)).L
-        whitener = torch.linalg.solve_triangular(root, identity, upper=False)
-        basis = state.basis.bmm(whitener.mT)
-        axes = self.data.axes(basis)
-        rebase = root.bmm(axes).mT
-        edge = (axes.mT.bmm(whitener) * lengths.primal).bmm(step.edge)
+        state, turn = self.state, self.data.turn(self.state.basis, self.identity.addcmul(step.price, lengths.primal))
+        edge = (turn.slopes * lengths.primal).bmm(step.edge)
         slope, stride = self._slack_slope(step, lengths.dual)
-        return State(
-            basis.bmm(axes),
-            rebase.bmm(state.maximiser).sub_(edge),
+        return turn.state(
+            state,
+            turn.points.bmm(state.maximiser).sub_(edge),
             state.slack.addcmul(step.slack, lengths.primal) - dot(edge, edge),
-            rebase.bmm(state.atom.addcmul(stride, lengths.dual)),
+            state.atom.addcmul(stride, lengths.dual),
             state.mass.addcmul(step.mass, lengths.dual),
-            symmetric(rebase.bmm(state.moment_slack.addcmul(slope, lengths.dual)).bmm(rebase.mT)),
+            state.moment_slack.addcmul(slope, lengths.dual),
         )

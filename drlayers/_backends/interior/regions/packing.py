@@ -10,7 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..algebra import unit_matrix
 from .base import DiagonalInverse
+from .moment import MomentSystem
 
 
 class Packing(NamedTuple):
@@ -52,7 +54,7 @@ def packing(size: int, device: torch.device) -> Packing:
         rows, columns = unknowns % size, (unknowns + unknowns // size) % size
         places = rows.new_zeros(size, size)
         places[rows, columns] = places[columns, rows] = unknowns
-        identity = torch.eye(size, dtype=torch.float64, device=device)
+        identity = unit_matrix(size, device)
         return Packing(len(unknowns), places.flatten(), (1 + identity).view(-1, 1), identity)
 
 
@@ -72,41 +74,41 @@ def add_row_curvature(matrix: Tensor, first: int, by_row: Tensor) -> None:
     matrix.view(len(matrix), -1).scatter_add_(1, places.expand(len(matrix), -1), by_row.flatten(1) * counts)
 
 
-def _apply(matrices: Tensor, vectors: Tensor) -> Tensor:
-    return (matrices * vectors.mT[:, :, None]).sum(3).mT.contiguous()
+class PackedSystem(MomentSystem):
+    @property
+    def packing(self) -> Packing:
+        return packing(len(self.identity), self.identity.device)
 
+    def unpack(self, unknowns: Tensor) -> Tensor:
+        return self.packing.unpack(unknowns)
 
-class DenseInverse(NamedTuple):
-    """Δ⁻¹ = root·rootᵀ in each block, for the norms whose scaling no common basis makes diagonal."""
+    def pack(self, matrix: Tensor) -> Tensor:
+        return self.packing.pack(matrix.view(len(matrix), -1, 1))
 
-    root: Tensor  # (B, M, K, K)
-    data_root: Tensor  # P·root, from the orthogonal factor, as the product would lose half its digits
+    def rows(self, first: int, shift_by_mass: Tensor, shift_by_multiplier: Tensor) -> tuple[Tensor, Tensor]:
+        self.shifted_anchor, partners = shifted(self.anchor), self.partners(shift_by_mass, shift_by_multiplier)
+        mass, projection = (self.packing.outer(self.shifted_anchor, shifted(partner), first) for partner in partners)
+        return mass, projection
 
-    @staticmethod
-    def of(scaling: Tensor, transport_diagonal: Tensor, basis: Tensor, identity: Tensor) -> "DenseInverse":
-        # The scalings span more digits than float64 has, so factor their square roots.
-        scales = transport_diagonal.sqrt().mT[..., None]
-        stacked = torch.cat([scales * basis[:, None], scaling.sqrt().mT[..., None] * identity], 2)
-        orthogonal, triangle = torch.linalg.qr(stacked)
-        root = torch.linalg.solve_triangular(triangle, identity, upper=True)
-        return DenseInverse(root, orthogonal[:, :, : len(identity)] / scales)
-
-    def __call__(self, vector: Tensor) -> Tensor:
-        return _apply(self.root, _apply(self.root.mT, vector))
-
-    def of_data(self, vector: Tensor) -> Tensor:
-        return _apply(self.root, _apply(self.data_root.mT, vector))
-
-    def both(self, vector: Tensor) -> tuple[Tensor, Tensor]:
-        half = _apply(self.data_root.mT, vector)
-        return _apply(self.root, half), _apply(self.data_root, half)
-
-    def whole(self) -> Tensor:
-        return self.root @ self.root.mT
-
-    def pooled(self, slopes: Tensor, pool: Tensor) -> Tensor:
-        by_piece = torch.einsum("bmkl,bmj->bjkl", self.whole(), pool)
-        return torch.einsum("bkju,bjkl,bljv->buv", slopes, by_piece, slopes)
-
-
-AnyInverse = DiagonalInverse | DenseInverse
+    def add_price_curvature(self, matrix: Tensor, slopes: Tensor, pool: Tensor) -> None:
+        layout = self.packing
+        batch, size, pieces, variables = slopes.shape
+        first, squares = variables + 1, layout.squares(self.shifted_anchor)
+        by_row = self.curvature.view(batch, 1, -1)
+        weighted = self.weighted_anchor.view(batch, size, pieces, -1)
+        if isinstance(self.block_inverse, DiagonalInverse):
+            diagonal = self.block_inverse.diagonal
+            packed = (diagonal * self.weights).bmm(squares.mT)
+            by_row = by_row.add(packed.index_select(2, layout.places), alpha=4)
+            by_piece = diagonal.view_as(weighted).transpose(1, 2) @ weighted.permute(0, 2, 3, 1)
+            mixed = by_piece.permute(0, 2, 3, 1) @ slopes
+        else:
+            whole = self.block_inverse.whole()
+            quartic = (whole.flatten(2).mT * self.weights).bmm(squares.mT).index_select(2, layout.places)
+            quartic = quartic.view(batch, *[size] * 4).transpose(2, 3).reshape(batch, size**2, -1)
+            matrix[:, first:, first:] += 4 * layout.pack(layout.pack(quartic).mT)
+            by_row = by_row.expand(-1, size, -1)
+            by_piece = torch.einsum("bjikl,bmji->bjklm", whole.unflatten(1, (pieces, -1)), weighted)
+            mixed = torch.einsum("bjklm,bljv->bkmv", by_piece, slopes)
+        add_row_curvature(matrix, first, by_row)
+        matrix[:, first:, :variables].sub_(layout.pack(mixed.flatten(1, 2)), alpha=2)

@@ -1,46 +1,94 @@
-"""How much memory a solve needs, and so how many problems may run together."""
+"""How much memory a solve needs, and so how it runs and how many problems may run together."""
+
+from typing import NamedTuple
 
 from ...._errors import TooLargeError
 from ...._problem.program import Program
-from ..regions import REGIONS
+from ...settings import Settings
+from ..matrix_free.conjugate import FEW_DIRECTIONS, Allowance
+from ..matrix_free.high_rank import ENTRIES_AT_ONCE
+from ..regions.kinds import REGIONS
 
 # Past this many bytes a CPU gains nothing from a larger batch, and loses its caches.
 CPU_BATCH_BYTES = 4e8
+# From this order of Λ on, conjugate gradients are faster than a factorisation.
+LEAST_MATRIX_FREE = 30
 
 
-def problem_bytes(program: Program, count: int, size: int) -> float:
-    """An upper estimate for one problem like `program`, with `count` samples of `size` coordinates."""
-    pieces, transport = program.pieces.shape[1], program.transport
-    blocks, scale = pieces * count, size / program.samples.shape[2]
-    order = variables = program.variables * scale
-    rows = (program.inequalities.shape[1] + program.equalities.shape[1]) * scale
-    floats = 8 * variables * (pieces * size + rows)
-    if transport is None:
-        return 8 * (floats + 4 * order**2 + blocks * (6 * order + 60))
-    floats += blocks * (3 * pieces + 200 + size * (100 if transport.norm == 2 else 160))
-    unknowns, own = REGIONS[type(transport.region)].storage(blocks, size, transport.norm)
-    return 8 * (floats + own + 3 * (order + unknowns) ** 2 + 8 * (order + unknowns) * blocks)
+class Sizes(NamedTuple):
+    samples: float
+    coordinates: float
+    pieces: int
+    variables: float
+    rows: float
+    prices: float  # the order of Λ
+    norm: float | None  # of a move, if the samples move
+
+    @staticmethod
+    def of(program: Program) -> "Sizes":
+        transport, rows = program.transport, program.inequalities.shape[1] + program.equalities.shape[1]
+        rows += 0 if program.cones is None else program.cones.shape[1] * program.cones.shape[2]
+        prices = REGIONS[type(transport.region)].price_order(transport.region) if transport else 0
+        norm = transport.norm if transport else None
+        _, count, size = program.samples.shape
+        return Sizes(count, size, program.pieces.shape[1], program.variables, rows, prices, norm)
+
+    def with_coordinates(self, size: int) -> "Sizes":
+        scale = size / self.coordinates
+        prices = min(self.prices, size)
+        return self._replace(coordinates=size, variables=self.variables * scale, rows=self.rows * scale, prices=prices)
+
+    def bytes(self, allowance: Allowance | None) -> float:
+        """An upper estimate for one problem."""
+        blocks, size, prices = self.pieces * self.samples, self.coordinates, self.prices
+        floats = 8 * self.variables * (self.pieces * size + self.rows)
+        if self.norm is None:
+            return 8 * (floats + 4 * self.variables**2 + blocks * (6 * self.variables + 60))
+        floats += blocks * (3 * self.pieces + 200 + size * (100 if self.norm == 2 else 160))
+        floats += 60 * prices**2  # with the eigendecompositions' workspace
+        if allowance:
+            order, rows = self.variables + min(allowance.directions, prices) * prices, 2 * blocks - self.samples
+            high_rank = 3 * rows**2 + 5 * rows * min(ENTRIES_AT_ONCE + prices, prices**2)
+            return 8 * (floats + 3 * order**2 + 4 * order * blocks + high_rank * allowance.high_rank)
+        floats += 6 * prices**3 + (4 * prices**4 + 10 * blocks * prices * size) * (self.norm != 2)
+        order = self.variables + prices * (prices + 1) / 2
+        return 8 * (floats + 3 * order**2 + 8 * order * blocks)
+
+    def choices(self, newton: str) -> list[Allowance | None]:
+        """The ways to solve the Newton system, the fastest first and the leanest last."""
+        if newton == "dense" or not self.prices or self.norm != 2:
+            return [None]
+        # With about this many directions, the low-rank preconditioner costs as much as the high-rank one.
+        most = max(8, round(0.4 * ((2 * self.pieces - 1) * self.samples) ** 0.5))
+        fewer = sorted({max(FEW_DIRECTIONS, most >> halvings) for halvings in range(8)}, reverse=True)
+        ways = [Allowance(directions, high_rank) for high_rank in (True, False) for directions in fewer]
+        return [None, *ways] if newton == "auto" and self.prices < LEAST_MATRIX_FREE else [*ways]
+
+    def fitting(self, settings: Settings) -> list[Allowance | None]:
+        return [way for way in self.choices(settings.newton) if self.bytes(way) <= settings.memory_budget]
 
 
-def batch_size(program: Program, budget: float) -> int:
-    _, count, size = program.samples.shape
-    needed = problem_bytes(program, count, size)
-    if needed > budget:
+def plan_for(program: Program, settings: Settings) -> tuple[Allowance | None, int]:
+    """How to solve the Newton system, and how many problems at once."""
+    sizes, budget = Sizes.of(program), settings.memory_budget
+    if not (ways := sizes.fitting(settings)):
+        needed = min(map(sizes.bytes, sizes.choices(settings.newton)))
         raise TooLargeError(
-            f"One problem with N={count} and K={size} needs about {needed / 1e9:.3g} GB, and memory_budget is "
-            f"{budget / 1e9:.3g} GB. {_what_fits(program, budget)}"
+            f"One problem with N={sizes.samples} and K={sizes.coordinates} needs about {needed / 1e9:.3g} GB, and "
+            f"memory_budget is {budget / 1e9:.3g} GB. {_what_fits(sizes, settings)}"
         )
     if program.cost.device.type == "cpu":
         budget = min(budget, CPU_BATCH_BYTES)
-    return max(1, int(budget / needed))
+    return ways[0], max(1, int(budget / sizes.bytes(ways[0])))
 
 
-def _what_fits(program: Program, budget: float) -> str:
-    _, count, size = program.samples.shape
-    counts, sizes = range(count, 0, -1 - count // 1000), range(size, 0, -1)
+def _what_fits(sizes: Sizes, settings: Settings) -> str:
+    count, size = int(sizes.samples), int(sizes.coordinates)
+    fewer_samples = (n for n in range(count, 0, -1 - count // 1000) if sizes._replace(samples=n).fitting(settings))
+    fewer_coordinates = (k for k in range(size, 0, -1) if sizes.with_coordinates(k).fitting(settings))
     options = [
-        next((f"N={fewer} with this K" for fewer in counts if problem_bytes(program, fewer, size) <= budget), None),
-        next((f"K={fewer} with this N" for fewer in sizes if problem_bytes(program, count, fewer) <= budget), None),
+        next((f"N={fewer} with this K" for fewer in fewer_samples), None),
+        next((f"K={fewer} with this N" for fewer in fewer_coordinates), None),
     ]
     fitting = " or ".join(option for option in options if option)
     return f"{fitting} would fit; or raise memory_budget." if fitting else "Raise memory_budget."

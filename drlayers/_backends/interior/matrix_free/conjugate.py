@@ -1,0 +1,133 @@
+"""Solving with the operator, by preconditioned conjugate gradients.
+
+A preconditioner reduces a residual to a small dense *core*, which is factored with the equalities. So every search
+direction keeps the equalities, and only their multipliers need following.
+"""
+
+import math
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from ...._errors import SolverError
+from ..algebra import dot
+from ..method.factored import EQUALITY_REGULARISATION, Factored
+from .high_rank import HighRank
+from .low_rank import LowRank, stiff_directions
+from .operator import Operator
+
+# How far the error must fall, in the matrix's own norm. The next iteration sees what a step leaves, but nothing
+# mends a gradient, and there the stiff constraints magnify the error.
+GUESS_ACCURACY, STEP_ACCURACY, GRADIENT_ACCURACY = 3e-2, 3e-3, 1e-9
+# Past this many steps for each digit, the high-rank preconditioner takes over, with a core of this few directions.
+PATIENCE, FEW_DIRECTIONS = 15, 3
+# A solve gives up when its squared error has grown this much, or has not fallen for this many steps.
+DIVERGED, STALLED, MOST_STEPS = 1e8, 150, 3000
+# If it then has more than this error, it is not fit for a gradient.
+WORST_GRADIENT = 1e-5
+
+
+class Allowance(NamedTuple):
+    """What the preconditioner may use, in time and in memory."""
+
+    directions: int  # of the low-rank one
+    high_rank: bool
+
+
+class Preconditioner(Protocol):
+    def core(self) -> Tensor:
+        """The adversary's curvature in v, λ and any further unknowns. Only the lower triangle is read."""
+
+    def split(self, residual: Tensor) -> tuple[Tensor, Any]:
+        """The core's right-hand side, and what `joined` needs besides its solution."""
+
+    def joined(self, solution: Tensor, rest: Any) -> Tensor: ...
+
+
+class ConjugateGradients:
+    def __init__(self, operator: Operator, own: Tensor, equalities: Tensor, allowance: Allowance) -> None:
+        self.operator, self.own, self.equalities = operator, own, equalities
+        self.stiff, self.may_switch = stiff_directions(operator), allowance.high_rank
+        if self.may_switch and self.stiff.shape[1] > allowance.directions:
+            self._take_high_rank()
+        else:
+            self._take(LowRank(operator, self.stiff[:, -allowance.directions :]))
+
+    def _take(self, *preconditioners: Preconditioner) -> None:
+        self.levels = [(each, Factored(each.core(), self.own, self.equalities)) for each in preconditioners]
+
+    def _take_high_rank(self) -> None:
+        """It misses that v and the stiffest directions can move together almost freely. A small core adds that."""
+        self._take(HighRank(self.operator), LowRank(self.operator, self.stiff[:, -FEW_DIRECTIONS:], core_only=True))
+        self.may_switch = False
+
+    def solve(self, rhs: Tensor, unmet: Tensor, rough: bool = False) -> tuple[Tensor, Tensor]:
+        """As `Factored.solve`. Where the inputs are in a graph, only the result's derivative is found."""
+        if rhs.requires_grad or unmet.requires_grad:
+            return _Adjoint.apply(self, rhs, unmet)
+        return self.iterate(rhs, unmet, GUESS_ACCURACY if rough else STEP_ACCURACY)[:2]
+
+    def _multiply(self, change: Tensor) -> Tensor:
+        product, count = self.operator.multiply(change), self.own.shape[1]
+        product[:, :count].baddbmm_(self.own, change[:, :count])
+        return product
+
+    def _precondition(self, residual: Tensor, unmet: Tensor) -> tuple[Tensor, Tensor]:
+        """The preconditioner's θ and x. The share that x explains leaves `residual`, in place."""
+        changes, multipliers = [], torch.zeros_like(unmet)
+        for preconditioner, core in self.levels:
+            rhs, rest = preconditioner.split(residual)
+            solution, more = core.solve(rhs, unmet / len(self.levels))
+            residual[:, : self.own.shape[1]].baddbmm_(self.equalities.mT, more)
+            changes.append(preconditioner.joined(solution, rest))
+            multipliers += more
+        return sum(changes[1:], changes[0]), multipliers
+
+    def iterate(self, rhs: Tensor, unmet: Tensor, accuracy: float) -> tuple[Tensor, Tensor, Tensor]:
+        """θ, x and their relative error. Where rounding stops the progress first, they are the best that were met."""
+        residual, met = rhs.clone(), torch.zeros_like(unmet)
+        change, multipliers = self._precondition(residual, unmet)
+        product = self._multiply(change)
+        whole = dot(change, product).minimum(dot(change, residual)).abs()
+        whole += EQUALITY_REGULARISATION * dot(multipliers, multipliers) + 1e-300
+        residual -= product
+        search, energy = torch.zeros_like(change), torch.full_like(whole, torch.inf)
+        best, least, waited, going = (change, multipliers), energy, torch.zeros_like(whole), whole > 0
+        for step in range(MOST_STEPS):
+            if self.may_switch and step > -PATIENCE * math.log10(accuracy):
+                self._take_high_rank()
+                search, least = torch.zeros_like(change), least.masked_fill(going, torch.inf)
+            descent, more = self._precondition(residual, met)
+            multipliers, before, energy = multipliers + more, energy, dot(residual, descent)
+            better = going & (energy.abs() < least)
+            best = change.where(better, best[0]), multipliers.where(better, best[1])
+            least, waited = energy.abs().where(better, least), (waited + 1) * ~better
+            going = going & (energy > accuracy**2 * whole) & (energy < DIVERGED * least) & (waited < STALLED)
+            if not going.any():
+                break
+            search = descent.addcmul_(search, energy / before)
+            product = self._multiply(search)
+            length = energy / dot(search, product)
+            going = going & (length > 0)
+            change, residual = change.addcmul(search, length), residual.addcmul_(product, length, value=-1)
+        return *best, (least / whole).sqrt()
+
+
+class _Adjoint(torch.autograd.Function):
+    """The system is symmetric in (θ, −x), so its derivative is one more solve."""
+
+    @staticmethod
+    def forward(ctx: Any, solver: ConjugateGradients, rhs: Tensor, unmet: Tensor) -> tuple[Tensor, Tensor]:
+        ctx.solver = solver
+        return torch.zeros_like(rhs), torch.zeros_like(unmet)
+
+    @staticmethod
+    def backward(ctx: Any, by_change: Tensor, by_multipliers: Tensor) -> tuple[None, Tensor, Tensor]:
+        operator = ctx.solver.operator
+        rhs = operator.whole(*operator.parts(by_change.contiguous()))
+        change, multipliers, error = ctx.solver.iterate(rhs, by_multipliers, GRADIENT_ACCURACY)
+        # A gradient that comes in as NaN goes out as NaN, as everywhere in torch.
+        if ((error > WORST_GRADIENT) & rhs.isfinite().all(1, keepdim=True)).any():
+            raise SolverError("The gradient's linear system did not converge. Add smoothing, or raise memory_budget.")
+        return None, change, multipliers

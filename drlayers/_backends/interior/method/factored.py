@@ -1,0 +1,33 @@
+"""Solving the Schur complement under the equalities, by Cholesky's factorisation: equation (13)."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..algebra import definite_root, root_solve
+
+# Added to the diagonal, relative to it, so that a direction without curvature does not stop the factorisation.
+REGULARISATION = 1e-15
+# An equality yields this much to a change in its multiplier, so that redundant or all-zero rows need no care.
+EQUALITY_REGULARISATION = 1e-11
+
+
+class Factored:
+    def __init__(self, matrix: Tensor, own: Tensor, equalities: Tensor) -> None:
+        """`matrix` is the adversary's part, and is overwritten. `own` and `equalities` are the decision's, in v."""
+        count = own.shape[1]
+        matrix[:, :count, :count].add_(own)
+        matrix.diagonal(dim1=1, dim2=2).mul_(1 + REGULARISATION).add_(1e-30)
+        self.root = definite_root(matrix)
+        padded = pad(equalities, (0, matrix.shape[1] - count)).mT
+        self.border = torch.linalg.solve_triangular(self.root, padded, upper=False)
+        coupling = self.border.mT.bmm(self.border)
+        coupling.diagonal(dim1=1, dim2=2).mul_(1 + 1e-13).add_(EQUALITY_REGULARISATION)
+        self.coupling_root = torch.linalg.cholesky_ex(coupling).L
+
+    def solve(self, rhs: Tensor, unmet: Tensor, rough: bool = False) -> tuple[Tensor, Tensor]:
+        """θ and x with M·θ − Aᵀx = rhs and A·θ = −unmet."""
+        half = torch.linalg.solve_triangular(self.root, rhs, upper=False)
+        multipliers = root_solve(self.coupling_root, unmet.baddbmm(self.border.mT, half, beta=-1, alpha=-1))
+        change = torch.linalg.solve_triangular(self.root.mT, half.baddbmm(self.border, multipliers), upper=True)
+        return change, multipliers

@@ -1,0 +1,50 @@
+"""Each block's K×K system under a moment bound with the ℓ1 or the max norm."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# A pass's Gram matrix has its diagonal raised by this share, so that it factors however dependent the columns are.
+SHIFTS = (1e-13, 1e-13, 0.0)
+
+
+def _apply(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return (matrices * vectors.mT[:, :, None]).sum(3).mT.contiguous()
+
+
+class DenseInverse(NamedTuple):
+    """Δ⁻¹ = root·rootᵀ in each block, for the norms whose scaling no common basis makes diagonal."""
+
+    root: Tensor  # (B, M, K, K)
+    data_root: Tensor  # P·root, from the orthogonal factor, as the product would lose half its digits
+
+    @staticmethod
+    def of(scaling: Tensor, transport_diagonal: Tensor, basis: Tensor, identity: Tensor) -> "DenseInverse":
+        # The scalings span more digits than float64 has, so orthogonalise the columns of their stacked square roots.
+        # Each pass of Cholesky's method gains six digits, and unlike Householder's it is batched on every device.
+        scales, own_scales = transport_diagonal.sqrt().mT[..., None], scaling.sqrt().mT[..., None]
+        stacked = torch.cat([scales * basis[:, None], own_scales * identity], 2)
+        for shift in SHIFTS:
+            gram = stacked.mT @ stacked
+            gram.diagonal(dim1=2, dim2=3).mul_(1 + shift)
+            stacked = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram).L, stacked.mT, upper=False).mT
+        upper, lower = stacked.split_with_sizes([basis.shape[1], len(identity)], 2)
+        return DenseInverse(lower / own_scales, upper / scales)
+
+    def __call__(self, vector: Tensor) -> Tensor:
+        return _apply(self.root, _apply(self.root.mT, vector))
+
+    def of_data(self, vector: Tensor) -> Tensor:
+        return _apply(self.root, _apply(self.data_root.mT, vector))
+
+    def both(self, vector: Tensor) -> tuple[Tensor, Tensor]:
+        half = _apply(self.data_root.mT, vector)
+        return _apply(self.root, half), _apply(self.data_root, half)
+
+    def whole(self) -> Tensor:
+        return self.root @ self.root.mT
+
+    def pooled(self, slopes: Tensor, pool: Tensor) -> Tensor:
+        by_piece = torch.einsum("bmkl,bmj->bjkl", self.whole(), pool)
+        return torch.einsum("bkju,bjkl,bljv->buv", slopes, by_piece, slopes)

@@ -1,0 +1,37 @@
+"""Fitting a `warm_start` to a call."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from .._backends.settings import Settings
+from .._errors import InputError, warn
+from .._records import map_tensors, select, tensors_of
+from .._solution import Solution
+from .call import Call
+
+
+def state_for(warm_start: object, call: Call, settings: Settings) -> Any:
+    """The solver's state for each problem of the call, or None where there is none to use."""
+    if warm_start is None:
+        return None
+    if not isinstance(warm_start, Solution):
+        raise InputError(f"warm_start must be a Solution from layer.solve, but is a {type(warm_start).__name__}.")
+    if settings.backend != "torch" or warm_start._resume is None:
+        warn("warm_start has no effect, because only the torch back end gives or takes one.")
+        return None
+    (state, window), (batch, *shape) = warm_start._resume, call.samples.shape
+    if window != tuple(shape) or (count := len(tensors_of(state)[0])) not in (1, batch):
+        earlier = (*warm_start.converged.shape, *window)
+        warn(f"warm_start has no effect, because its samples had the shape {earlier}, not {(*call.shape, *shape)}.")
+        return None
+    return map_tensors(lambda part: part.to(call.samples.device).repeat_interleave(batch // count, 0), state)
+
+
+def part_of(solution: Solution, index: Any) -> Solution | None:
+    """A warm start from some of a solution's problems, picked by an index into its batch."""
+    if solution._resume is None:
+        return None
+    places = torch.arange(solution.converged.numel(), device=solution.converged.device).view_as(solution.converged)
+    return replace(solution, _resume=select(solution._resume, places[index].flatten()))

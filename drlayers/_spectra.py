@@ -1,0 +1,29 @@
+"""Eigendecompositions of batches of symmetric matrices. The package calls torch's only from here."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ._records import Record, concatenate, map_tensors
+
+# CUDA's batched routine is reported to crash above about 31,000 matrices, and its workspace grows with their number.
+MOST_MATRICES = 4096
+
+
+def _in_groups(function: Callable[[Tensor], Record], matrices: Tensor) -> Record:
+    batch = matrices.shape[:-2]
+    if batch.numel() <= MOST_MATRICES:
+        return function(matrices)
+    results = concatenate([function(group) for group in matrices.flatten(0, -3).split(MOST_MATRICES)])
+    return map_tensors(lambda result: result.unflatten(0, batch), results)
+
+
+def eigenvalues(matrices: Tensor) -> Tensor:
+    """(..., K, K) to (..., K), ascending."""
+    return _in_groups(torch.linalg.eigvalsh, matrices)
+
+
+def eigenpairs(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenvalues, and the eigenvectors as columns."""
+    return _in_groups(lambda group: tuple(torch.linalg.eigh(group)), matrices)
