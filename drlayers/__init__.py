@@ -3,6 +3,7 @@
 The names listed here, in `drlayers.extend` and in `drlayers.skfolio` are the whole public surface.
 """
 
+from ._backends.interior.native.replay import native_kernels
 from ._data.reader import read_returns
 from ._dependence import comonotonicity_distance, gaussian_copula_distances, rank_distance, spearman_footrule
 from ._errors import EmptySetError, InfeasibleError, InputError, SolverError, TooLargeError
@@ -45,6 +46,7 @@ __all__ = [
     "WorstCase",
     "comonotonicity_distance",
     "gaussian_copula_distances",
+    "native_kernels",
     "quadratic_worst_case",
     "rank_distance",
     "read_returns",

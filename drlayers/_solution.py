@@ -44,6 +44,7 @@ class Solution:
         multipliers: the price of each constraint by name, in natural units. Not differentiable.
         backend: `"torch"` or `"cvxpylayers"`.
         labels: of the decision's entries, if the samples were a DataFrame.
+        native: whether the `torch` back end ran its iterations in native code.
     """
 
     decision: Tensor
@@ -55,6 +56,7 @@ class Solution:
     multipliers: dict[str, Tensor]
     backend: str
     labels: Sequence[Any] | None = None
+    native: bool = False
     _resume: Resume | None = field(default=None, repr=False, compare=False)
 
     def to_pandas(self) -> "pd.Series | pd.DataFrame":

@@ -58,7 +58,9 @@ def run(config: Config, folder: Path) -> float:
     journal = Journal(folder, {key: config[key] for key in ("seed", "experiment", "backend")})
     tables, starts = _tables(paths), range(0, problems, BATCH)
     shares = [len(share) for share in np.array_split(range(min(compared, problems)), len(starts))]
-    options = {"backend": config["backend"]["name"], "newton": config["backend"].get("newton", "auto")}
+    options = {"backend": config["backend"]["name"], } | {
+        name: value for name, value in config["backend"].items() if name in ("newton", "native")
+    }
     print(journal.status(), flush=True)
     for index, start in enumerate(tqdm(starts, "Stress", unit="batch", disable=not config["progress"])):
         if str(index) not in journal.units:

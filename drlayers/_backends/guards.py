@@ -31,3 +31,8 @@ def refuse_function_transforms() -> None:
             "drlayers does not support vmap or the other torch.func transforms. The layers batch over leading "
             "dimensions by themselves, and torch.autograd gives their gradients."
         )
+
+
+def is_observed() -> bool:
+    """Whether a dispatch mode, such as a counter of operations, expects to see the tensor operations."""
+    return _ask_torch("_len_torch_dispatch_stack")

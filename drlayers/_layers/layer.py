@@ -56,6 +56,7 @@ class RobustDecision(nn.Module):
         memory_budget: bytes. The `torch` back end splits a batch to fit, and refuses a problem that cannot.
         newton: how the `torch` back end solves its linear systems under a moment bound with the ℓ2 norm: `"dense"`,
             `"matrix_free"`, or `"auto"`, which picks by size.
+        native: let the `torch` back end run small problems on a CPU in native code.
         verbose: print a line for each iteration.
 
     A call takes samples of shape (..., N, K), `sample_weights` of shape (..., N), and any numeric argument of the
@@ -71,7 +72,7 @@ class RobustDecision(nn.Module):
     _data_name = "samples"
     # For a layer that was pickled without these options.
     newton: Newton = "auto"
-    verbose = False
+    native, verbose = True, False
 
     def __init__(
         self,
@@ -87,6 +88,7 @@ class RobustDecision(nn.Module):
         max_iterations: int = 150,
         memory_budget: float = 4e9,
         newton: Newton = "auto",
+        native: bool = True,
         verbose: bool = False,
     ) -> None:
         super().__init__()
@@ -101,7 +103,7 @@ class RobustDecision(nn.Module):
         self.ambiguity, self.loss, self.constraints = ambiguity, loss, constraints
         self.backend, self.smoothing, self.on_failure, self.solver = backend, smoothing, on_failure, solver
         self.tolerance, self.max_iterations, self.memory_budget = tolerance, max_iterations, memory_budget
-        self.newton, self.verbose = newton, verbose
+        self.newton, self.native, self.verbose = newton, native, verbose
         self._settings()
 
     def forward(
@@ -148,6 +150,7 @@ class RobustDecision(nn.Module):
             {name: call.unflatten(price) for name, price in multipliers.items()},
             settings.backend,
             call.columns if self.loss.per_column else None,
+            answer.native,
             answer.state and Resume(answer.state, tuple(call.samples.shape[1:])),
         )
 
@@ -279,6 +282,7 @@ class RobustDecision(nn.Module):
             number("memory_budget", self.memory_budget, 0, ends=False),
             self.solver,
             choice("newton", self.newton, ("auto", "dense", "matrix_free")),
+            flag("native", self.native),
             flag("verbose", self.verbose),
         )
 

@@ -149,6 +149,7 @@ class Answer(NamedTuple):
     transport_price: Tensor | None = None  # the value's derivative in the radius, (B,)
     region_price: Tensor | None = None  # and in a moment bound, (B, K, K), or a menu's allowance, (B,)
     state: Any = None  # the back end's own record, for a warm start
+    native: bool = False  # whether native code ran the iterations
 
 
 class Plan(NamedTuple):

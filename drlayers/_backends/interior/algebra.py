@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..._records import Record, map_tensors
 from ..._spectra import eigenvalues
+from .control import when
 
 # Rows of a large symmetric product that are formed at once.
 PANEL = 192
@@ -78,12 +79,15 @@ def least_eigenvalue(matrix: Tensor) -> Tensor:
 def definite_root(matrix: Tensor) -> Tensor:
     """The Cholesky factor. Where rounding has left the matrix indefinite, its diagonal is raised in place."""
     root, failed = torch.linalg.cholesky_ex(matrix)
-    diagonal = matrix.diagonal(dim1=1, dim2=2)
-    for boost in BOOSTS:
-        if not failed.any():
-            break
+
+    def retry(boost: float, *larger: float) -> None:
+        diagonal = matrix.diagonal(dim1=1, dim2=2)
         diagonal.add_(diagonal.abs().clamp_min(1) * (failed > 0)[:, None], alpha=boost)
-        root, failed = torch.linalg.cholesky_ex(matrix)
+        map_tensors(Tensor.copy_, (root, failed), torch.linalg.cholesky_ex(matrix))
+        if larger:
+            when(failed, lambda: retry(*larger))
+
+    when(failed, lambda: retry(*BOOSTS))
     return root
 
 

@@ -4,6 +4,7 @@ At a solution the residuals are zero. When the data changes, the solution follow
 residuals that the change causes. So the gradient is autograd's through that single step, with the matrix held fixed.
 """
 
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -12,43 +13,55 @@ from torch import Tensor
 from ...._records import map_tensors, select, tensors_of, with_tensors
 from ...._solution import Status
 from ...guards import refuse_unsupported_backward
+from ..native.replay import natively
 from ..resources.threads import fitting_threads
 from .loop import Outcome
 from .newton import Iterate, NewtonSystem, Problem
 
+NO_DATA = torch.empty(0, device="cpu")
 
-def differentiable(problem: Problem, outcome: Outcome) -> tuple[Tensor, Tensor]:
+
+def differentiable(problem: Problem, outcome: Outcome, native: bool) -> tuple[Tensor, Tensor]:
     """The variables, (B, n), and the value, (B,), joined to the graph of the problem's data."""
-    return Implicit.apply(map_tensors(Tensor.detach, problem), outcome, *tensors_of(problem))
+    return Implicit.apply(map_tensors(lambda _: NO_DATA, problem), outcome, native, *tensors_of(problem))
 
 
 class Implicit(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, problem: Problem, outcome: Outcome, *data: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Any, layout: Problem, outcome: Outcome, native: bool, *data: Tensor) -> tuple[Tensor, Tensor]:
         # Only the data and the solution are kept. Factoring again costs one iteration, and saves the most memory.
-        ctx.layout = map_tensors(lambda tensor: tensor.new_empty(0), problem), outcome.iterate
+        ctx.kept = layout, outcome.iterate, native
         ctx.save_for_backward(outcome.status == Status.SOLVED, *data)
         return outcome.iterate.decision.variables[..., 0].clone(), outcome.value.flatten().clone()
 
     @staticmethod
     def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
         refuse_unsupported_backward(*incoming)
-        (solved, *data), (layout, iterate) = ctx.saved_tensors, ctx.layout
-        items = solved.nonzero()[:, 0]
-        needed = ctx.needs_input_grad[2:]
-        leaves = [tensor.detach().requires_grad_(need) for tensor, need in zip(data, needed, strict=True)]
-        wanted = [leaf for leaf in leaves if leaf.requires_grad]
-        gradients = [torch.zeros_like(leaf) for leaf in wanted] if len(items) == 0 else None
-        if gradients is None:
-            with torch.enable_grad(), fitting_threads(iterate):
-                problem = with_tensors(layout, leaves)
-                if len(items) < len(solved):
-                    problem, incoming = select(problem, items), tuple(part[items] for part in incoming)
-                variables, value = _linearised(problem, select(iterate, items))
-                pairing = (variables * incoming[0]).sum() + (value * incoming[1]).sum()
-                gradients = list(torch.autograd.grad(pairing, wanted, allow_unused=True))
-        supply = iter(gradients)
-        return None, None, *(next(supply) if need else None for need in needed)
+        (solved, *data), (layout, iterate, native) = ctx.saved_tensors, ctx.kept
+        needed, items = ctx.needs_input_grad[3:], solved.nonzero()[:, 0]
+        if len(items) == 0:
+            return None, None, None, *(torch.zeros_like(each) if need else None for each, need in zip(data, needed, strict=True))
+        given = with_tensors(layout, data), iterate, incoming
+        if len(items) < len(solved):
+            given = select(given, items)
+        with nullcontext() if native else fitting_threads(iterate):
+            gradients = natively(native, _gradients, *given, needed)
+        if len(items) < len(solved):
+            gradients = map_tensors(lambda part, whole: torch.zeros_like(whole).index_put_((items,), part), gradients, data)
+        return None, None, None, *gradients
+
+
+def _gradients(
+    problem: Problem, iterate: Iterate, incoming: tuple[Tensor, ...], needed: tuple[bool, ...]
+) -> tuple[Tensor | None, ...]:
+    """In each of the problem's tensors that needs one."""
+    leaves = [tensor.detach().requires_grad_(need) for tensor, need in zip(tensors_of(problem), needed, strict=True)]
+    with torch.enable_grad():
+        variables, value = _linearised(with_tensors(problem, leaves), map_tensors(Tensor.clone, iterate))
+        pairing = (variables * incoming[0]).sum() + (value * incoming[1]).sum()
+    wanted = [leaf for leaf in leaves if leaf.requires_grad]
+    found = iter(torch.autograd.grad(pairing, wanted, allow_unused=True) if pairing.requires_grad else ())
+    return tuple(next(found, None) if need else None for need in needed)
 
 
 def _linearised(problem: Problem, iterate: Iterate) -> tuple[Tensor, Tensor]:

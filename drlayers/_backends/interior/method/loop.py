@@ -36,6 +36,14 @@ class Outcome(NamedTuple):
     items: Tensor  # each problem's place in the batch
 
 
+def measure(system: NewtonSystem, smoothing: Tensor | None, tolerance: float) -> tuple[Residuals, Tensor, Tensor, Tensor]:
+    """The residuals, the gap, the value, and the gap to end at."""
+    residuals, gap = system.residuals(), system.gap()
+    value = system.value(gap)
+    goal = tolerance * value.abs().clamp_min(1)
+    return residuals, gap, value, goal if smoothing is None else smoothing.maximum(goal * min(1, LEAST_GAP / tolerance))
+
+
 def advance(
     system: NewtonSystem, residuals: Residuals, gap: Tensor, goal: Tensor, stride: Tensor, predict: bool
 ) -> tuple[Iterate, Tensor]:
@@ -59,18 +67,22 @@ def advance(
 
 
 def judge(
-    system: NewtonSystem, residuals: Residuals, gap: Tensor, goal: Tensor, smoothed: bool, settings: Settings
+    system: NewtonSystem, residuals: Residuals, gap: Tensor, goal: Tensor, smoothed: bool, tolerance: float
 ) -> Tensor:
     """The status that each problem would have if it stopped now."""
-    centrality = torch.full_like(goal, max(CENTRALITY, 3 * settings.tolerance**0.5))
+    centrality = torch.full_like(goal, max(CENTRALITY, 3 * tolerance**0.5))
     if smoothed:  # a smoothed answer is the central point itself, so its error counts too
-        exact_gap = settings.tolerance * system.objective().abs().clamp_min(1)
-        centrality = (centrality * (exact_gap / goal).clamp_max(1)).clamp_min(settings.tolerance)
-    infeasibility = system.infeasibility(residuals) / settings.tolerance
+        exact_gap = tolerance * system.objective().abs().clamp_min(1)
+        centrality = (centrality * (exact_gap / goal).clamp_max(1)).clamp_min(tolerance)
+    infeasibility = system.infeasibility(residuals) / tolerance
     solved = system.off_centre(goal / system.degree) <= centrality
     status = torch.where(gap > 0, Status.OUT_OF_ITERATIONS, Status.NUMERICAL_TROUBLE)
     status = status.masked_fill((gap > 0) & (gap <= 100 * goal) & (infeasibility <= 100), Status.ALMOST_SOLVED)
     return status.masked_fill(solved & (infeasibility <= 1), Status.SOLVED).flatten()
+
+
+def is_final(status: Tensor) -> Tensor:
+    return (status == Status.SOLVED) | (status == Status.NUMERICAL_TROUBLE)
 
 
 def run(problem: Problem, iterate: Iterate, settings: Settings) -> Outcome:
@@ -79,17 +91,13 @@ def run(problem: Problem, iterate: Iterate, settings: Settings) -> Outcome:
     stride = torch.ones_like(iterate.decision.variables[:, :1])
     while True:
         system = NewtonSystem(problem, iterate)
-        residuals, gap = system.residuals(), system.gap()
-        value = system.value(gap)
-        goal = settings.tolerance * value.abs().clamp_min(1)
-        if problem.smoothing is not None:
-            goal = problem.smoothing.maximum(goal * min(1, LEAST_GAP / settings.tolerance))
+        residuals, gap, value, goal = measure(system, problem.smoothing, settings.tolerance)
         trace(iteration, system, residuals, gap, goal, stride)
         travelling = int((gap > ARRIVED * goal).sum())
         last = iteration == settings.max_iterations
         if last or travelling < len(items):
-            status = judge(system, residuals, gap, goal, problem.smoothing is not None, settings)
-            done = (status == Status.SOLVED) | (status == Status.NUMERICAL_TROUBLE) | last
+            status = judge(system, residuals, gap, goal, problem.smoothing is not None, settings.tolerance)
+            done = is_final(status) | last
             if leaving := int(done.sum()):
                 outcome = Outcome(iterate, value, gap, status, torch.full_like(items, iteration), items)
                 if leaving == len(items):

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...._records import map_tensors, tensors_of
 from ..algebra import between
+from ..native.replay import natively
 from .newton import Iterate, NewtonSystem, Problem
 
 # The share of the way to the usual start is this many times the residual, and at least that.
@@ -19,11 +20,12 @@ def portable(problem: Problem, iterate: Iterate) -> Iterate:
     return iterate._replace(adversary=problem.adversary.portable(iterate.adversary))
 
 
-def warmed(problem: Problem, start: Iterate, earlier: Iterate) -> Iterate | None:
+def warmed(problem: Problem, start: Iterate, earlier: Iterate, native: bool) -> Iterate | None:
     """None if the earlier solution is of another form."""
-    if _form(earlier) != _form(portable(problem, start)):
-        return None
+    return natively(native, _warmed, problem, start, earlier) if _form(earlier) == _form(portable(problem, start)) else None
 
+
+def _warmed(problem: Problem, start: Iterate, earlier: Iterate) -> Iterate:
     def at(share: Tensor) -> Iterate:
         adversary = problem.adversary.blended(earlier.adversary, start.adversary, share)
         return Iterate(between(earlier.decision, start.decision, share), adversary)

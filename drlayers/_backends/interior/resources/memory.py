@@ -7,12 +7,15 @@ from ...._problem.program import Program
 from ...settings import Settings
 from ..matrix_free.conjugate import FEW_DIRECTIONS, Allowance
 from ..matrix_free.high_rank import ENTRIES_AT_ONCE
+from ..native import solving
 from ..regions.kinds import REGIONS
 
 # Past this many bytes a CPU gains nothing from a larger batch, and loses its caches.
 CPU_BATCH_BYTES = 4e8
 # From this order of Λ on, conjugate gradients are faster than a factorisation.
 LEAST_MATRIX_FREE = 30
+# Native code gains while a problem is near the caches. Past this size torch's own kernels are as fast.
+MOST_NATIVE_BYTES = 3e7
 
 
 class Sizes(NamedTuple):
@@ -68,8 +71,13 @@ class Sizes(NamedTuple):
         return [way for way in self.choices(settings.newton) if self.bytes(way) <= settings.memory_budget]
 
 
-def plan_for(program: Program, settings: Settings) -> tuple[Allowance | None, int]:
-    """How to solve the Newton system, and how many problems at once."""
+class Route(NamedTuple):
+    allowance: Allowance | None  # for a matrix-free solve
+    native: bool
+    batch: int  # how many problems may run together
+
+
+def route_for(program: Program, settings: Settings) -> Route:
     sizes, budget = Sizes.of(program), settings.memory_budget
     if not (ways := sizes.fitting(settings)):
         needed = min(map(sizes.bytes, sizes.choices(settings.newton)))
@@ -77,9 +85,11 @@ def plan_for(program: Program, settings: Settings) -> tuple[Allowance | None, in
             f"One problem with N={sizes.samples} and K={sizes.coordinates} needs about {needed / 1e9:.3g} GB, and "
             f"memory_budget is {budget / 1e9:.3g} GB. {_what_fits(sizes, settings)}"
         )
+    needed = sizes.bytes(ways[0])
+    native = ways[0] is None and needed <= MOST_NATIVE_BYTES and solving.is_possible(program.cost, settings)
     if program.cost.device.type == "cpu":
         budget = min(budget, CPU_BATCH_BYTES)
-    return ways[0], max(1, int(budget / sizes.bytes(ways[0])))
+    return Route(ways[0], native, max(1, int(budget / needed)))
 
 
 def _what_fits(sizes: Sizes, settings: Settings) -> str:

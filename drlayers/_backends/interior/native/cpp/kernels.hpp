@@ -1,0 +1,191 @@
+// Elementwise operations, reductions and matrix products, for vectors of W doubles.
+#pragma once
+
+#include <algorithm>
+#include <cstring>
+
+#include "tape.hpp"
+
+namespace drlayers {
+
+template <int W>
+struct Lanes {
+  typedef double Vector __attribute__((vector_size(8 * W)));
+};
+
+// As torch's, these pass a NaN on.
+inline double larger(double a, double b) { return (a > b) | (a != a) ? a : b; }
+inline double smaller(double a, double b) { return (a < b) | (a != a) ? a : b; }
+
+// Walks along a row W entries at a time. An entry that is broadcast is read from W copies of itself.
+template <int W>
+struct Reader {
+  double copies[W];
+  const double* lanes;
+  Index step;
+
+  Reader(const Matrix& matrix, Index row) : lanes(&matrix(row, 0)), step(matrix.column_stride * W) {
+    if (step == 0) {
+      std::fill_n(copies, W, *lanes);
+      lanes = copies;
+    }
+  }
+};
+
+// out = function(a, b, c), of which it uses the first `Count`.
+template <int W, int Count, class Function>
+void elementwise(Index rows, Index columns, Matrix out, Matrix a, Matrix b, Matrix c, Function function) {
+  const bool contiguous = out.column_stride == 1 && (a.column_stride | b.column_stride | c.column_stride) <= 1;
+  const Index whole = contiguous ? columns / W * W : 0;
+  for (Index row = 0; row < rows; ++row) {
+    if (whole) {
+      Reader<W> x(a, row), y(Count > 1 ? b : a, row), z(Count > 2 ? c : a, row);
+      for (double *to = &out(row, 0), *end = to + whole; to < end; to += W) {
+#pragma omp simd
+        for (int lane = 0; lane < W; ++lane) to[lane] = function(x.lanes[lane], y.lanes[lane], z.lanes[lane]);
+        x.lanes += x.step, y.lanes += y.step, z.lanes += z.step;
+      }
+    }
+    for (Index at = whole; at < columns; ++at) out(row, at) = function(a(row, at), b(row, at), c(row, at));
+  }
+}
+
+// out(row, 0) = the entries of a's row, combined.
+template <int W, class Function>
+void extreme(Index rows, Index columns, Matrix out, Matrix a, Function combine) {
+  const Index whole = a.column_stride == 1 ? columns / W * W : 0;
+  for (Index row = 0; row < rows; ++row) {
+    const double* from = &a(row, 0);
+    double best = *from;
+    if (whole) {
+      double lanes[W];
+      std::copy_n(from, W, lanes);
+      for (Index at = W; at < whole; at += W) {
+#pragma omp simd
+        for (int lane = 0; lane < W; ++lane) lanes[lane] = combine(lanes[lane], from[at + lane]);
+      }
+      for (double each : lanes) best = combine(best, each);
+    }
+    for (Index at = whole; at < columns; ++at) best = combine(best, a(row, at));
+    out(row, 0) = best;
+  }
+}
+
+// Where a sum goes: out = alpha·sum + beta·base. With a beta of zero, the base is not read.
+struct Result {
+  Matrix out, base;
+  double alpha, beta;
+
+  void put(Index row, Index column, double sum) const {
+    out(row, column) = beta == 0 ? alpha * sum : alpha * sum + beta * base(row, column);
+  }
+
+  template <int W>
+  void put(Index row, Index column, Index count, const typename Lanes<W>::Vector& sums) const {
+    typename Lanes<W>::Vector values = alpha * sums, given;
+    if (count >= W && out.column_stride == 1 && (beta == 0 || base.column_stride == 1)) {
+      if (beta != 0) {
+        std::memcpy(&given, &base(row, column), sizeof given);
+        values += beta * given;
+      }
+      std::memcpy(&out(row, column), &values, sizeof values);
+      return;
+    }
+    double lanes[W];
+    std::memcpy(lanes, &sums, sizeof lanes);
+    for (Index lane = 0; lane < std::min<Index>(count, W); ++lane) put(row, column + lane, lanes[lane]);
+  }
+
+  Result transposed() const { return {out.transposed(), base.transposed(), alpha, beta}; }
+};
+
+// The sums of W·Width rows at once, where a's rows lie side by side, and b's do too or are all one row.
+template <int W, int Width, bool Shared>
+void side_by_side(Index row, Index rows, Index columns, const Result& across, Matrix a, Matrix b) {
+  typename Lanes<W>::Vector sums[Width] = {}, left, right;
+  const double *x = &a(row, 0), *y = &b(row, 0);
+  for (Index at = 0; at < columns; ++at, x += a.column_stride, y += b.column_stride) {
+    for (int part = 0; part < Width; ++part) {
+      std::memcpy(&left, x + part * W, sizeof left);
+      if constexpr (Shared) {
+        sums[part] += left * *y;
+      } else {
+        std::memcpy(&right, y + part * W, sizeof right);
+        sums[part] += left * right;
+      }
+    }
+  }
+  for (int part = 0; part < Width; ++part) across.put<W>(0, row + part * W, rows - row - part * W, sums[part]);
+}
+
+template <int W, bool Shared>
+void side_by_side(Index rows, Index columns, const Result& across, Matrix a, Matrix b) {
+  Index row = 0;
+  for (; row + 2 * W < rows; row += 3 * W) side_by_side<W, 3, Shared>(row, rows, columns, across, a, b);
+  for (; row < rows; row += W) side_by_side<W, 1, Shared>(row, rows, columns, across, a, b);
+}
+
+// The result's (row, 0) takes the sum over the columns of a·b.
+template <int W>
+void sum_of_products(Index rows, Index columns, const Result& result, Matrix a, Matrix b) {
+  if (a.row_stride != 1) std::swap(a, b);
+  if (rows > 1 && a.row_stride == 1 && b.row_stride == 0) {
+    return side_by_side<W, true>(rows, columns, result.transposed(), a, b);
+  }
+  if (rows > 1 && a.row_stride == 1 && b.row_stride == 1) {
+    return side_by_side<W, false>(rows, columns, result.transposed(), a, b);
+  }
+  const Index whole = (a.column_stride | b.column_stride) <= 1 ? columns / W * W : 0;
+  for (Index row = 0; row < rows; ++row) {
+    double even = 0, odd = 0;
+    if (whole) {
+      typename Lanes<W>::Vector sums = {}, left, right;
+      Reader<W> x(a, row), y(b, row);
+      for (Index at = 0; at < whole; at += W, x.lanes += x.step, y.lanes += y.step) {
+        std::memcpy(&left, x.lanes, sizeof left);
+        std::memcpy(&right, y.lanes, sizeof right);
+        sums += left * right;
+      }
+      for (int lane = 0; lane < W; lane += 2) even += sums[lane], odd += sums[lane + 1];
+    }
+    Index at = whole;
+    for (; at + 1 < columns; at += 2) even += a(row, at) * b(row, at), odd += a(row, at + 1) * b(row, at + 1);
+    if (at < columns) even += a(row, at) * b(row, at);
+    result.put(row, 0, even + odd);
+  }
+}
+
+// One tile of a·b, held in registers. b's rows are contiguous.
+template <int W, int Height, int Width>
+void tile(Index row, Index column, Index columns, Index inner, const Result& result, Matrix a, Matrix b) {
+  typename Lanes<W>::Vector sums[Height][Width] = {}, right[Width];
+  const double *x = &a(row, 0), *y = &b(0, column);
+  for (Index at = 0; at < inner; ++at, x += a.column_stride, y += b.row_stride) {
+    for (int part = 0; part < Width; ++part) std::memcpy(&right[part], y + part * W, sizeof right[part]);
+    for (int down = 0; down < Height; ++down) {
+      for (int part = 0; part < Width; ++part) sums[down][part] += right[part] * x[down * a.row_stride];
+    }
+  }
+  for (int down = 0; down < Height; ++down) {
+    for (int part = 0; part < Width; ++part) {
+      result.put<W>(row + down, column + part * W, columns - column - part * W, sums[down][part]);
+    }
+  }
+}
+
+template <int W, int Width>
+void strip(Index rows, Index column, Index columns, Index inner, const Result& result, Matrix a, Matrix b) {
+  Index row = 0;
+  for (; row + 5 <= rows; row += 5) tile<W, 5, Width>(row, column, columns, inner, result, a, b);
+  for (; row + 2 <= rows; row += 2) tile<W, 2, Width>(row, column, columns, inner, result, a, b);
+  if (row < rows) tile<W, 1, Width>(row, column, columns, inner, result, a, b);
+}
+
+template <int W>
+void matrix_product(Index rows, Index columns, Index inner, const Result& result, Matrix a, Matrix b) {
+  Index column = 0;
+  for (; column + W < columns; column += 2 * W) strip<W, 2>(rows, column, columns, inner, result, a, b);
+  if (column < columns) strip<W, 1>(rows, column, columns, inner, result, a, b);
+}
+
+}  // namespace drlayers

@@ -1,0 +1,107 @@
+// Running a tape, with the widest vectors that the processor has.
+#pragma once
+
+#include <vector>
+
+#include "factorisations.hpp"
+
+namespace drlayers {
+
+template <int W>
+void execute(const Instruction& instruction, Matrix out, Matrix a, Matrix b, Matrix c) {
+  const Index rows = instruction.shape[2], columns = instruction.shape[3], extra = instruction.extra;
+  const double alpha = instruction.alpha;
+  const Result result = {out, c, alpha, instruction.beta};
+  const auto unary = [&](auto function) {
+    elementwise<W, 1>(rows, columns, out, a, b, c, [=](double x, double, double) { return function(x); });
+  };
+  const auto binary = [&](auto function) {
+    elementwise<W, 2>(rows, columns, out, a, b, c, [=](double x, double y, double) { return function(x, y); });
+  };
+  const auto ternary = [&](auto function) { elementwise<W, 3>(rows, columns, out, a, b, c, function); };
+  const auto indexed = [&](auto function) {
+    for (Index row = 0; row < rows; ++row) {
+      for (Index at = 0; at < columns; ++at) function(&out(row, at), &a(row, at), Index(b(row, at)) * extra);
+    }
+  };
+
+  // clang-format off
+  switch (instruction.operation) {
+    case Operation::COPY: return unary([](double x) { return x; });
+    case Operation::ROOT: return unary([](double x) { return std::sqrt(x); });
+    case Operation::ABSOLUTE: return unary([](double x) { return std::abs(x); });
+    case Operation::FINITE: return unary([](double x) { return x - x == 0 ? x : 0.0; });
+    case Operation::ADD: return binary([=](double x, double y) { return x + alpha * y; });
+    case Operation::MULTIPLY: return binary([](double x, double y) { return x * y; });
+    case Operation::DIVIDE: return binary([](double x, double y) { return x / y; });
+    case Operation::MAXIMUM: return binary([](double x, double y) { return larger(x, y); });
+    case Operation::MINIMUM: return binary([](double x, double y) { return smaller(x, y); });
+    case Operation::LESS: return binary([](double x, double y) { return x < y ? 1.0 : 0.0; });
+    case Operation::LESS_OR_EQUAL: return binary([](double x, double y) { return x <= y ? 1.0 : 0.0; });
+    case Operation::EQUAL: return binary([](double x, double y) { return x == y ? 1.0 : 0.0; });
+    case Operation::ADD_PRODUCT: return ternary([=](double x, double y, double z) { return x + alpha * y * z; });
+    case Operation::ADD_QUOTIENT: return ternary([=](double x, double y, double z) { return x + alpha * y / z; });
+    case Operation::INTERPOLATE: return ternary([](double x, double y, double z) { return x + z * (y - x); });
+    case Operation::WHERE: return ternary([](double x, double y, double z) { return x != 0 ? y : z; });
+    case Operation::GATHER: return indexed([](double* to, double* from, Index by) { *to = from[by]; });
+    case Operation::SCATTER: return indexed([](double* to, double* from, Index by) { to[by] += *from; });
+    case Operation::LARGEST: return extreme<W>(rows, columns, out, a, larger);
+    case Operation::SMALLEST: return extreme<W>(rows, columns, out, a, smaller);
+    case Operation::SUM_OF_PRODUCTS: return sum_of_products<W>(rows, columns, result, a, b);
+    case Operation::MATRIX_PRODUCT: return matrix_product<W>(rows, columns, extra, result, a, b);
+    case Operation::CHOLESKY: *a.data = double(cholesky<W>(rows, out)); return;
+    case Operation::SUBSTITUTE: return substitute<W>(rows, columns, out, a, extra != 0);
+    case Operation::EIGEN: return eigen(rows, a, out.data, b.data, extra ? c.data : nullptr);
+    case Operation::JUMP_UNLESS: return;
+  }
+  // clang-format on
+}
+
+template <int W>
+void run(const Instruction* code, Index length, double* arena) {
+  for (Index next = 0; next < length;) {
+    const Instruction& instruction = code[next++];
+    if (instruction.operation == Operation::JUMP_UNLESS && arena[instruction.operands[1].offset] == 0) {
+      next = instruction.extra;
+    }
+    for (Index outer = 0; outer < instruction.shape[0]; ++outer) {
+      for (Index inner = 0; inner < instruction.shape[1]; ++inner) {
+        const auto matrix = [&](int place) {
+          const auto& [offset, strides] = instruction.operands[place];
+          return Matrix{arena + offset + outer * strides[0] + inner * strides[1], strides[2], strides[3]};
+        };
+        execute<W>(instruction, matrix(0), matrix(1), matrix(2), matrix(3));
+      }
+    }
+  }
+}
+
+struct Machine {
+  const char* name;
+  void (*run)(const Instruction*, Index, double*);
+};
+
+// Flattening compiles every kernel anew inside each of these, for its own instruction set.
+#define DRLAYERS_MACHINE(name, width, ...)                                                                      \
+  __attribute__((__VA_ARGS__)) inline void name(const Instruction* code, Index length, double* arena) { \
+    run<width>(code, length, arena);                                                                            \
+  }
+DRLAYERS_MACHINE(portable, 2, flatten)
+#ifdef __x86_64__
+DRLAYERS_MACHINE(avx2, 4, flatten, target("avx2,fma"))
+DRLAYERS_MACHINE(avx512, 8, flatten, target("avx512f,avx512dq,avx512vl,fma"))
+#endif
+#undef DRLAYERS_MACHINE
+
+// Those that this processor can run, the fastest first.
+inline std::vector<Machine> machines() {
+  std::vector<Machine> found;
+#ifdef __x86_64__
+  if (__builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl")) found.push_back({"avx512", avx512});
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) found.push_back({"avx2", avx2});
+#endif
+  found.push_back({"portable", portable});
+  return found;
+}
+
+}  // namespace drlayers

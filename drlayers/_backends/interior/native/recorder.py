@@ -1,0 +1,128 @@
+"""Recording the tensor operations that a function performs on one problem.
+
+A tensor is known by its memory, so a view needs no instruction. Memory is *live* if it depends on the inputs. The
+rest is worked out once, while recording, and enters the tape as constants.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from .emitting import Emitter
+from .rules import RULES, UnknownOperation
+from .tape import Buffer, Label, View
+
+
+class Kind(NamedTuple):
+    name: str
+    reads_nothing: bool
+    in_place: bool
+    results: tuple[str, ...]  # the names of its `out=` arguments
+
+
+@cache
+def _kind(operation: Any) -> Kind:
+    name = operation.__name__.partition(".")[0]
+    shape_only = name.startswith("new_") or name.endswith("_like")
+    results = tuple(argument.name for argument in operation._schema.arguments if argument.is_out)
+    return Kind(name.rstrip("_"), operation.is_view or name == "_unsafe_view" or shape_only, name[-1] == "_", results)
+
+
+def _address(tensor: Tensor) -> int:
+    return tensor.untyped_storage().data_ptr()
+
+
+def _whole(tensor: Tensor) -> Tensor:
+    """All of its memory."""
+    return tensor.as_strided((tensor.untyped_storage().nbytes() // tensor.element_size(),), (1,), 0)
+
+
+class Recorder(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.tape, self.end = Emitter(), Label()
+        self.live: dict[int, Buffer] = {}
+        self.constants: dict[int, Buffer] = {}
+        self.blank: set[int] = set()
+        self.kept: list[Any] = []  # so that no address comes to mean other memory
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # torch would otherwise import its compiler, which takes seconds
+
+    def given(self, tensor: Tensor) -> Buffer:
+        """Declare a contiguous input."""
+        self.kept.append(tensor)
+        buffer = self.live[_address(tensor)] = Buffer(tensor.numel(), pinned=True)
+        return buffer
+
+    def view(self, value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return tuple(map(self.view, value))
+        if not isinstance(value, Tensor):
+            return value
+        address = _address(value)
+        if not (buffer := self.live.get(address) or self.constants.get(address)):
+            self.kept.append(value)
+            buffer = self.constants[address] = self.tape.constant(_whole(value))
+        return View(buffer, int(value.storage_offset()), tuple(value.shape), value.stride())
+
+    def when(self, condition: Tensor, action: Callable[[], object]) -> None:
+        self.tape.jump_unless(self.view(condition), after := Label())
+        action()
+        self.tape.steps.append(after)
+
+    def repeat(self, body: Callable[[], object]) -> None:
+        """Until the body calls `leave`. Only the inputs last from one round to the next."""
+        self.tape.steps.append(start := Label())
+        body()
+        self.tape.jump_unless(self.tape.number(0), start)
+        self.tape.steps.append(self.end)
+
+    def leave(self) -> None:
+        self.tape.jump_unless(self.tape.number(0), self.end)
+
+    def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kind, options = _kind(operation), dict(kwargs or {})
+        if kind.reads_nothing:
+            result = operation(*args, **options)
+            if "empty" in kind.name:
+                self.kept.append(result)
+                self.blank.add(_address(result))
+            return result
+        written = [options.pop(name) for name in kind.results] if kind.results else list(args[: kind.in_place])
+        read = [each for arg in args for each in (arg if isinstance(arg, list | tuple) else (arg,))]
+        if not any(isinstance(each, Tensor) and _address(each) in self.live for each in (*read, *written)):
+            for address in map(_address, written):
+                self.constants.pop(address, None)
+                self.blank.discard(address)
+            return operation(*args, **(kwargs or {}))
+        if kind.name not in RULES:
+            raise UnknownOperation(kind.name)
+
+        for tensor in written:
+            self._bring_to_life(tensor)
+        arguments, result = self.view(args), operation(*args, **(kwargs or {}))
+        for tensor in () if written else result if isinstance(result, tuple) else (result,):
+            self.kept.append(tensor)
+            self.live[_address(tensor)] = Buffer(tensor.untyped_storage().nbytes() // tensor.element_size())
+        try:
+            RULES[kind.name](self.tape, self.view(result), *arguments, **options)
+        except TypeError as error:
+            raise UnknownOperation(f"{kind.name} with these arguments") from error
+        return result
+
+    def _bring_to_life(self, tensor: Tensor) -> None:
+        """Constant memory that live data is written into must be set up anew for each problem."""
+        if (address := _address(tensor)) in self.live:
+            return
+        values = _whole(tensor)
+        whole = View.new(values.shape)
+        if address not in self.blank and len(values):
+            self.tape.copy(whole, float(values[0]) if torch.all(values == values[0]) else self.view(values))
+        self.kept.append(tensor)
+        self.live[address] = whole.buffer

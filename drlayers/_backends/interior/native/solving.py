@@ -1,0 +1,65 @@
+"""The loop of method/loop.py as it runs for one problem, with its branches on the tape."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...._records import map_tensors
+from ...guards import is_observed
+from ...settings import Settings
+from ..control import when
+from ..method.loop import ARRIVED, Outcome, advance, is_final, judge, measure
+from ..method.newton import Iterate, NewtonSystem, Problem
+from .replay import native_kernels, replayed
+
+if TYPE_CHECKING:
+    from .recorder import Recorder
+
+
+class Progress(NamedTuple):
+    """What lasts from one iteration to the next besides the iterate. Each is (B, 1, 1)."""
+
+    stride: Tensor
+    iterations_left: Tensor
+    value: Tensor
+    gap: Tensor
+    status: Tensor
+
+
+def is_possible(like: Tensor, settings: Settings) -> bool:
+    """A line for each iteration needs Python, and so does whatever watches torch's operations."""
+    wanted = settings.native and not settings.verbose and like.device.type == "cpu"
+    return wanted and not is_observed() and native_kernels() is not None
+
+
+def run(problem: Problem, iterate: Iterate, settings: Settings) -> Outcome | None:
+    ones = torch.ones_like(problem.drift)
+    first = Progress(ones, ones * settings.max_iterations, ones, ones, ones)
+    if not (result := replayed(_solve, problem, iterate, first, settings.tolerance, steered=True)):
+        return None
+    iterate, last = result
+    iterations = (settings.max_iterations - last.iterations_left).flatten().long()
+    items = torch.arange(len(ones), device=ones.device)
+    return Outcome(iterate, last.value, last.gap, last.status.flatten().long(), iterations, items)
+
+
+def _solve(
+    recorder: "Recorder", problem: Problem, iterate: Iterate, progress: Progress, tolerance: float
+) -> tuple[Iterate, Progress]:
+    def iteration() -> None:
+        system, last = NewtonSystem(problem, iterate), progress.iterations_left == 0
+        residuals, gap, value, goal = measure(system, problem.smoothing, tolerance)
+
+        def leave_if_done() -> None:
+            status = judge(system, residuals, gap, goal, problem.smoothing is not None, tolerance)
+            map_tensors(Tensor.copy_, (progress.value, progress.gap, progress.status), (value, gap, status))
+            when(is_final(status) | last, recorder.leave)
+
+        when(~(gap > ARRIVED * goal) | last, leave_if_done)
+        following = advance(system, residuals, gap, goal, progress.stride, predict=True)
+        map_tensors(Tensor.copy_, (iterate, progress.stride), following)
+        progress.iterations_left.sub_(1)
+
+    recorder.repeat(iteration)
+    return iterate, progress

@@ -1,0 +1,196 @@
+"""Instructions on strided views of one arena, and the passes that make them ready to run. See cpp/tape.hpp."""
+
+import math
+import struct
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from itertools import product
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+INSTRUCTION = struct.Struct("26i2d")
+LINE = 8  # doubles in a cache line, to which every buffer is aligned
+# These write to their other operands too.
+FACTORISATIONS = ("CHOLESKY", "EIGEN")
+
+Shape = tuple[int, ...]
+
+
+class Buffer:
+    """A stretch of the arena. One that is not pinned shares its place with others that it never meets."""
+
+    __slots__ = ("offset", "pinned", "size")
+
+    def __init__(self, size: int, pinned: bool = False) -> None:
+        self.size, self.pinned, self.offset = size, pinned, 0
+
+
+class View(NamedTuple):
+    buffer: Buffer
+    offset: int
+    shape: Shape
+    strides: Shape
+
+    @staticmethod
+    def new(shape: Sequence[int], pinned: bool = False) -> "View":
+        strides = tuple(math.prod(shape[dim + 1 :]) for dim in range(len(shape)))
+        return View(Buffer(math.prod(shape), pinned), 0, tuple(shape), strides)
+
+    def strides_in(self, shape: Shape) -> Shape:
+        """Its strides when it is broadcast to this shape."""
+        if self.shape == shape:
+            return self.strides
+        own = (0 if size == 1 else stride for size, stride in zip(self.shape, self.strides, strict=True))
+        return (*(0,) * (len(shape) - len(self.shape)), *own)
+
+    def expanded(self, shape: Shape) -> "View":
+        return View(self.buffer, self.offset, shape, self.strides_in(shape))
+
+    def picked(self, *dims: int | None) -> "View":
+        """These dimensions in this order, with a new one for each None."""
+        shape = tuple(1 if dim is None else self.shape[dim] for dim in dims)
+        return View(self.buffer, self.offset, shape, tuple(0 if dim is None else self.strides[dim] for dim in dims))
+
+    def transposed(self) -> "View":
+        return self.picked(*range(len(self.shape) - 2), -1, -2)
+
+    def narrowed(self, dim: int, start: int, length: int, step: int = 1) -> "View":
+        shape, strides = list(self.shape), list(self.strides)
+        shape[dim], strides[dim] = length, step * strides[dim]
+        return View(self.buffer, self.offset + start * self.strides[dim], tuple(shape), tuple(strides))
+
+
+class Loop(NamedTuple):
+    size: int
+    strides: Shape  # of each operand
+
+
+class Label:
+    """A place in the tape, for jumps."""
+
+    index = 0
+
+
+class Instruction(NamedTuple):
+    operation: str
+    loops: list[Loop]  # at least the kernel's two, which come last
+    operands: Sequence[View]  # the result comes first
+    extra: int | Label = 0
+    alpha: float = 1.0
+    beta: float = 0.0
+
+
+def loops_over(shape: Shape, views: Sequence[View]) -> list[Loop]:
+    return list(map(Loop, shape, zip(*(view.strides_in(shape) for view in views), strict=True)))
+
+
+def merged(loops: Iterable[Loop], lead: int = 0) -> list[Loop]:
+    """As few loops as visit the same entries, in the order in which the leading operand's lie in memory."""
+    result: list[Loop] = []
+    for loop in sorted((loop for loop in loops if loop.size != 1), key=lambda loop: -loop.strides[lead]):
+        if result and result[-1].strides == tuple(loop.size * stride for stride in loop.strides):
+            result[-1] = Loop(result[-1].size * loop.size, loop.strides)
+        else:
+            result.append(loop)
+    return result
+
+
+class Tape:
+    def __init__(self) -> None:
+        self.steps: list[Instruction | Label] = []
+        self.constants: dict[Buffer, Tensor] = {}
+        self.numbers, self.number_places = Buffer(0, pinned=True), dict[float, int]()
+
+    def number(self, value: float) -> View:
+        place = self.number_places.setdefault(float(value), len(self.number_places))
+        return View(self.numbers, place, (), ())
+
+    def constant(self, values: Tensor) -> Buffer:
+        buffer = Buffer(len(values), pinned=True)
+        self.constants[buffer] = values.to(torch.float64, copy=True)
+        return buffer
+
+    def add(
+        self,
+        operation: str,
+        loops: list[Loop],
+        operands: Sequence[View],
+        extra: int | Label = 0,
+        alpha: float = 1.0,
+        beta: float = 0.0,
+    ) -> None:
+        if all(loop.size for loop in loops):
+            self.steps.append(Instruction(operation, loops, operands, extra, alpha, beta))
+
+    def jump_unless(self, condition: View, label: Label) -> None:
+        self.add("JUMP_UNLESS", [], (self.number(0), condition), label)
+
+    def finished(self, operations: Sequence[str], pinned: Iterable[Buffer]) -> tuple[bytes, dict[Buffer, Tensor], int]:
+        """The code, the constants and the arena's size. Every buffer now has its offset."""
+        steps, used = _needed(self.steps)
+        self.numbers.size = len(self.number_places)
+        constants = {buffer: values for buffer, values in self.constants.items() if buffer in used}
+        constants[self.numbers] = torch.tensor(list(self.number_places), dtype=torch.float64, device="cpu")
+        size = _allocate(steps, [*pinned, *constants])
+        return _encoded(steps, {name: code for code, name in enumerate(operations)}), constants, size
+
+
+def _needed(steps: list[Instruction | Label]) -> tuple[list[Instruction | Label], set[Buffer]]:
+    """The steps that lead to a pinned buffer, and the buffers that they use."""
+    kept, used = [], set[Buffer]()
+    for step in reversed(steps):
+        if isinstance(step, Instruction):
+            written = step.operands if step.operation in FACTORISATIONS else step.operands[:1]
+            if not any(view.buffer.pinned or view.buffer in used for view in written):
+                continue
+            used.update(view.buffer for view in step.operands)
+        kept.append(step)
+    return kept[::-1], used
+
+
+def _allocate(steps: list[Instruction | Label], pinned: list[Buffer]) -> int:
+    """A buffer takes the place of its size that fell free last, which is still in the cache."""
+    instructions, end = [step for step in steps if isinstance(step, Instruction)], 0
+    last_use = {view.buffer: step for step in instructions for view in step.operands}
+    free, placed = defaultdict[int, list[int]](list), set[Buffer]()
+
+    def place(buffer: Buffer) -> None:
+        nonlocal end
+        lines = -(-buffer.size // LINE)
+        buffer.offset, end = (free[lines].pop(), end) if free[lines] else (end, end + lines * LINE)
+        placed.add(buffer)
+
+    for buffer in pinned:
+        place(buffer)
+    for step in instructions:
+        buffers = dict.fromkeys(view.buffer for view in step.operands)
+        for buffer in buffers:
+            if buffer not in placed:
+                place(buffer)
+        for buffer in buffers:
+            if last_use[buffer] is step and not buffer.pinned:
+                free[-(-buffer.size // LINE)].append(buffer.offset)
+    return end
+
+
+def _encoded(steps: list[Instruction | Label], codes: dict[str, int]) -> bytes:
+    """An instruction has four loops. Any further ones are unrolled."""
+    count, code = 0, []
+    for step in steps:
+        if isinstance(step, Label):
+            step.index = count
+        else:
+            count += math.prod(loop.size for loop in step.loops[:-4])
+    for operation, loops, operands, extra, alpha, beta in (step for step in steps if isinstance(step, Instruction)):
+        outer, inner = loops[:-4], [Loop(1, (0,) * len(operands))] * (4 - len(loops)) + loops[-4:]
+        sizes, strides = zip(*inner, strict=True)
+        head = [codes[operation], *sizes, extra.index if isinstance(extra, Label) else extra]
+        for indices in product(*(range(loop.size) for loop in outer)):
+            fields = head.copy()
+            for place, (view, own) in enumerate(zip(operands, zip(*strides, strict=True), strict=True)):
+                shift = sum(at * loop.strides[place] for at, loop in zip(indices, outer, strict=True)) if outer else 0
+                fields += (view.buffer.offset + view.offset + shift, *own)
+            code.append(INSTRUCTION.pack(*fields, *(0,) * (26 - len(fields)), alpha, beta))
+    return b"".join(code)
