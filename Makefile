@@ -2,8 +2,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+NATIVE := $(wildcard drlayers/_backends/interior/native/cpp/*)
 
-.PHONY: run test test-oldest lint docs wheel
+.PHONY: run test test-oldest test-sanitized lint docs wheel
 
 run: .venv/installed
 	$(BIN)/drlayers $(ARGS)
@@ -14,6 +15,9 @@ test: .venv/installed-dev
 test-oldest: .venv-oldest/installed
 	.venv-oldest/bin/pytest --numprocesses 2 $(ARGS)
 
+test-sanitized: .venv/installed-dev
+	.ci/sanitize $(ARGS)
+
 docs: .venv/installed-dev
 	$(BIN)/mkdocs build --quiet
 
@@ -21,12 +25,15 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
+	$(CXX) -std=c++17 -O2 -fopenmp-simd -Wall -Wextra -Werror -c -o /dev/null $(filter %.cpp,$(NATIVE)) \
+		-isystem $$($(BIN)/python -c "import sysconfig; print(sysconfig.get_path('include'))")
 
 wheel: .venv/installed
 	rm -rf build dist
 	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir dist .
 
-.venv/installed: pyproject.toml constraints.txt
+.venv/installed: pyproject.toml setup.py constraints.txt $(NATIVE)
 	$(PYTHON) -m venv .venv
 	$(INSTALL) --editable .
 	touch $@
@@ -35,7 +42,7 @@ wheel: .venv/installed
 	$(INSTALL) --editable '.[dev]'
 	touch $@
 
-.venv-oldest/installed: pyproject.toml constraints-oldest.txt
+.venv-oldest/installed: pyproject.toml setup.py constraints-oldest.txt $(NATIVE)
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/python -m pip install --quiet --constraint constraints-oldest.txt --editable '.[test]'
 	touch $@

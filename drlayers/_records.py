@@ -11,12 +11,13 @@ Record = TypeVar("Record")
 
 def map_leaves(function: Callable[..., Any], record: Record, kind: type, *others: Any) -> Record:
     """Apply `function` to each field of this kind in `record`, with the fields in the same place in `others`."""
-    if isinstance(record, kind):
-        return function(record, *others)
-    if isinstance(record, tuple):
+    if not isinstance(record, tuple):
+        return function(record, *others) if isinstance(record, kind) else record
+    if others:
         fields = [map_leaves(function, field, kind, *rest) for field, *rest in zip(record, *others, strict=True)]
-        return cast(Record, type(record)(*fields) if hasattr(record, "_fields") else tuple(fields))
-    return record
+    else:  # a call for each leaf would be felt in a small solve
+        fields = [function(field) if type(field) is kind else map_leaves(function, field, kind) for field in record]
+    return cast(Record, tuple.__new__(type(record), fields))
 
 
 def leaves_of(record: Any, kind: type) -> list[Any]:

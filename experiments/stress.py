@@ -7,14 +7,14 @@ import numpy as np
 from tqdm import tqdm
 
 import drlayers as dr
-from drlayers.extend import number
+from drlayers.extend import choice, number
 
 from .helpers.building import Config, counts
 from .helpers.reports import files
 from .helpers.reports.journal import Journal
 from .helpers.reports.text import table
 from .helpers.stressing.cases import Array, draw
-from .helpers.stressing.checks import AGREEMENT, GRADIENT_ERROR, check
+from .helpers.stressing.checks import AGREEMENT, GRADIENT_ERROR, PATH_AGREEMENT, PATHS, check, path_errors
 
 BATCH = 25
 FAULTS = ("failed", "non-finite gradients", "disagree", "wrong gradients")
@@ -51,34 +51,53 @@ def _totals(batches: list[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
+def _path_totals(batches: list[dict[str, Any]], path: str, smoothed: bool) -> dict[str, Any]:
+    pairs = [pair for batch in batches if batch.get("smoothed") == smoothed for pair in batch["paths"].get(path, [])]
+    values, slopes = np.array(pairs, dtype=float).reshape(-1, 2).T
+    return {
+        "problems": len(values),
+        "failed": int(np.isnan(values).sum()),
+        "disagree": int((values > PATH_AGREEMENT).sum()),
+        "largest error": float(np.nanmax(values, initial=0)),
+        "other gradients": int((~(slopes <= GRADIENT_ERROR)).sum()),
+        "largest gradient error": float(np.nanmax(slopes, initial=0)),
+    }
+
+
+def _table(name: str, rows: dict[str, dict[str, Any]]) -> str:
+    return table([name, *next(iter(rows.values()))], [[label, *each.values()] for label, each in rows.items()])
+
+
 def run(config: Config, folder: Path) -> float:
     problems, compared = counts(config, problems=1, compared=0)
     differenced = number("experiment.differenced", config["experiment"]["differenced"], 0, 1)
     paths = [str(path) for path in np.atleast_1d(config["experiment"]["files"])]
+    against = [choice("experiment.against", path, PATHS) for path in config["experiment"].get("against", [])]
     journal = Journal(folder, {key: config[key] for key in ("seed", "experiment", "backend")})
     tables, starts = _tables(paths), range(0, problems, BATCH)
     shares = [len(share) for share in np.array_split(range(min(compared, problems)), len(starts))]
-    options = {"backend": config["backend"]["name"], } | {
-        name: value for name, value in config["backend"].items() if name in ("newton", "native")
-    }
+    options = {
+        "backend": config["backend"]["name"],
+    } | {name: value for name, value in config["backend"].items() if name in ("newton", "native")}
     print(journal.status(), flush=True)
     for index, start in enumerate(tqdm(starts, "Stress", unit="batch", disable=not config["progress"])):
         if str(index) not in journal.units:
             batch = draw(config["seed"], index, min(BATCH, problems - start), tables)
             chosen = np.random.default_rng([config["seed"], index, 1]).random() < differenced
-            journal.add(str(index), check(batch, config["device"], shares[index], BATCH * chosen, **options))
+            result = check(batch, config["device"], shares[index], BATCH * chosen, **options)
+            errors = {path: path_errors(batch, config["device"], options, path) for path in against}
+            journal.add(str(index), result | {"paths": errors, "smoothed": batch.smoothing > 0})
     batches = list(journal.units.values())
     names = dict.fromkeys(batch["set"] for batch in batches)
     totals = {name: _totals([batch for batch in batches if batch["set"] == name]) for name in names} | {
         "All": _totals(batches)
     }
     failures = [f"batch {index}, {text}" for index, batch in journal.units.items() for text in batch["failed"]]
-    objective = sum(totals["All"][key] for key in FAULTS)
-    files.write_json(
-        folder / "result.json", {"objective": objective, "sets": totals, "failures": failures, "config": config}
-    )
-    print(
-        table(["Set", *totals["All"]], [[name, *each.values()] for name, each in totals.items()]), *failures, sep="\n"
-    )
+    kinds = {"exact": False, "smoothed": True}
+    others = {f"{path}, {kind}": _path_totals(batches, path, kinds[kind]) for path in against for kind in kinds}
+    objective = sum(each.get(key, 0) for each in (totals["All"], *others.values()) for key in FAULTS)
+    content = {"objective": objective, "sets": totals, "paths": others, "failures": failures, "config": config}
+    files.write_json(folder / "result.json", content)
+    print(_table("Set", totals), *failures, *[f"\n{_table('Against', others)}" for _ in against[:1]], sep="\n")
     print(f"\nWrote result.json to {folder}")
     return objective

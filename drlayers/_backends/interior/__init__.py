@@ -83,7 +83,9 @@ def _outcome(problem: Problem, settings: Settings, earlier: Iterate | None) -> t
     start = natively(settings.native, Problem.start, problem)
     if not earlier or not (warm := warmed(problem, start, earlier, settings.native)):
         return _run(problem, start, settings)
-    outcome, native = _run(problem, warm, settings._replace(max_iterations=min(settings.max_iterations, WARM_ITERATIONS)))
+    outcome, native = _run(
+        problem, warm, settings._replace(max_iterations=min(settings.max_iterations, WARM_ITERATIONS))
+    )
     if len(failed := (outcome.status != Status.SOLVED).nonzero()[:, 0]):
         again, _ = _run(select(problem, failed), select(start, failed), settings)
         again = again._replace(iterations=again.iterations + outcome.iterations[failed])

@@ -43,6 +43,10 @@ class Context(NamedTuple):
     multiples: Tensor | None = None
 
 
+def least_radius(context: Context) -> float:
+    return max(LEAST_RADIUS, LEAST_SMOOTHED_RADIUS * context.smoothing)
+
+
 class AmbiguitySet(Component):
     """A set of distributions near the samples. A subclass must define `attach`, and the other hooks are optional."""
 
@@ -80,9 +84,7 @@ class TransportSet(AmbiguitySet):
     def scaled_radius(self, context: Context) -> Tensor:
         """The radius in the program's units, (B,)."""
         self.require(context.values, "radius")
-        return (context.values["radius"] / context.units.spread).clamp_min(
-            max(LEAST_RADIUS, LEAST_SMOOTHED_RADIUS * context.smoothing)
-        )
+        return (context.values["radius"] / context.units.spread).clamp_min(least_radius(context))
 
     _set_metric, _radius = set_metric, scaled_radius  # as the first release's manual calls them
 

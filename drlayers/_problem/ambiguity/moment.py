@@ -11,7 +11,7 @@ from ..._types import Numeric
 from ..domains import AtLeast
 from ..program import Answer, MomentBound, Program, Transport, identity
 from ..units import or_one
-from .base import LEAST_RADIUS, AmbiguitySet, Context
+from .base import AmbiguitySet, Context, least_radius
 from .second_moment import MOMENT_DOMAINS, gamma_range, moment_bound, moment_price, refuse_idle_gamma, slack_radius
 
 
@@ -48,7 +48,7 @@ class Moment(AmbiguitySet):
         self.require(context.values, "mean_radius")
         bound = moment_bound(program, context)
         # The second moment already keeps the whitened mean within one, so a larger γ0 changes nothing.
-        reach = context.values["mean_radius"].clamp(LEAST_RADIUS**2, 4.0).sqrt()
+        reach = context.values["mean_radius"].clamp(least_radius(context) ** 2, 4.0).sqrt()
         # What is left of the samples is one at m0.
         program = program._replace(
             samples=torch.zeros_like(program.samples[:, :1]), weights=torch.ones_like(program.weights[:, :1])
@@ -109,7 +109,10 @@ def _along_one_slope(program: Program, bound: MomentBound, reach: Tensor, multip
     fees, deviation, mean_price, length, price = added.split([count, 1, 1, 1, 1], 1)
     slope, multiples = _common_slope(program, multiples)
     whitened = torch.cat([deviation, _root(bound) @ bound.factor.mT @ slope], 1)
-    unpaid = multiples[..., None] * deviation - mean_price
+    # A piece far below the others may take a fee as large, so that is the unit of its fee.
+    constants = program.pieces.detach()[:, :, 0, :1]
+    depths = 1 + constants.amax(1, keepdim=True) - constants
+    unpaid = (multiples[..., None] * deviation - mean_price) / depths.sqrt()
     cones = [
         whitened[:, None],
         torch.cat([length, mean_price], 1)[:, None],
@@ -118,6 +121,6 @@ def _along_one_slope(program: Program, bound: MomentBound, reach: Tensor, multip
     size = max(3, whitened.shape[1])
     return program._replace(
         cost=program.cost + price[:, 0] + reach[:, None] * length[:, 0],
-        pieces=program.pieces + pad(fees[:, :, None], (0, 0, 0, slope.shape[1])),
+        pieces=program.pieces + pad((fees * depths)[:, :, None], (0, 0, 0, slope.shape[1])),
         cones=torch.cat([pad(cone, (0, 0, 0, size - cone.shape[2])) for cone in cones], 1),
     )

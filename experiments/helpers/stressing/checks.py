@@ -1,4 +1,4 @@
-"""Solving one batch of the stress run, and checking it three ways: constraints, plain cvxpy and differences."""
+"""Solving one batch of the stress run, and checking it by constraints, cvxpy, differences and other paths."""
 
 import math
 import warnings
@@ -15,6 +15,8 @@ from .cases import Array, Batch
 
 # Each is relative to the problem's own scale.
 FEASIBILITY, AGREEMENT, GRADIENT_ERROR = 2e-6, 1e-4, 1e-3
+PATH_AGREEMENT = 1e-6
+PATHS: dict[str, dict[str, Any]] = {"tensor": {"native": False}, "matrix_free": {"newton": "matrix_free"}}
 # Of the differences. The next is tried where curvature or rounding spoils one.
 STEPS = (1e-5, 1e-6, 1e-4, 1e-7, 1e-3, 1e-8)
 
@@ -96,28 +98,48 @@ def _direction(batch: Batch, inputs: dict[str, Tensor]) -> dict[str, Tensor]:
     return moves
 
 
+class Line:
+    """A batch's decisions and values, each in its own scale, as its inputs move along one direction."""
+
+    def __init__(self, batch: Batch, device: str, options: dict[str, Any]) -> None:
+        self.batch, self.options, self.inputs = batch, options, _inputs(batch, device)
+        self.direction, self.sizes = _direction(batch, self.inputs), torch.tensor(batch.sizes, device=device)
+        self.scales = self.sizes.new_tensor([_loss_scale(batch, item) for item in range(len(self.sizes))])
+        step, self.items = torch.zeros_like(self.sizes).requires_grad_(), torch.arange(len(self.sizes), device=device)
+        here = self.outputs(step, self.items)
+        self.mix = torch.linspace(1, 3, here.shape[1], dtype=here.dtype, device=device).exp().cos()
+        self.values, (self.slopes,) = here[:, -1].detach(), torch.autograd.grad((here @ self.mix).sum(), step)
+
+    def outputs(self, step: Tensor, items: Tensor) -> Tensor:
+        moved = {name: value[items] for name, value in self.inputs.items()}
+        for name, move in self.direction.items():
+            moved[name] = moved[name] + step.view(-1, *[1] * (move.ndim - 1)) * move[items]
+        solution = _solution(self.batch, moved, self.options)
+        return (
+            torch.cat([solution.decision, (solution.value / self.scales[items])[:, None]], 1) / self.sizes[items, None]
+        )
+
+
+def path_errors(batch: Batch, device: str, options: dict[str, Any], path: str) -> list[tuple[float, float]]:
+    """How far another path's values and derivatives lie from these options'. A failure is NaN."""
+    if path == "matrix_free" and not (
+        batch.ambiguity in ("LinearCRSO", "Moment") and batch.options.get("norm", 2) == 2
+    ):
+        return []
+    own, other = Line(batch, device, options), Line(batch, device, options | PATHS[path])
+    values = (own.values - other.values).abs() / own.values.abs().clamp_min(1)
+    slopes = (own.slopes - other.slopes).abs() / own.slopes.abs().clamp_min(1)
+    return list(zip(values.tolist(), slopes.tolist(), strict=True))
+
+
 def gradient_errors(batch: Batch, device: str, options: dict[str, Any]) -> list[float]:
     """Of a smoothed batch: the derivative of a mix of the decision and the value, against central differences."""
-    inputs = _inputs(batch, device)
-    direction, sizes = _direction(batch, inputs), torch.tensor(batch.sizes, device=device)
-    scales = sizes.new_tensor([_loss_scale(batch, item) for item in range(len(sizes))])
-
-    def outputs(step: Tensor, items: Tensor) -> Tensor:
-        moved = {name: value[items] for name, value in inputs.items()}
-        moved |= {
-            name: moved[name] + step.view(-1, *[1] * (move.ndim - 1)) * move[items] for name, move in direction.items()
-        }
-        solution = _solution(batch, moved, options)
-        return torch.cat([solution.decision, (solution.value / scales[items])[:, None]], 1) / sizes[items, None]
-
-    step, items = torch.zeros_like(sizes).requires_grad_(), torch.arange(len(sizes), device=device)
-    here = outputs(step, items)
-    mix = torch.linspace(1, 3, here.shape[1], dtype=here.dtype, device=device).exp().cos()
-    (found,) = torch.autograd.grad((here @ mix).sum(), step)
+    line = Line(batch, device, options)
+    outputs, mix, found, items = line.outputs, line.mix, line.slopes, line.items
     errors = torch.full_like(found, math.inf)
     for length in STEPS:
         if len(items := items[~(errors[items] <= GRADIENT_ERROR)]):
-            steps = torch.full_like(sizes[items], length)
+            steps = torch.full_like(found[items], length)
             quotient = (outputs(steps, items) - outputs(-steps, items)) / (2 * length)
             # The inputs change by their own size, so a derivative below a hundredth of the outputs' is as good as none.
             error = (found[items] - quotient @ mix).abs() / (quotient * mix).norm(dim=1).clamp_min(0.01)

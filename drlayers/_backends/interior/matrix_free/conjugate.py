@@ -53,6 +53,8 @@ class ConjugateGradients:
             self._take_high_rank()
         else:
             self._take(LowRank(operator, self.stiff[:, -allowance.directions :]))
+        # A direction of v may have less curvature than rounding leaves. The operator must take it as the core does.
+        self.regularised = own + self.levels[-1][1].regularisation(own.shape[1]).diag_embed()
 
     def _take(self, *preconditioners: Preconditioner) -> None:
         self.levels = [(each, Factored(each.core(), self.own, self.equalities)) for each in preconditioners]
@@ -70,7 +72,7 @@ class ConjugateGradients:
 
     def _multiply(self, change: Tensor) -> Tensor:
         product, count = self.operator.multiply(change), self.own.shape[1]
-        product[:, :count].baddbmm_(self.own, change[:, :count])
+        product[:, :count].baddbmm_(self.regularised, change[:, :count])
         return product
 
     def _precondition(self, residual: Tensor, unmet: Tensor) -> tuple[Tensor, Tensor]:

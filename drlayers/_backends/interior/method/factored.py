@@ -17,13 +17,19 @@ class Factored:
         """`matrix` is the adversary's part, and is overwritten. `own` and `equalities` are the decision's, in v."""
         count = own.shape[1]
         matrix[:, :count, :count].add_(own)
-        matrix.diagonal(dim1=1, dim2=2).mul_(1 + REGULARISATION).add_(1e-30)
+        self.diagonal = matrix.diagonal(dim1=1, dim2=2)
+        self.plain_diagonal = self.diagonal.clone()
+        self.diagonal.mul_(1 + REGULARISATION).add_(1e-30)
         self.root = definite_root(matrix)
         padded = pad(equalities, (0, matrix.shape[1] - count)).mT
         self.border = torch.linalg.solve_triangular(self.root, padded, upper=False)
         coupling = self.border.mT.bmm(self.border)
         coupling.diagonal(dim1=1, dim2=2).mul_(1 + 1e-13).add_(EQUALITY_REGULARISATION)
         self.coupling_root = torch.linalg.cholesky_ex(coupling).L
+
+    def regularisation(self, count: int) -> Tensor:
+        """What was added to the first entries of the diagonal."""
+        return (self.diagonal - self.plain_diagonal)[:, :count]
 
     def solve(self, rhs: Tensor, unmet: Tensor, rough: bool = False) -> tuple[Tensor, Tensor]:
         """θ and x with M·θ − Aᵀx = rhs and A·θ = −unmet."""

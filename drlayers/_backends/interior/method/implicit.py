@@ -40,14 +40,21 @@ class Implicit(torch.autograd.Function):
         (solved, *data), (layout, iterate, native) = ctx.saved_tensors, ctx.kept
         needed, items = ctx.needs_input_grad[3:], solved.nonzero()[:, 0]
         if len(items) == 0:
-            return None, None, None, *(torch.zeros_like(each) if need else None for each, need in zip(data, needed, strict=True))
+            return (
+                None,
+                None,
+                None,
+                *(torch.zeros_like(each) if need else None for each, need in zip(data, needed, strict=True)),
+            )
         given = with_tensors(layout, data), iterate, incoming
         if len(items) < len(solved):
             given = select(given, items)
         with nullcontext() if native else fitting_threads(iterate):
             gradients = natively(native, _gradients, *given, needed)
         if len(items) < len(solved):
-            gradients = map_tensors(lambda part, whole: torch.zeros_like(whole).index_put_((items,), part), gradients, data)
+            gradients = map_tensors(
+                lambda part, whole: torch.zeros_like(whole).index_put_((items,), part), gradients, data
+            )
         return None, None, None, *gradients
 
 

@@ -36,7 +36,9 @@ class Outcome(NamedTuple):
     items: Tensor  # each problem's place in the batch
 
 
-def measure(system: NewtonSystem, smoothing: Tensor | None, tolerance: float) -> tuple[Residuals, Tensor, Tensor, Tensor]:
+def measure(
+    system: NewtonSystem, smoothing: Tensor | None, tolerance: float
+) -> tuple[Residuals, Tensor, Tensor, Tensor]:
     """The residuals, the gap, the value, and the gap to end at."""
     residuals, gap = system.residuals(), system.gap()
     value = system.value(gap)

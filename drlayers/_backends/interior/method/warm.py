@@ -22,7 +22,11 @@ def portable(problem: Problem, iterate: Iterate) -> Iterate:
 
 def warmed(problem: Problem, start: Iterate, earlier: Iterate, native: bool) -> Iterate | None:
     """None if the earlier solution is of another form."""
-    return natively(native, _warmed, problem, start, earlier) if _form(earlier) == _form(portable(problem, start)) else None
+    return (
+        natively(native, _warmed, problem, start, earlier)
+        if _form(earlier) == _form(portable(problem, start))
+        else None
+    )
 
 
 def _warmed(problem: Problem, start: Iterate, earlier: Iterate) -> Iterate:

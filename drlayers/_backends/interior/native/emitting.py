@@ -34,7 +34,12 @@ class Emitter(Tape):
 
     def multiply(self, out: View, left: Operand, right: Operand) -> None:
         self.map("MULTIPLY", out, left, right)
-        if isinstance(left, View) and isinstance(right, View) and out.buffer not in (left.buffer, right.buffer) and self.steps:
+        if (
+            isinstance(left, View)
+            and isinstance(right, View)
+            and out.buffer not in (left.buffer, right.buffer)
+            and self.steps
+        ):
             self.last_product = self.steps[-1], out, left, right
 
     def divide(self, out: View, left: Operand, right: Operand) -> None:
@@ -79,7 +84,9 @@ class Emitter(Tape):
         (_, rows, columns), inner, base = out.shape, left.shape[2], base.expanded(out.shape)
         direct, turned = _tile_cost(out, right, inner), _tile_cost(out.transposed(), left.transposed(), inner)
         along_inner = left.strides[2] == right.strides[1] == 1
-        if min(rows, columns, inner + 1) == 1 or (along_inner and rows * columns * (12 + inner / 4) < min(direct, turned)):
+        if min(rows, columns, inner + 1) == 1 or (
+            along_inner and rows * columns * (12 + inner / 4) < min(direct, turned)
+        ):
             factors = left.picked(0, 1, None, 2).expanded((*out.shape, inner)), right.picked(0, None, 2, 1)
             out, base = out.picked(0, 1, 2, None), base.picked(0, 1, 2, None)
             self.reduce("SUM_OF_PRODUCTS", out, (*factors, base), [3], alpha, beta)
@@ -102,4 +109,8 @@ def _tile_cost(out: View, right: View, inner: int) -> float:
     """About how many cycles the tiled product takes. It needs contiguous rows on the right, and prefers them in out."""
     _, rows, columns = out.shape
     one_by_one = columns % LINE if out.strides[2] == 1 else columns
-    return 0.7 * rows * inner * -(-columns // LINE) + 3 * rows * one_by_one + 1.5 * inner * columns * (right.strides[2] != 1)
+    return (
+        0.7 * rows * inner * -(-columns // LINE)
+        + 3 * rows * one_by_one
+        + 1.5 * inner * columns * (right.strides[2] != 1)
+    )

@@ -65,7 +65,9 @@ def _norm(tape: Emitter, out: View, values: View, order: float = 2, dims: Any = 
         tape.reduce("SUM_OF_PRODUCTS", kept, [values, values], dims)
         tape.map("ROOT", out, out)
     elif order in (1, math.inf):
-        (_sum if order == 1 else partial(_extreme, "LARGEST"))(tape, out, tape.computed("ABSOLUTE", values), dims, keepdim)
+        (_sum if order == 1 else partial(_extreme, "LARGEST"))(
+            tape, out, tape.computed("ABSOLUTE", values), dims, keepdim
+        )
     else:
         raise UnknownOperation(f"a norm of order {order}")
 
@@ -80,7 +82,9 @@ def _cat(tape: Emitter, out: View, parts: Sequence[View], dim: int = 0) -> None:
 def _repeat(tape: Emitter, out: View, values: View, counts: Sequence[int]) -> None:
     values = values.expanded((*(1,) * (len(counts) - len(values.shape)), *values.shape))
     shape = tuple(size for pair in zip(counts, values.shape, strict=True) for size in pair)
-    strides = tuple(step for size, stride in zip(values.shape, out.strides, strict=True) for step in (size * stride, stride))
+    strides = tuple(
+        step for size, stride in zip(values.shape, out.strides, strict=True) for step in (size * stride, stride)
+    )
     each = values.picked(*(pick for dim in range(len(counts)) for pick in (None, dim)))
     tape.copy(out._replace(shape=shape, strides=strides), each)
 

@@ -15,7 +15,7 @@ CPU_BATCH_BYTES = 4e8
 # From this order of Λ on, conjugate gradients are faster than a factorisation.
 LEAST_MATRIX_FREE = 30
 # Native code gains while a problem is near the caches. Past this size torch's own kernels are as fast.
-MOST_NATIVE_BYTES = 3e7
+MOST_NATIVE_BYTES = 2.5e7
 
 
 class Sizes(NamedTuple):

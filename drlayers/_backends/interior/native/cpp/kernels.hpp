@@ -35,6 +35,10 @@ struct Reader {
 // out = function(a, b, c), of which it uses the first `Count`.
 template <int W, int Count, class Function>
 void elementwise(Index rows, Index columns, Matrix out, Matrix a, Matrix b, Matrix c, Function function) {
+  if (rows * columns == 1) {  // a common case
+    *out.data = function(*a.data, *b.data, *c.data);
+    return;
+  }
   const bool contiguous = out.column_stride == 1 && (a.column_stride | b.column_stride | c.column_stride) <= 1;
   const Index whole = contiguous ? columns / W * W : 0;
   for (Index row = 0; row < rows; ++row) {
@@ -83,17 +87,20 @@ struct Result {
   template <int W>
   void put(Index row, Index column, Index count, const typename Lanes<W>::Vector& sums) const {
     typename Lanes<W>::Vector values = alpha * sums, given;
-    if (count >= W && out.column_stride == 1 && (beta == 0 || base.column_stride == 1)) {
-      if (beta != 0) {
-        std::memcpy(&given, &base(row, column), sizeof given);
-        values += beta * given;
-      }
+    const bool based = beta != 0 && base.column_stride == 1;
+    if (based) {
+      std::memcpy(&given, &base(row, column), sizeof given);
+      values += beta * given;
+    }
+    if (count >= W && out.column_stride == 1 && (based || beta == 0)) {
       std::memcpy(&out(row, column), &values, sizeof values);
       return;
     }
     double lanes[W];
-    std::memcpy(lanes, &sums, sizeof lanes);
-    for (Index lane = 0; lane < std::min<Index>(count, W); ++lane) put(row, column + lane, lanes[lane]);
+    std::memcpy(lanes, &values, sizeof lanes);
+    for (Index lane = 0; lane < std::min<Index>(count, W); ++lane) {
+      out(row, column + lane) = based || beta == 0 ? lanes[lane] : lanes[lane] + beta * base(row, column + lane);
+    }
   }
 
   Result transposed() const { return {out.transposed(), base.transposed(), alpha, beta}; }
@@ -105,6 +112,7 @@ void side_by_side(Index row, Index rows, Index columns, const Result& across, Ma
   typename Lanes<W>::Vector sums[Width] = {}, left, right;
   const double *x = &a(row, 0), *y = &b(row, 0);
   for (Index at = 0; at < columns; ++at, x += a.column_stride, y += b.column_stride) {
+#pragma GCC unroll 8
     for (int part = 0; part < Width; ++part) {
       std::memcpy(&left, x + part * W, sizeof left);
       if constexpr (Shared) {
@@ -115,6 +123,7 @@ void side_by_side(Index row, Index rows, Index columns, const Result& across, Ma
       }
     }
   }
+#pragma GCC unroll 8
   for (int part = 0; part < Width; ++part) across.put<W>(0, row + part * W, rows - row - part * W, sums[part]);
 }
 
@@ -161,12 +170,17 @@ void tile(Index row, Index column, Index columns, Index inner, const Result& res
   typename Lanes<W>::Vector sums[Height][Width] = {}, right[Width];
   const double *x = &a(row, 0), *y = &b(0, column);
   for (Index at = 0; at < inner; ++at, x += a.column_stride, y += b.row_stride) {
+#pragma GCC unroll 8
     for (int part = 0; part < Width; ++part) std::memcpy(&right[part], y + part * W, sizeof right[part]);
+#pragma GCC unroll 8
     for (int down = 0; down < Height; ++down) {
+#pragma GCC unroll 8
       for (int part = 0; part < Width; ++part) sums[down][part] += right[part] * x[down * a.row_stride];
     }
   }
+#pragma GCC unroll 8
   for (int down = 0; down < Height; ++down) {
+#pragma GCC unroll 8
     for (int part = 0; part < Width; ++part) {
       result.put<W>(row + down, column + part * W, columns - column - part * W, sums[down][part]);
     }

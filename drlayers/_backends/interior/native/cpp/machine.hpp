@@ -82,9 +82,9 @@ struct Machine {
 };
 
 // Flattening compiles every kernel anew inside each of these, for its own instruction set.
-#define DRLAYERS_MACHINE(name, width, ...)                                                                      \
+#define DRLAYERS_MACHINE(name, width, ...)                                                              \
   __attribute__((__VA_ARGS__)) inline void name(const Instruction* code, Index length, double* arena) { \
-    run<width>(code, length, arena);                                                                            \
+    run<width>(code, length, arena);                                                                    \
   }
 DRLAYERS_MACHINE(portable, 2, flatten)
 #ifdef __x86_64__

@@ -1,4 +1,5 @@
-// The Python module: it replays a tape for each problem of a batch. It uses Python's stable interface and none of torch.
+// The Python module: it replays a tape for each problem of a batch. It uses Python's stable interface and none of
+// torch.
 #define Py_LIMITED_API 0x030B0000
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
