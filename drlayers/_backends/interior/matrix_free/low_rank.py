@@ -12,7 +12,7 @@ from ..algebra import finite, symmetric
 from .operator import Operator
 
 # A direction is stiff if its curvature is this many times the median, or that many times the barrier's.
-ABOVE_MEDIAN, ABOVE_BARRIER = 2.0, 60.0
+ABOVE_MEDIAN, ABOVE_BARRIER = 8.0, 100.0
 
 
 def stiff_directions(operator: Operator) -> Tensor:
