@@ -56,6 +56,18 @@ def moment_bound(program: Program, context: Context) -> MomentBound:
     return MomentBound(factor, bound, whitener)
 
 
+def first_order_root(bound: MomentBound) -> Tensor:
+    """The square root of the whitened bound, which is the identity but for its derivative."""
+    return (bound.bound + identity(bound.bound.shape[1], bound.bound)) / 2
+
+
+def at_the_centre(program: Program) -> Program:
+    """With one sample at m0, for a set that knows the samples only by their moments."""
+    return program._replace(
+        samples=torch.zeros_like(program.samples[:, :1]), weights=torch.ones_like(program.weights[:, :1])
+    )
+
+
 def _roots(squares: Tensor, kept: Tensor) -> tuple[Tensor, Tensor]:
     roots = torch.where(kept, squares, 1.0).sqrt()
     return roots * kept, kept / roots

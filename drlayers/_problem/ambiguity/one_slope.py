@@ -1,0 +1,54 @@
+"""The moment set against a loss whose slopes are multiples s_j of one vector g, as a portfolio's are.
+
+Only u = gᵀ(ξ − m0)/σ matters then, with σ² = gᵀΣ0·g, and its set is the same one on a line: |Eu| ≤ √γ0, Eu² ≤ 1.
+With the prices m of its mean and Λ of its second moment, piece j pays the fee (s_j·σ − m)²/4Λ. That is a second-order
+cone program, whatever the number of coordinates.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..program import Answer, Program
+from ..units import or_one
+from .base import Context
+from .second_moment import at_the_centre, first_order_root, moment_bound
+
+
+def attach_along_slope(program: Program, context: Context, reach: Tensor) -> Program:
+    """`reach` is √γ0. The last variables are σ, m, |m| and Λ."""
+    bound, count = moment_bound(program, context), program.pieces.shape[1]
+    program, added = at_the_centre(program).with_variables(count + 4)
+    fees, deviation, mean_price, length, price = added.split([count, 1, 1, 1, 1], 1)
+    slope, multiples = _common_slope(program, context)
+    whitened = torch.cat([deviation, first_order_root(bound) @ bound.factor.mT @ slope], 1)
+    # A piece far below the others may take a fee as large, so that is the unit of its fee.
+    constants = program.pieces.detach()[:, :, 0, :1]
+    depths = 1 + constants.amax(1, keepdim=True) - constants
+    unpaid = (multiples[..., None] * deviation - mean_price) / depths.sqrt()
+    cones = [
+        whitened[:, None],
+        torch.cat([length, mean_price], 1)[:, None],
+        torch.stack([price + fees, price - fees, unpaid], 2),
+    ]
+    size = max(3, whitened.shape[1])
+    return program._replace(
+        cost=program.cost + price[:, 0] + reach[:, None] * length[:, 0],
+        pieces=program.pieces + pad((fees * depths)[:, :, None], (0, 0, 0, slope.shape[1])),
+        cones=torch.cat([pad(cone, (0, 0, 0, size - cone.shape[2])) for cone in cones], 1),
+    )
+
+
+def price_along_slope(program: Program, answer: Answer, context: Context) -> Tensor:
+    """The matrix that prices Σ0, in natural units: Λ·ggᵀ/σ²."""
+    variables, units = pad(answer.variables, (1, 0), value=1.0), context.units
+    deviation, price = variables[:, -4], variables[:, -1]
+    slope = _common_slope(program, context)[0] @ variables[..., None]
+    return slope @ slope.mT * (price * units.loss / (or_one(deviation) * units.spread).square())[:, None, None]
+
+
+def _common_slope(program: Program, context: Context) -> tuple[Tensor, Tensor]:
+    """g, (B, K, 1 + n), and the pieces' multiples of it, which have a mean square of one."""
+    assert context.multiples is not None
+    multiples = context.multiples / or_one(context.multiples.square().mean(1, keepdim=True)).sqrt()
+    return (program.pieces[:, :, 1:] * multiples[..., None, None]).mean(1), multiples
