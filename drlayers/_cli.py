@@ -16,6 +16,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
+from drlayers._experiments.helpers.reports.progress import showing_solves
 from drlayers._experiments.helpers.reports.text import printable
 
 from . import InputError, SolverError
@@ -82,7 +83,8 @@ def application(config: DictConfig) -> float:
     experiment = importlib.import_module(f"drlayers._experiments.{settings['experiment']['name']}")
     job = HydraConfig.get()
     try:
-        return float(experiment.run(settings, Path(job.runtime.output_dir)))
+        with showing_solves(settings["progress"]):
+            return float(experiment.run(settings, Path(job.runtime.output_dir)))
     except SolverError as error:
         if job.mode != RunMode.MULTIRUN:
             raise

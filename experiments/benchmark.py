@@ -12,46 +12,73 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
+import drlayers as dr
 from drlayers.extend import choice, number
 
 from .helpers.benchmarking.reading import reading_ratios
-from .helpers.benchmarking.timing import OURS, SETS, Case, draw, measure, probe_of, solve
+from .helpers.benchmarking.timing import OURS, SETS, Case, binding, draw, measure, probe_of, solve
+from .helpers.benchmarking.warming import CHANGES, warm_rows
 from .helpers.building import Config, counts
 from .helpers.reports import files
 from .helpers.reports.text import table
 
 LINEAR, *OTHERS = list(SETS)[:4]
-FINITE_ORDERS = list(SETS)[4:]
+SKFOLIO, MOMENT, *FINITE_ORDERS = list(SETS)[4:]
 ROUTES = {
     "torch": "torch",
     "cvxpylayers": "our cvxpylayers",
     "clarabel": "Clarabel, forward only",
     "stock_cvxpylayers": "stock cvxpylayers",
     "moreau": "Moreau",
+    "skfolio": "skfolio, forward only",
 }
-PARTS = ("routes", "scaling", "large", "rank_orders", "reading")
+PARTS = ("routes", "singles", "threads", "scaling", "large", "rank_orders", "warm", "reading")
 BATCH = 64
 STEP = 1e-4  # of the central differences, relative to the radius
+# The radius over the returns' deviation times √K, and γ. They run from the radius binding alone to the bound doing so.
+REGIMES = ((0.005, 3.0), (0.05, 1.2), (0.2, 1.2), (1.0, 1.2))
 
 
-def _cases(part: str, singles: int) -> dict[str, Case]:
-    if part == "reading":
-        return {}
-    if part == "large":
-        return {
-            "clarabel": Case("clarabel", LINEAR, singles),
-            "large": Case("torch", LINEAR, 2, samples=250, assets=50),
-            "huge": Case("torch", LINEAR, 1, samples=500, assets=100),
-        }
-    batch = {"batch": Case("torch", LINEAR, BATCH, True)}
-    if part == "scaling":
-        more_samples, more_problems = batch["batch"]._replace(samples=400), batch["batch"]._replace(problems=10 * BATCH)
-        return batch | {"more samples": more_samples, "more problems": more_problems}
-    if part == "rank_orders":
-        return {name: Case("cvxpylayers", name, 1) for name in FINITE_ORDERS}
-    peers = [route for route in ROUTES if route != "moreau" or importlib.util.find_spec("moreau")]
-    cases = batch | {route: Case(route, LINEAR, singles) for route in peers}
-    return cases | {f"{name} {route}": Case(route, name, BATCH, True) for name in OTHERS for route in OURS}
+def _large_cases(paths: list[str]) -> dict[str, Case]:
+    sources = [Case("torch", LINEAR, 1, samples=500, assets=100)]
+    for path in paths:
+        samples, assets = dr.read_returns(path).dropna(axis=1).iloc[-500:].shape
+        sources.append(Case("torch", LINEAR, 1, samples=samples, assets=assets, file=path))
+    cases = {"ten times": sources[0]._replace(samples=5000, regime=REGIMES[1])}
+    for index, source in enumerate(sources):
+        cases |= {f"large {index} {place}": source._replace(regime=regime) for place, regime in enumerate(REGIMES)}
+        cases[f"large {index} moment"] = source._replace(ambiguity=MOMENT, regime=REGIMES[-1])
+    return cases
+
+
+def _cases(part: str, singles: int, paths: list[str]) -> dict[str, Case]:
+    one, batch = Case("torch", LINEAR, singles), Case("torch", LINEAR, BATCH, True)
+    ours, installed = {"batch": batch, "torch": one}, importlib.util.find_spec
+    match part:
+        case "routes":
+            peers = ["cvxpylayers", "clarabel", "stock_cvxpylayers", *["moreau"] * bool(installed("moreau"))]
+            cases = ours | {"tensor batch": batch._replace(native=False), "tensor": one._replace(native=False)}
+            cases |= {route: one._replace(route=route) for route in peers}
+            return cases | {f"{name} {route}": Case(route, name, BATCH, True) for name in OTHERS for route in OURS}
+        case "singles":
+            cases = {f"one {name} {route}": Case(route, name, singles) for name in (*OTHERS, MOMENT) for route in OURS}
+            routes = ("torch", "skfolio") if installed("skfolio") else ()
+            return cases | {f"one {SKFOLIO} {route}": Case(route, SKFOLIO, singles) for route in routes}
+        case "threads":
+            return {
+                f"{name} on {count}": case._replace(threads=count) for name, case in ours.items() for count in (1, 2)
+            }
+        case "scaling":
+            return {
+                "batch": batch,
+                "more samples": batch._replace(samples=400),
+                "more problems": batch._replace(problems=10 * BATCH),
+            }
+        case "large":
+            return {"clarabel": one._replace(route="clarabel")} | _large_cases(paths)
+        case "rank_orders":
+            return {name: Case("cvxpylayers", name, 1) for name in FINITE_ORDERS}
+    return {}
 
 
 def _differences(name: str, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -72,8 +99,7 @@ def _gradient_error(derivatives: list[float | None], radii: np.ndarray, differen
 def _binding(seed: int) -> str:
     case = Case("torch", LINEAR, BATCH)
     returns, radii, gammas = draw(case, seed)
-    prices = solve(case, returns, radii, gammas).multipliers
-    transport, moment = prices["radius"] * radii > 1e-5, prices["sigma0"].diagonal(dim1=1, dim2=2).sum(1) > 1e-3
+    transport, moment = binding(solve(case, returns, radii, gammas), returns, radii)
     return f"Of the {BATCH} problems, the radius binds in {transport.sum()} and the moment bound in {moment.sum()}."
 
 
@@ -90,8 +116,16 @@ def _ratios(results: dict[str, dict[str, Any]]) -> dict[str, float]:
             f"{name}: times faster than our cvxpylayers": time[f"{name} cvxpylayers"] / time[f"{name} torch"]
             for name in OTHERS
         },
-        "N=250, K=50: time in small Clarabel solves": time["large"] / time["clarabel"],
-        "N=500, K=100: time in small Clarabel solves": time["huge"] / time["clarabel"],
+        **{
+            f"{name}, one problem: times faster than our cvxpylayers": time[f"one {name} cvxpylayers"]
+            / time[f"one {name} torch"]
+            for name in (*OTHERS, MOMENT)
+        },
+        "One problem: times faster than skfolio": time[f"one {SKFOLIO} skfolio"] / time[f"one {SKFOLIO} torch"],
+        "One problem: times faster on two threads": time["torch on 1"] / time["torch on 2"],
+        f"Batch of {BATCH}: times faster on two threads": time["batch on 1"] / time["batch on 2"],
+        "Seconds that a new shape adds to its first call": results.get("torch", {}).get("first_call", math.nan),
+        "Ten times the samples of 100 assets: time ratio": time["ten times"] / time["large 0 1"],
         "Ten times the samples: time ratio": time["more samples"] / time["batch"],
         "Ten times the samples: memory ratio": peak["more samples"] / peak["batch"],
         "Ten times the batch: time ratio": 10 * time["more problems"] / time["batch"],
@@ -105,18 +139,40 @@ def _hardware(config: Config) -> str:
     if listing.exists() and "model name" in (text := listing.read_text()):
         processor = text.split("model name")[1].splitlines()[0].strip(" \t:")
     gpu = f", {torch.cuda.get_device_name(config['device'])}" if config["device"].startswith("cuda") else ""
-    return f"{processor}, {os.cpu_count()} cores, {config['threads']} threads{gpu}, torch {torch.__version__}"
+    software = f"torch {torch.__version__}, native {dr.native_kernels()}"
+    return f"{processor}, {os.cpu_count()} cores, {config['threads']} threads{gpu}, {software}"
+
+
+def _row(result: dict[str, Any], clarabel: float) -> list[Any]:
+    route = ROUTES[result["route"]] + ", tensor path" * (not result["native"])
+    route += f", {result['threads']} threads" if result["threads"] else ""
+    figures = (
+        1e3 * result["seconds"],
+        result["seconds"] / clarabel,
+        result["gradient_error"],
+        result["peak_bytes"] / 1e9,
+    )
+    return [
+        *(result["ambiguity"], route, f"{result['samples']}×{result['assets']}", result["remark"]),
+        f"{result['finished']}{' batched' if result['batched'] else ''}",
+        *(None if math.isnan(value) else value for value in figures),
+    ]
 
 
 def run(config: Config, folder: Path) -> float:
     (singles, repeats), seed = counts(config, singles=1, repeats=1), config["seed"]
     limit = number("experiment.time_limit", config["experiment"]["time_limit"], 0, ends=False)
     parts = [choice("experiment.parts", part, PARTS) for part in np.atleast_1d(config["experiment"]["parts"]).tolist()]
-    cases, results = {name: case for part in parts for name, case in _cases(part, singles).items()}, {}
+    paths = [str(path) for path in np.atleast_1d(config["experiment"].get("files", []))]
+    cases, results = {name: case for part in parts for name, case in _cases(part, singles, paths).items()}, {}
     differences = {name: _differences(name, seed) for name in (LINEAR, *OTHERS) if "routes" in parts}
     for name, case in tqdm(cases.items(), "Benchmark", disable=not config["progress"]):
         small = case.samples == 40 and case.ambiguity in differences
-        again = repeats if case.route == "torch" and small and case.problems <= BATCH else 1
+        again = (
+            repeats
+            if case.samples == 40 and case.problems <= BATCH and (case.route == "torch" or name.startswith("one"))
+            else 1
+        )
         result = measure(case, seed, again, config["device"], config["threads"], None if case.route in OURS else limit)
         error = _gradient_error(result["derivatives"], *differences[case.ambiguity]) if small else math.nan
         results[name] = case._asdict() | result | {"gradient_error": error, "finished": len(result["derivatives"])}
@@ -124,21 +180,15 @@ def run(config: Config, folder: Path) -> float:
     ratios = _ratios(results) | (reading_ratios(seed, repeats) if "reading" in parts else {})
     hardware = _hardware(config)
     objective = next((each["seconds"] for each in results.values()), math.nan)
-    content = {"objective": objective, "hardware": hardware, "cases": results, "ratios": ratios}
+    warm = warm_rows(seed) if "warm" in parts else []
+    content = {"objective": objective, "hardware": hardware, "cases": results, "ratios": ratios, "warm": warm}
     files.write_json(folder / "result.json", content | {"config": config})
-    rows = [
-        [
-            *(each["ambiguity"], ROUTES[each["route"]], f"{each['samples']}×{each['assets']}", each["remark"]),
-            f"{each['finished']}{' batched' if each['batched'] else ''}",
-            *(
-                None if math.isnan(value) else value
-                for value in (1e3 * each["seconds"], each["gradient_error"], each["peak_bytes"] / 1e9)
-            ),
-        ]
-        for each in results.values()
-    ]
-    header = ["Set", "Route", "N×K", "Remark", "Problems", "ms each", "Gradient error", "Peak GB"]
+    clarabel = results.get("clarabel", {}).get("seconds", math.nan)
+    rows = [_row(each, clarabel) for each in results.values()]
+    header = ["Set", "Route", "N×K", "Remark", "Problems", "ms each", "Clarabel solves", "Gradient error", "Peak GB"]
     print(hardware, *([_binding(seed), table(header, rows, left=4)] if rows else []), sep="\n\n")
+    if warm:
+        print(f"\n{table(['Iterations', 'Smoothing', 'Cold', *(f'Warm, {change:.1%}' for change in CHANGES)], warm)}")
     print(f"\n{table(['Ratio', 'Measured'], ratios.items())}")
     print(f"\nWrote result.json to {folder}")
     return objective

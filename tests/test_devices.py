@@ -39,7 +39,7 @@ def census(name, samples):
 def test_no_tensor_is_made_on_the_default_device(name):
     samples, weights, previous = returns(2, 12, 4).requires_grad_(), torch.arange(12.0), torch.full((4,), 0.25)
     with torch.device("meta"):
-        layer = portfolio(name, dr.Constraints(gross=1.5, previous=previous, cost=0.01))
+        layer = portfolio(name, dr.Constraints(gross=1.5, previous=previous, cost=0.01), native=name == "linear")
         layer(samples, weights)[:, 0].sum().backward()
         worst = layer.worst_case(samples)
     assert samples.grad.isfinite().all()
@@ -66,7 +66,32 @@ def test_few_waits_in_an_iteration(name):
     once = 25  # checking the arguments, and the backward pass
     assert 0 < sum(counts[each] for each in READS) - once < 5 * iterations
     decompositions = sum(counts[each] for each in EIGENDECOMPOSITIONS)
-    assert 3 * iterations < decompositions <= 4 * iterations + 2 if name in ("linear", "moment") else not decompositions
+    assert 3 * iterations < decompositions <= 4 * iterations + 2 if name == "linear" else decompositions <= 1
+
+
+@pytest.mark.parametrize("name", [*SETS, "matrix-free"])
+def test_no_call_that_cuda_runs_badly(name):
+    layer = (
+        portfolio(name) if name in SETS else portfolio(dr.LinearCRSO(0.01, sigma0=torch.eye(4)), newton="matrix_free")
+    )
+    with Census() as mode:
+        layer(returns(2, 12, 4).requires_grad_())[:, 0].sum().backward()
+    allowed = {"cholesky_ex", "solve_triangular", "eigh", "eigvalsh", "vector_norm"}
+    assert (
+        {"solve_triangular"} <= {each.partition("linalg_")[2] for each in mode.counts if "linalg_" in each} <= allowed
+    )
+
+
+def test_eigendecompositions_come_in_bounded_groups(monkeypatch):
+    sizes, samples = [], returns(5, 12, 4)
+    wanted = portfolio("linear")(samples, gamma=None, sigma0=samples.mT @ samples)
+    monkeypatch.setattr("drlayers._spectra.MOST_MATRICES", 2)
+    for name in ("eigh", "eigvalsh"):
+        real = getattr(torch.linalg, name)
+        monkeypatch.setattr(torch.linalg, name, lambda each, real=real: sizes.append(len(each)) or real(each))
+    found = portfolio("linear", native=False)(samples, gamma=None, sigma0=samples.mT @ samples)
+    torch.testing.assert_close(found, wanted)
+    assert max(sizes) == 2
 
 
 def test_on_a_second_device():

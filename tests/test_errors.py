@@ -63,7 +63,7 @@ def test_bad_arguments(arguments, message):
         (lambda: portfolio(dr.RankCRSO(0.1, 0.1, rank_order=1), backend="torch"), "finite rank_order"),
         (lambda: portfolio(dr.RankCRSO(0.1, 0.1, rank_order=1))(returns(500, 10)), "samples would fit"),
         (lambda: portfolio(dr.Wasserstein(0.1, support=(0, 1)))(BATCH), "must lie in the support.* batch item 0"),
-        (lambda: portfolio("linear")(returns(20, 400)), r"needs about .* GB.* K=\d+ with this N would fit"),
+        (lambda: portfolio("linear l1")(returns(500, 400)), r"needs about .* GB.* K=\d+ with this N would fit"),
         (lambda: portfolio("linear", smoothing=-1), "smoothing must be a number at least 0"),
         (lambda: portfolio("moment").worst_case(BATCH, n_point=True), "n_point"),
         (lambda: portfolio("linear").worst_case(BATCH, weights=[1.0]), "weights has a dimension of size 1"),

@@ -142,8 +142,9 @@ def test_assets_that_keep_their_order_are_no_bars(seed, read):
 
 
 def test_demands_of_different_sizes_are_no_bars(read):
-    demands = pd.DataFrame(np.random.default_rng(0).poisson([20, 60, 180], (40, 3)), DATES, NAMES)
-    assert list(read(demands, kind="prices")) == NAMES
+    means = [4, 5, 10, 30, 22, 31, 90]
+    demands = pd.DataFrame(np.random.default_rng(0).poisson(means, (40, 7)) + 1, DATES, list("ABCDEFG"))
+    assert list(read(demands, kind="prices")) == list(demands)
 
 
 def test_names_match_with_their_digits(read):

@@ -1,14 +1,16 @@
-"""A slice of the stress run: two batches for each set's turn."""
+"""A slice of the stress run: a batch for each set's turn, on the native path and on the others."""
 
 import numpy as np
 import pytest
 from drlayers._experiments.helpers.stressing import cases, checks
 
+PATHS = {}, {"native": False, "newton": "matrix_free"}
+
 
 @pytest.mark.parametrize("index", range(20))
 def test_awkward_problems(index):
     batch = cases.draw(seed=0, index=index, batch=6)
-    result = checks.check(batch, compared=1, differenced=2)
+    result = checks.check(batch, compared=1, differenced=2, **PATHS[index // 10])
     assert result["failed"] == []
     assert result["non_finite"] == 0
     assert result["errors"][-1] <= checks.AGREEMENT  # those before it are NaN, as Clarabel failed

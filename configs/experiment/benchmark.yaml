@@ -2,4 +2,5 @@ name: benchmark
 singles: 4 # problems timed one at a time
 repeats: 2
 time_limit: 45 # seconds for each peer
-parts: [routes] # any of routes, scaling, large, rank_orders and reading
+parts: [routes] # any of routes, singles, threads, scaling, large, rank_orders, warm and reading
+files: [] # of many real assets, for the part "large"

@@ -3,6 +3,6 @@ defaults:
   - _self_
 
 singles: 6
-repeats: 3
-time_limit: 60
-parts: [routes, scaling, large, rank_orders, reading]
+repeats: 5
+time_limit: 100
+parts: [routes, singles, threads, scaling, large, rank_orders, warm, reading]

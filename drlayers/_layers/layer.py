@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .._backends import conic
 from .._backends.settings import Settings
+from .._backends.threads import fitting_threads
 from .._errors import InputError, warn
 from .._problem.ambiguity.base import AmbiguitySet
 from .._problem.ambiguity.empirical import Empirical
@@ -295,9 +296,10 @@ class RobustDecision(nn.Module):
         earlier: Any = None,
     ) -> Attempt:
         """Solve, and raise or mask the failures."""
-        attempt = solved(
-            Assembler(call, self.ambiguity, self.loss, self.constraints, wants_atoms, fixed, earlier), settings
-        )
+        with fitting_threads(call.samples):
+            attempt = solved(
+                Assembler(call, self.ambiguity, self.loss, self.constraints, wants_atoms, fixed, earlier), settings
+            )
         assembly, answer, _ = attempt
         failures.warn_of_no_choice(assembly, call)
         converged = answer.status == Status.SOLVED

@@ -11,6 +11,7 @@ from ..._problem.program import Answer, Plan, Program
 from ..._records import concatenate, map_tensors, select
 from ..._solution import Status
 from ..settings import Settings
+from ..threads import fitting_threads
 from .method.implicit import differentiable
 from .method.loop import Outcome, run
 from .method.newton import Iterate, Problem
@@ -18,8 +19,7 @@ from .method.warm import portable, warmed
 from .native import solving
 from .native.replay import natively
 from .regions.kinds import REGIONS
-from .resources.memory import route_for
-from .resources.threads import fitting_threads
+from .routes import route_for
 
 # A warm start that has not finished by then gives way to the usual one.
 WARM_ITERATIONS = 50

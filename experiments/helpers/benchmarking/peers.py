@@ -69,6 +69,19 @@ def stock_cvxpylayers(dual: PlainDual, probe: Tensor) -> Route:
     return route
 
 
+def skfolio(dual: PlainDual, probe: Tensor) -> Route:
+    """Its own model, a Wasserstein ball of the ℓ1 norm on returns above −1. It has no derivative."""
+    from skfolio.optimization import DistributionallyRobustCVaR
+
+    def route(returns: Tensor, radius: Tensor, gamma: Tensor) -> tuple[float, None]:
+        model = DistributionallyRobustCVaR(risk_aversion=C, cvar_beta=1 - ALPHA, wasserstein_ball_radius=float(radius))
+        start = time.perf_counter()
+        model.fit(returns.numpy())
+        return time.perf_counter() - start, None
+
+    return route
+
+
 def moreau(dual: PlainDual, probe: Tensor) -> Route:
     """Moreau called directly, with its default settings and its own derivative."""
     import moreau

@@ -25,6 +25,8 @@ SETS: dict[str, tuple[Any, dict[str, Any]]] = {
     "Rank-CRSO boxes": (dr.RankCRSO, {"rank_radius": 0.1}),
     "Wasserstein": (dr.Wasserstein, {}),
     "Wasserstein with a support": (dr.Wasserstein, {"support": (-2, 3)}),
+    "skfolio's Wasserstein": (dr.Wasserstein, {"norm": 1, "support": (-1, math.inf)}),
+    "Moment": (dr.Moment, {}),
     "Footrule": (
         dr.RankCRSO,
         {"rank_radius": 0.05, "order": 1, "norm": 1, "rank_order": 1, "rank_norm": 1, "support": (-2, 3)},
@@ -42,6 +44,10 @@ class Case(NamedTuple):
     batched: bool = False
     samples: int = 40
     assets: int = 10
+    native: bool = True
+    threads: int | None = None  # in place of the run's own
+    regime: tuple[float, float] | None = None  # the radius over the returns' deviation times √K, and γ
+    file: str | None = None  # of real returns, in place of the market's
 
 
 def draw(case: Case, seed: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -52,6 +58,11 @@ def draw(case: Case, seed: int) -> tuple[Tensor, Tensor, Tensor]:
     returns = torch.stack(
         [market.sample(case.samples, random) for market, random in zip(markets, randoms, strict=True)]
     )
+    if case.file:
+        returns = torch.tensor(dr.read_returns(case.file).dropna(axis=1).to_numpy()[None, -case.samples :])
+    if case.regime:
+        radius, gamma = returns.new_tensor(case.regime)[:, None]
+        return returns, radius * returns.std() * case.assets**0.5, gamma
     return returns, radii * (case.assets / 10) ** 1.5, 1 + excess  # the market's total spread grows at this rate
 
 
@@ -59,15 +70,32 @@ def probe_of(case: Case) -> Tensor:
     return torch.linspace(-1, 1, case.assets, dtype=torch.float64)
 
 
-def solve(case: Case, returns: Tensor, radius: Tensor, gamma: Tensor, **options: Any) -> dr.Solution:
+def solve(
+    case: Case, returns: Tensor, radius: Tensor, gamma: Tensor, warm_start: dr.Solution | None = None, **options: Any
+) -> dr.Solution:
     kind, arguments = SETS[case.ambiguity]
-    layer = dr.RobustPortfolio(kind(1.0, **arguments), dr.MeanCVaR(10, 0.2), backend=case.route, **options)
-    given: dict[str, Any] = {"radius": radius, "gamma": gamma}
-    return layer.solve(returns, **{name: value for name, value in given.items() if name in kind.domains})
+    layer = dr.RobustPortfolio(
+        kind(1.0, **arguments), dr.MeanCVaR(10, 0.2), backend=case.route, native=case.native, **options
+    )
+    given = {name: value for name, value in (("radius", radius), ("gamma", gamma)) if name in kind.domains}
+    return layer.solve(returns, warm_start=warm_start, **given)
 
 
-def _rounds(case: Case, seed: int, repeats: int, device: str) -> Iterator[tuple[float, list[float | None]]]:
-    """Each timing's seconds for one problem, with the derivatives in the radius that it gave."""
+def binding(solution: dr.Solution, returns: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
+    """Where the radius binds, and where the moment bound does."""
+    centred, prices = returns - returns.mean(1, keepdim=True), solution.multipliers
+    moment = (centred @ prices["sigma0"] * centred).sum(2).mean(1)
+    return prices["radius"] * radius > 1e-5, moment > 1e-5
+
+
+class Round(NamedTuple):
+    seconds: float  # for one problem
+    derivatives: list[float | None]  # in the radius
+    first_call: float = math.nan  # what the first call of this shape took beyond a later one
+    remark: str = ""
+
+
+def _rounds(case: Case, seed: int, repeats: int, device: str) -> Iterator[Round]:
     problems, probe = draw(case, seed), probe_of(case)
     if case.route not in OURS:
         from . import peers
@@ -75,22 +103,36 @@ def _rounds(case: Case, seed: int, repeats: int, device: str) -> Iterator[tuple[
         route = getattr(peers, case.route)(peers.PlainDual(case.samples, case.assets), probe)
         for problem in zip(*problems, strict=True):
             seconds, derivative = route(*problem)
-            yield seconds, [derivative]
+            yield Round(seconds, [derivative])
         return
 
-    def timed(*problem: Tensor) -> tuple[float, list[float | None]]:
-        inputs = [part.to(device, copy=True).requires_grad_() for part in problem]
+    def timed(*problem: Tensor) -> Round:
+        returns, radius, gamma = (part.to(device, copy=True).requires_grad_() for part in problem)
         start = time.perf_counter()
-        (solve(case, *inputs).decision @ probe[: inputs[0].shape[-1]].to(device)).sum().backward()
-        assert inputs[1].grad is not None
-        derivatives = inputs[1].grad.tolist()  # which also waits for a GPU
-        return (time.perf_counter() - start) / len(derivatives), derivatives
+        solution = solve(case, returns, radius, gamma)
+        (solution.decision @ probe[: returns.shape[-1]].to(device)).sum().backward()
+        # Reading the gradient also waits for a GPU.
+        derivatives = [None] * len(returns.sum((1, 2)).tolist()) if radius.grad is None else radius.grad.tolist()
+        seconds, remark = (time.perf_counter() - start) / len(derivatives), ""
+        if case.regime and case.ambiguity == "Linear-CRSO":
+            names = [
+                name
+                for name, binds in zip(("radius", "bound"), binding(solution, returns, radius), strict=True)
+                if binds
+            ]
+            remark = (
+                f"{case.regime[0]:g}, {case.regime[1]:g}: {' and '.join(names)}, {int(solution.iterations)} iterations"
+            )
+        return Round(seconds, derivatives, remark=remark)
 
     # Warm up, and compile. A large problem is its own warm-up.
-    timed(*(part[:1] for part in (problems if case.assets <= 10 else draw(case._replace(samples=40, assets=10), seed))))
+    small = case if case.assets <= 10 else Case(case.route, case.ambiguity, 1)
+    first, second = (timed(*(part[:1] for part in draw(small, seed))).seconds for _ in range(2))
     for group in [problems] if case.batched else zip(*(part.split(1) for part in problems), strict=True):
         timings = [timed(*group) for _ in range(repeats)]
-        yield statistics.median(seconds for seconds, _ in timings), timings[0][1]
+        yield timings[0]._replace(
+            seconds=statistics.median(each.seconds for each in timings), first_call=first - second
+        )
 
 
 def _peak_bytes(device: str) -> float:
@@ -106,12 +148,12 @@ def _peak_bytes(device: str) -> float:
 
 
 def _work(pipe: Connection, case: Case, seed: int, repeats: int, device: str, threads: int) -> None:
-    torch.set_num_threads(threads)
+    torch.set_num_threads(case.threads or threads)
     warnings.simplefilter("ignore")
     device = device if case.route == "torch" else "cpu"
     try:
-        for seconds, derivatives in _rounds(case, seed, repeats, device):
-            pipe.send((seconds, derivatives, _peak_bytes(device)))
+        for each in _rounds(case, seed, repeats, device):
+            pipe.send((each, _peak_bytes(device)))
     except Exception as error:  # a peer's failure is a result
         pipe.send(f"{type(error).__name__}: {error}"[:100])
 
@@ -139,8 +181,9 @@ def measure(case: Case, seed: int, repeats: int, device: str, threads: int, limi
     process.kill()
     process.join()
     return {
-        "seconds": statistics.mean(seconds for seconds, _, _ in rounds) if rounds else math.nan,
-        "derivatives": [derivative for _, derivatives, _ in rounds for derivative in derivatives],
-        "peak_bytes": rounds[-1][2] if rounds else math.nan,
-        "remark": remark,
+        "seconds": statistics.mean(each.seconds for each, _ in rounds) if rounds else math.nan,
+        "derivatives": [derivative for each, _ in rounds for derivative in each.derivatives],
+        "first_call": rounds[0][0].first_call if rounds else math.nan,
+        "peak_bytes": rounds[-1][1] if rounds else math.nan,
+        "remark": remark or (rounds[0][0].remark if rounds else ""),
     }

@@ -13,8 +13,8 @@ from torch import Tensor
 from ...._records import map_tensors, select, tensors_of, with_tensors
 from ...._solution import Status
 from ...guards import refuse_unsupported_backward
+from ...threads import fitting_threads
 from ..native.replay import natively
-from ..resources.threads import fitting_threads
 from .loop import Outcome
 from .newton import Iterate, NewtonSystem, Problem
 

@@ -1,5 +1,6 @@
 """Running a function of batched tensors in native code, one problem at a time."""
 
+import gc
 import importlib
 import os
 import struct
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from ...._errors import InputError
 from ...._records import map_tensors, tensors_of, with_tensors
+from ...threads import allowed_threads
 from ..control import RECORDED_BRANCH
 from .rules import UnknownOperation
 from .tape import Buffer, View
@@ -91,7 +93,7 @@ class Recording(NamedTuple):
             _transfers(self.outputs, found),
             self.arena_size,
             batch,
-            torch.get_num_threads(),
+            allowed_threads(),
         )
         return with_tensors(self.result, (each.to(form.dtype) for each, form in zip(found, forms, strict=True)))
 
@@ -109,10 +111,16 @@ def replayed(function: Callable[..., Result], *arguments: Any, steered: bool = F
     """
     shelf = _shelf(function, map_tensors(lambda tensor: (tensor.dtype, *tensor.shape[1:]), arguments))
     if not shelf:
+        # Recording holds so many small objects that it would set off a full collection, which can take longer than it.
+        collecting = gc.isenabled()
+        gc.disable()
         try:
             shelf.append(Recording.of(function, arguments, steered))
         except UnknownOperation:
             shelf.append(None)
+        finally:
+            if collecting:
+                gc.enable()
     recording = shelf[0]
     return recording(tensors_of(arguments)) if recording else None
 

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-from ...._errors import TooLargeError
-from ...._problem.program import Program
-from ...settings import Settings
-from ..matrix_free.conjugate import FEW_DIRECTIONS, Allowance
-from ..matrix_free.high_rank import ENTRIES_AT_ONCE
-from ..native import solving
-from ..regions.kinds import REGIONS
+from ..._errors import TooLargeError
+from ..._problem.program import Program
+from ..settings import Settings
+from .matrix_free.conjugate import FEW_DIRECTIONS, Allowance
+from .matrix_free.high_rank import ENTRIES_AT_ONCE
+from .native import solving
+from .regions.kinds import REGIONS
 
 # Past this many bytes a CPU gains nothing from a larger batch, and loses its caches.
 CPU_BATCH_BYTES = 4e8

@@ -1,1 +1,0 @@
-"""Fitting a batch to the memory and the threads at hand."""
