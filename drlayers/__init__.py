@@ -15,6 +15,7 @@ from ._problem.ambiguity.moment import Moment
 from ._problem.ambiguity.rank_crso import RankCRSO
 from ._problem.ambiguity.wasserstein import Wasserstein
 from ._problem.constraints import Constraints
+from ._problem.estimator import Estimate, Estimator
 from ._problem.losses import CVaR, MeanCVaR, Newsvendor, PiecewiseAffine, PiecewiseUtility
 from ._solution import Solution, Status, WorstCase
 from ._tuning.tune import tune
@@ -25,6 +26,8 @@ __all__ = [
     "Constraints",
     "Empirical",
     "EmptySetError",
+    "Estimate",
+    "Estimator",
     "History",
     "InfeasibleError",
     "InputError",

@@ -17,7 +17,7 @@ class Nearby(extend.TransportSet):
 
     def __init__(self, radius: extend.Numeric, width: extend.Numeric, *, learn: Iterable[str] = ()) -> None:
         super().__init__(learn, radius=radius, width=width)
-        self.set_metric(order=2, norm=2)
+        self.set_cost(order=2, norm=2)
 
     def attach(self, program: extend.Program, context: extend.Context) -> extend.Program:
         width = (context.values["width"] / context.units.spread)[:, None, None]

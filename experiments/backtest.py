@@ -19,7 +19,7 @@ from .helpers.reports import files
 from .helpers.reports.journal import Journal
 from .helpers.reports.plots import drawing
 from .helpers.reports.text import label, printable, table
-from .helpers.trading import Record, trade
+from .helpers.trading import Record, equal_weights, trade
 
 LABELS = {"equal": "Equal weights", "average": "Sample average", "grid": "Grid-tuned", "gradient": "Gradient-tuned"}
 SIMULATED_PERIODS = 48  # where experiment.periods is null and there is no file to end
@@ -126,11 +126,7 @@ def run(config: Config, folder: Path) -> float:
     with tqdm(total=3 * math.ceil(len(traded) / hold), desc="Backtest", disable=not config["progress"]) as bar:
         strategies = {name: Optimised(name, config, journal, bar) for name in ("average", "grid", "gradient")}
         budget = config["constraints"]["budget"] if isinstance(config["constraints"]["budget"], int | float) else 1
-        records = {
-            "equal": trade(
-                returns, first, window, hold, cost, lambda _, __, held: np.full(len(held), budget / len(held))
-            )
-        }
+        records = {"equal": trade(returns, first, window, hold, cost, equal_weights(budget))}
         records |= {name: trade(returns, first, window, hold, cost, each) for name, each in strategies.items()}
     alpha, yearly = config["loss"].get("alpha", 0.05), frame.attrs.get("periods_per_year")
     figures = {name: _figures(record, alpha, yearly) for name, record in records.items()}

@@ -12,7 +12,7 @@ import drlayers as dr
 from drlayers import Tuner
 from drlayers.extend import choice
 
-from .helpers.building import Config, counts, layer_of, market_of
+from .helpers.building import Config, counts, layer_of, market_of, middle_of
 from .helpers.intervals import half_width, standard_error
 from .helpers.reports import files
 from .helpers.reports.journal import Journal
@@ -21,22 +21,31 @@ from .helpers.reports.text import table
 
 TEST_DRAWS = 1000
 PART = 10  # repetitions that are tuned in one batch, and saved together
+COLOURS = [*(f"C{index}" for index in range(10)), "black"]
 
 HOLDOUT = Tuner("grid", "holdout", validation="empirical", caution=0)
 LINEAR = dr.LinearCRSO, {"radius": 0.01, "gamma": 1.2}
 # Each method's label, its set with the starting values of what it learns, and its tuner.
 METHODS: dict[str, tuple[str, tuple[Any, dict[str, float]], Tuner | None]] = {
     "empirical": ("Sample average", (dr.Empirical, {}), None),
+    "equal": ("Equal weights", (dr.Empirical, {}), None),
+    "linear_crso_middle": ("Linear-CRSO, untuned middle", LINEAR, None),
     "wasserstein": ("Wasserstein, hold-out grid", (dr.Wasserstein, {"radius": 0.01}), HOLDOUT),
     "moment": ("Moment, hold-out grid", (dr.Moment, {"gamma": 1.2, "mean_radius": 0.01}), HOLDOUT),
     "linear_crso": ("Linear-CRSO, hold-out grid", LINEAR, HOLDOUT),
     "linear_crso_folds": ("Linear-CRSO, 5-fold grid", LINEAR, Tuner("grid")),
     "linear_crso_gradient": ("Linear-CRSO, gradient", LINEAR, Tuner()),
+    "wasserstein_gradient": ("Wasserstein, gradient", (dr.Wasserstein, {"radius": 0.01}), Tuner()),
+    "moment_gradient": ("Moment, gradient", (dr.Moment, {"gamma": 1.2, "mean_radius": 0.01}), Tuner()),
     "rank_crso_gradient": ("Rank-CRSO, gradient", (dr.RankCRSO, {"radius": 0.01, "rank_radius": 0.1}), Tuner()),
 }
 # The first of each pair is compared with the second, repetition by repetition.
-PAIRS = [(other, "linear_crso") for other in METHODS if other != "linear_crso"]
-PAIRS.append(("linear_crso_gradient", "linear_crso_folds"))
+PAIRS = [(other, "linear_crso") for other in ("empirical", "wasserstein", "moment", "linear_crso_gradient")]
+PAIRS += [
+    ("linear_crso_gradient", other)
+    for other in METHODS
+    if other not in ("empirical", "wasserstein", "moment", "linear_crso", "linear_crso_gradient")
+]
 
 
 def _part(config: Config, method: str, rho: float, repetitions: range) -> dict[str, Any]:
@@ -49,13 +58,13 @@ def _part(config: Config, method: str, rho: float, repetitions: range) -> dict[s
     )
     _, (kind, starts), tuner = METHODS[method]
     layer = layer_of(config, kind(**starts, learn=tuple(starts)) if starts else kind())
-    chosen, solves = {}, [0] * len(returns)
+    chosen, solves = middle_of(layer, returns), [0] * len(returns)
     if tuner:
         histories = tuner.each(layer, returns)
         chosen = {name: torch.stack([each.parameters[name][each.best] for each in histories]) for name in starts}
         solves = [each.solves for each in histories]
     with torch.no_grad():
-        weights = layer(returns, **chosen)
+        weights = torch.full_like(returns[:, 0], 1 / market.assets) if method == "equal" else layer(returns, **chosen)
         test_loss = layer.nominal_loss(weights, tests)
     regret = market.true_loss(weights.cpu().numpy(), loss["c"], loss["alpha"]) - market.least_loss(
         loss["c"], loss["alpha"]
@@ -108,7 +117,7 @@ def _plot(path: Path, rhos: list[float], results: dict[str, dict[str, np.ndarray
     with drawing(path, 12, 4.2) as figure:
         boxes, means = figure.subplots(1, 2, width_ratios=[3, 2])
         for place, (name, each) in enumerate(results.items()):
-            colour, width = f"C{list(METHODS).index(name)}", 0.8 / len(results)
+            colour, width = COLOURS[list(METHODS).index(name)], 0.8 / len(results)
             positions = np.arange(len(rhos)) + (place - (len(results) - 1) / 2) * width
             style = {"facecolor": colour, "linewidth": 0}
             boxes.boxplot(

@@ -1,6 +1,8 @@
-"""The main job: tune a layer on one window of returns, and explain the portfolio that it gives."""
+"""The main job: tune a layer on the returns, and explain the portfolio that it gives for the latest window."""
 
+import copy
 import math
+import time
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,7 @@ from torch import Tensor
 import drlayers as dr
 from drlayers import Tuner
 
+from .helpers.across import Across
 from .helpers.building import Config, layer_of, parameters_of, returns_of, tuner_of, window_of
 from .helpers.reports import files
 from .helpers.reports.plots import drawing
@@ -21,12 +24,16 @@ from .helpers.reports.summary import summary
 from .helpers.reports.text import label, listing, printable
 
 
+def _whole_rows(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.drop(frame.index[frame.attrs.get("ragged", [])])
+
+
 def latest_window(frame: pd.DataFrame, length: int | None, chosen: bool = False) -> tuple[pd.DataFrame, list[str]]:
     """The last rows, with only the assets that have a return in each, and the names of the others.
 
     With `chosen` the user named the assets, so one alone is no mistake.
     """
-    frame = frame.drop(frame.index[frame.attrs.get("ragged", [])])
+    frame = _whole_rows(frame)
     window = frame if length is None else frame.iloc[-length:]
     whole, names = window.notna().all(), list(frame.columns)
     least = max(math.ceil(len(names) / 2), 1 if chosen and len(names) == 1 else 2)
@@ -88,9 +95,23 @@ def _validation(config: Config, layer: dr.RobustPortfolio, tuner: Tuner, returns
     return {name: tuner.validation_loss(each, returns) for name, each in layers.items()}
 
 
-def _starting_points(layer: dr.RobustPortfolio, tuner: Tuner) -> list[str]:
+def _expected_time(layer: dr.RobustPortfolio, returns: Tensor, tuner: Tuner, across: Across | None) -> str:
+    """From one solve as tuning makes it. An exact one takes about twice as long."""
+    pilot, began = copy.copy(layer), time.monotonic()
+    pilot.smoothing, pilot.tolerance, pilot.on_failure = 1e-3, 1e-3, "mask"
+    with torch.no_grad():
+        native = pilot.solve(returns).native
+    each = max(0.0, time.monotonic() - began - 0.25 * native)  # less the recording of a new shape
+    settings = 28 if tuner.method == "grid" else tuner.starts + tuner.steps
+    if across:
+        seconds = min(across.seconds, each * settings * len(across.seen) / across.hold) + each * (3 * across.unseen + 8)
+    else:
+        seconds = each * (0.6 * tuner.folds * (settings + 3) + 8)
+    return f"This should take {f'about {seconds / 60:.0f} minutes' if seconds >= 90 else 'a minute or less'}."
+
+
+def _starting_points(layer: dr.RobustPortfolio, tuner: Tuner, given: set[str]) -> list[str]:
     """A note for each value on the command line that tuning will replace."""
-    given = {override.lstrip("+").partition("=")[0] for override in HydraConfig.get().overrides.task}
     role = (
         "is only one of the tuner's starting points"
         if tuner.method == "gradient"
@@ -106,7 +127,9 @@ def _starting_points(layer: dr.RobustPortfolio, tuner: Tuner) -> list[str]:
 
 def _plot(path: Path, history: dr.History | None, weights: dict[str, float]) -> None:
     curves = {} if history is None else {"validation loss": history.losses, **history.parameters}
-    curves = {name: values.cpu() for name, values in curves.items() if values.ndim == 1}
+    curves = {
+        name: values.cpu() for name, values in curves.items() if values.ndim == 1 and name not in dr.Estimator.domains
+    }
     held = dict(sorted(weights.items(), key=lambda pair: -abs(pair[1]))[:20])
     with drawing(path, 3.2 * (len(curves) + 1), 3.2) as figure:
         *panels, bars = figure.subplots(1, len(curves) + 1, squeeze=False)[0]
@@ -134,20 +157,35 @@ def run(config: Config, folder: Path) -> float:
     notes.append(f"Using {which} {frame.attrs['period']}s{span}, and {len(names)} assets.")
     if left_out:
         notes.append(f"Left out, for lack of a return in every one of them: {listing(left_out, len(left_out))}.")
-    notes += _starting_points(layer, tuner)
+    given = {override.lstrip("+").partition("=")[0] for override in HydraConfig.get().overrides.task}
+    notes += _starting_points(layer, tuner, given)
+    learns, returns = (
+        any(part.learn for part in layer.components()),
+        torch.tensor(window.to_numpy(), device=config["device"]),
+    )
+    across = Across.of(config, _whole_rows(frame)[names], len(window), tuner) if learns else None
+    if across:
+        layer = across.layer(config, given)
+        notes.append(
+            f"Learning across the first {len(across.seen):,} {frame.attrs['period']}s, with each portfolio held for "
+            f"{across.hold}. The last {across.unseen * across.hold:,} are kept for a test."
+        )
     print("\n".join(map(printable, notes)), flush=True)
 
-    returns, history = torch.tensor(window.to_numpy(), device=config["device"]), None
-    tuner = replace(tuner, split=tuner.split_for(window))
-    if any(part.learn for part in layer.components()):
-        history = tuner.tune(layer, returns, progress=config["progress"])
+    history, untuned = None, copy.deepcopy(layer)
+    tuner = across.tuner(tuner) if across else replace(tuner, split=tuner.split_for(window))
+    if learns:
+        print(_expected_time(layer, returns, tuner, across), flush=True)
+        history = tuner.tune(layer, returns.new_tensor(across.seen) if across else returns, progress=config["progress"])
     with torch.no_grad():
         solution = layer.solve(returns)
-        nominal, validation = layer.nominal_loss(solution.decision, returns), _validation(config, layer, tuner, returns)
+        nominal = layer.nominal_loss(solution.decision, returns)
+        validation = across.losses(config, layer, untuned) if across else _validation(config, layer, tuner, returns)
         result = {
             "objective": validation["tuned"],
             "weights": dict(zip(names, solution.decision.tolist(), strict=True)),
             "parameters": parameters_of(layer),
+            "relative_radius": getattr(layer.ambiguity, "relative", False),
             "backend": solution.backend,
             "period": frame.attrs["period"],
             "mean_return": float(returns.mean(0) @ solution.decision),
@@ -164,5 +202,6 @@ def run(config: Config, folder: Path) -> float:
     _plot(folder / "descent.png", history, result["weights"])
     files.write_csv(folder / "weights.csv", ["asset", "weight"], result["weights"].items())
     files.write_json(folder / "result.json", result)
-    print(f"\n{summary(result, tuner.split)}\n\nWrote result.json, weights.csv and descent.png to {folder}")
+    print(f"\n{summary(result, 'history' if across else tuner.split)}")
+    print(f"\nWrote result.json, weights.csv and descent.png to {folder}")
     return validation["tuned"]

@@ -100,7 +100,7 @@ def test_a_slack_constraint_is_left():
 def test_the_descent_reaches_the_grid_s_best_in_half_its_evaluations():
     # The descent may take as many steps as the grid has points, and starts far from the best.
     gradient, grid = (
-        dr.tune(portfolio(dr.LinearCRSO(2e-4, 9.0, learn=("radius", "gamma"))), SAMPLES, folds=3, **options)
+        dr.tune(portfolio(dr.LinearCRSO(2e-4, 9.0, learn=("radius", "gamma"))), SAMPLES, folds=3, caution=0, **options)
         for options in ({"steps": 28, "starts": 0}, {"method": "grid"})
     )
     as_good = gradient.losses <= grid.losses.min() + 1e-3

@@ -17,7 +17,7 @@ from .._problem.losses import Loss
 from .._problem.program import Answer, ConeRows, Program
 from .._problem.rows import Layout
 from .._problem.size import Clues, loss_size
-from .._problem.units import Units, centred, mean_of, spread_of
+from .._problem.units import Units, centred, in_metric, mean_of, spread_of
 from .._records import select
 from .call import Call, sized
 from .room import Room, room_of
@@ -129,12 +129,16 @@ class Assembler:
     def at(self, size: Tensor, smoothing: float = 0.0) -> Assembly:
         call, entries, limits = self.call, self.entries, self.limits
         units, gap = Units.of(self.pieces, self.origin, self.spread, size, self.loss.steepness(call.values)), None
+        if (metric := self.ambiguity._metric(call.values)) is not None:
+            units = units._replace(metric=metric, spread=spread_of(in_metric(call.samples, metric), call.weights))
         if smoothing:
             share = self._smoothed_share(units)
             # The back ends hold the gap fixed, so its derivative enters through the loss's unit.
             units, gap = units._replace(loss=units.loss * share / share.detach()), smoothing * share.detach()
         else:
-            units, size = units.detached(), size.detach()
+            # A relative radius is a multiple of the spread, so there even an exact answer depends on that.
+            spread = units.spread if getattr(self.ambiguity, "relative", False) else units.spread.detach()
+            units, size = units.detached()._replace(spread=spread), size.detach()
         pieces, offset = _without_offset(self.pieces, units.loss)
         program = units.program(pieces, call.samples, call.weights)._replace(smoothing=gap)
         unit = units.variables[:, :entries]

@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 from .._errors import InputError, SolverError
 from .._problem.losses import Loss
 from .._problem.program import Answer, Plan, Program
+from .._problem.units import spread_of
 from .._records import select
 from .._solution import Status, WorstCase
 from .assembly import Assembly
@@ -23,8 +24,8 @@ def _losses(program: Program, variables: Tensor, atoms: Tensor) -> Tensor:
 def distribution(call: Call, assembly: Assembly, answer: Answer, plan: Plan, loss: Loss) -> WorstCase:
     program, units, solved = assembly.program, assembly.context.units, answer.status == Status.SOLVED
     probabilities = (plan.masses / plan.masses.sum(2, keepdim=True) * program.weights[..., None]).flatten(1)
-    atoms = units.origin[:, None] + units.spread[:, None, None] * plan.atoms.flatten(1, 2)
-    atoms = on_their_stops(atoms, call, units.spread)
+    atoms = units.origin[:, None] + units.natural_moves(plan.atoms.flatten(1, 2))
+    atoms = on_their_stops(atoms, call)
     decision = assembly.decision(answer)
     if loss.has_closed_form():
         value = loss.expected(call.values, decision[:, None].expand(-1, atoms.shape[1], -1), atoms, probabilities)
@@ -40,14 +41,14 @@ def distribution(call: Call, assembly: Assembly, answer: Answer, plan: Plan, los
     )
 
 
-def on_their_stops(atoms: Tensor, call: Call, spread: Tensor) -> Tensor:
+def on_their_stops(atoms: Tensor, call: Call) -> Tensor:
     """Put a coordinate that is within rounding of a data value or a support bound exactly there.
 
     The rank distance jumps at those points, so passing one by a rounding error would leave the set.
     """
     ends = [call.values[name][:, None] for name in ("support_lower", "support_upper") if name in call.values]
     stops, points = torch.cat([call.samples, *ends], 1).mT.sort(2).values.contiguous(), atoms.mT.contiguous()
-    rounding = 1e-9 * (spread[:, None, None] + points.abs())
+    rounding = 1e-9 * (spread_of(call.samples, call.weights)[:, None, None] + points.abs())
     nearest = stops.gather(2, torch.searchsorted(stops, points - rounding).clamp_max(stops.shape[2] - 1))
     return nearest.where((nearest - points).abs() <= rounding, points).mT
 

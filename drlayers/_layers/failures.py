@@ -10,6 +10,7 @@ from torch import Tensor
 from .._backends import interior
 from .._backends.settings import Settings
 from .._errors import EmptySetError, InfeasibleError, SolverError, warn
+from .._problem.ambiguity.base import AmbiguitySet, TransportSet
 from .._problem.program import Answer, Program
 from .._records import map_tensors, select
 from .._solution import Status
@@ -100,7 +101,9 @@ def warn_of_no_choice(assembly: Assembly, call: Call) -> None:
 
 
 @torch.no_grad()
-def first_error(assembly: Assembly, status: Tensor, call: Call, settings: Settings) -> SolverError:
+def first_error(
+    assembly: Assembly, status: Tensor, call: Call, ambiguity: AmbiguitySet, settings: Settings
+) -> SolverError:
     """The error for the first problem that failed."""
     failed = (status != Status.SOLVED).nonzero()[:, 0].tolist()
     item, cause = failed[0], Status(int(status[failed[0]]))
@@ -111,7 +114,10 @@ def first_error(assembly: Assembly, status: Tensor, call: Call, settings: Settin
         return InfeasibleError(f"The constraints are infeasible{place}: no decision meets {names}.{others}")
     if cause == Status.EMPTY_SET:
         one = select(map_tensors(Tensor.detach, assembly.program), slice(item, item + 1))
-        radius = _rounded_up(_filling_radius(one, settings) * float(assembly.context.units.spread[item]))
+        unit, spread = 1 / assembly.context.units.spread, assembly.context.units.spread
+        if isinstance(ambiguity, TransportSet):
+            unit = ambiguity._in_spreads(spread, call.samples.shape[2])
+        radius = _rounded_up(_filling_radius(one, settings) / float(unit[item]))
         return EmptySetError(
             f"The ambiguity set is empty{place}: no distribution that near the samples has a second moment about "
             f"center that sigma0 bounds. Enlarge sigma0, or take radius={radius} or more.{others}"

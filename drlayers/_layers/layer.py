@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Collection
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -13,12 +13,14 @@ from .._backends.threads import fitting_threads
 from .._errors import InputError, warn
 from .._problem.ambiguity.base import AmbiguitySet
 from .._problem.ambiguity.empirical import Empirical
+from .._problem.ambiguity.linear_crso import LinearCRSO
 from .._problem.checks import choice, flag, number, whole_number
 from .._problem.component import Component
 from .._problem.constraints import Constraints
 from .._problem.domains import Domain
+from .._problem.estimator import Estimator
 from .._problem.labels import Argument
-from .._problem.losses import Loss
+from .._problem.losses import Loss, MeanCVaR
 from .._records import map_tensors
 from .._solution import Resume, Solution, Status, WorstCase
 from .._types import Backend, Newton, Numeric, Solver
@@ -26,6 +28,7 @@ from . import failures
 from .assembly import Assembler
 from .call import Call
 from .distribution import distribution, one_point_each
+from .estimating import estimated
 from .gathering import gathered
 from .resuming import state_for
 from .sizing import Attempt, solved
@@ -51,6 +54,8 @@ class RobustDecision(nn.Module):
         smoothing: makes the decision a smooth function of its inputs, at a cost in optimality of at most about this
             share of the loss's scale. 0.01 is a good start for training.
         on_failure: `"raise"`, or `"mask"` to flag a failed problem and send it a zero gradient.
+        estimator: an `Estimator`, or any module from samples (B, N, K) and their weights (B, N) to an `Estimate`.
+            The set is then built around what it returns.
         solver: `"clarabel"`, `"scs"` or `"moreau"`, for the `cvxpylayers` back end.
         tolerance: the duality gap and the residuals to reach, relative to the loss's scale.
         max_iterations: for the interior-point methods.
@@ -71,9 +76,6 @@ class RobustDecision(nn.Module):
     """
 
     _data_name = "samples"
-    # For a layer that was pickled without these options.
-    newton: Newton = "auto"
-    native, verbose = True, False
 
     def __init__(
         self,
@@ -84,6 +86,7 @@ class RobustDecision(nn.Module):
         smoothing: float = 0.0,
         on_failure: Literal["raise", "mask"] = "raise",
         *,
+        estimator: nn.Module | None = None,
         solver: Solver = "clarabel",
         tolerance: float = 1e-8,
         max_iterations: int = 150,
@@ -101,7 +104,9 @@ class RobustDecision(nn.Module):
         ):
             if not isinstance(part, kind):
                 raise InputError(f"{name} must be an object such as drlayers.{example}, but is {part!r}.")
-        self.ambiguity, self.loss, self.constraints = ambiguity, loss, constraints
+        if not isinstance(estimator, nn.Module | None):
+            raise InputError(f"estimator must be a module such as drlayers.Estimator(), but is {estimator!r}.")
+        self.ambiguity, self.loss, self.constraints, self.estimator = ambiguity, loss, constraints, estimator
         self.backend, self.smoothing, self.on_failure, self.solver = backend, smoothing, on_failure, solver
         self.tolerance, self.max_iterations, self.memory_budget = tolerance, max_iterations, memory_budget
         self.newton, self.native, self.verbose = newton, native, verbose
@@ -134,7 +139,7 @@ class RobustDecision(nn.Module):
         return _eager(self._solve)(samples, sample_weights, warm_start, arguments)
 
     def _solve(self, samples: Numeric, sample_weights: Any, warm_start: object, arguments: dict[str, Any]) -> Solution:
-        settings, call = self._settings(), self._call(samples, sample_weights, arguments)
+        settings, call = self._settings(), self._seen(self._call(samples, sample_weights, arguments))
         if len(call.samples) == 0:
             return self._no_solutions(call, settings)
         assembly, answer, _ = self._attempt(call, settings, earlier=state_for(warm_start, call, settings))
@@ -160,7 +165,8 @@ class RobustDecision(nn.Module):
     ) -> Tensor:
         """The loss of a decision (..., D) on the samples as they are, (...), with any trading cost.
 
-        It is differentiable in everything. The decision need not meet the constraints, and the set plays no part.
+        It is differentiable in everything. The decision need not meet the constraints, and neither the set nor
+        the estimator plays a part.
 
         Example:
             >>> import drlayers as dr
@@ -168,13 +174,10 @@ class RobustDecision(nn.Module):
             >>> round(layer.nominal_loss([0.5, 0.5], [[0.1, 0.3], [-0.1, -0.3]]).item(), 6)
             0.2
         """
-        of_the_set = (
-            {*self.ambiguity.domains, "support"}
-            if "support_lower" in self.ambiguity.domains
-            else self.ambiguity.domains
-        )
-        own = {name: value for name, value in arguments.items() if name not in of_the_set}
-        return _eager(self._with(Empirical())._judged)(decision, samples, sample_weights, own)
+        idle = {*self.ambiguity.domains, *(self.estimator.domains if isinstance(self.estimator, Component) else ())}
+        idle |= {"support"} if "support_lower" in idle else set()
+        own = {name: value for name, value in arguments.items() if name not in idle}
+        return _eager(self._nominal()._judged)(decision, samples, sample_weights, own)
 
     def robust_loss(
         self, decision: Numeric, samples: Numeric, sample_weights: Numeric | None = None, **arguments: Numeric | None
@@ -197,7 +200,7 @@ class RobustDecision(nn.Module):
     ) -> Tensor:
         settings, call = (
             self._settings()._replace(smoothing=0.0),
-            self._call(samples, sample_weights, arguments, decision=decision),
+            self._seen(self._call(samples, sample_weights, arguments, decision=decision)),
         )
         if len(call.samples) == 0:
             return self._no_solutions(call, settings).value
@@ -209,10 +212,11 @@ class RobustDecision(nn.Module):
         assembly, answer, _ = self._attempt(call, settings, fixed=fixed)
         return call.unflatten((assembly.value(answer) + cost).where(answer.status == Status.SOLVED, torch.nan))
 
-    def _with(self, ambiguity: AmbiguitySet) -> "RobustDecision":
-        """The same layer, sharing its parameters, around another set."""
+    def _nominal(self) -> "RobustDecision":
+        """The same layer, sharing its parameters, on the samples as they are."""
         other = copy.copy(self)
-        other._modules = self._modules | {"ambiguity": ambiguity}
+        other._modules = self._modules | {"ambiguity": Empirical()}
+        other.estimator = None
         return other
 
     @torch.no_grad()
@@ -233,7 +237,7 @@ class RobustDecision(nn.Module):
         """
         settings = self._settings()._replace(smoothing=0.0)
         held = {} if weights is None else {"weights": weights}
-        call = self._call(samples, sample_weights, arguments, **held)
+        call = self._seen(self._call(samples, sample_weights, arguments, **held))
         if len(call.samples) == 0:
             empty = call.samples[..., 0]
             return WorstCase(*map(call.unflatten, (call.samples, empty, empty.long(), empty.sum(1))))
@@ -250,8 +254,16 @@ class RobustDecision(nn.Module):
         return distribution(call, assembly, answer, plan, self.loss)
 
     def components(self) -> tuple[Component, ...]:
-        """The set, the loss and the constraints."""
-        return self.ambiguity, self.loss, self.constraints
+        """The set, the loss, the constraints, and any `Estimator`."""
+        parts = self.ambiguity, self.loss, self.constraints, self.estimator
+        return tuple(part for part in parts if isinstance(part, Component))
+
+    def _seen(self, call: Call) -> Call:
+        return estimated(call, self.estimator, self.ambiguity)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        newer = {"newton": "auto", "native": True, "verbose": False}
+        super().__setstate__(newer | ({} if "estimator" in state["_modules"] else {"estimator": None}) | state)
 
     def _defaults(self, given: Collection[str]) -> dict[str, float]:
         return {}
@@ -307,7 +319,7 @@ class RobustDecision(nn.Module):
             return attempt
         status = failures.diagnosed(assembly.program, answer, settings)
         if self.on_failure == "raise":
-            raise failures.first_error(assembly, status, call, settings)
+            raise failures.first_error(assembly, status, call, self.ambiguity, settings)
         # Whatever a failed solve left behind must reach neither the outputs nor, as NaN times zero, a gradient.
         blank = map_tensors(lambda part: part.where(converged.view(-1, *[1] * (part.ndim - 1)), 0), answer)
         return attempt._replace(answer=blank._replace(status=status, gap=answer.gap, iterations=answer.iterations))
@@ -338,6 +350,19 @@ class RobustPortfolio(RobustDecision):
     """
 
     _data_name = "returns"
+
+    @classmethod
+    def default(cls, constraints: Constraints | None = None) -> Self:
+        """The layer that we recommend: Linear-CRSO behind an `Estimator`, with `MeanCVaR(10, 0.2)`.
+
+        It is good as it comes, and `tune(layer, history, window=...)` learns its radius, γ and the estimator.
+
+        Example:
+            >>> RobustPortfolio.default()(0.02 * torch.randn(60, 5)).shape
+            torch.Size([5])
+        """
+        ambiguity = LinearCRSO(0.5, 1.1, relative=True, learn=("radius", "gamma"))
+        return cls(ambiguity, MeanCVaR(10, 0.2), constraints, estimator=Estimator(learn=Estimator.domains))
 
     def _defaults(self, given: Collection[str]) -> dict[str, float]:
         return self.constraints._portfolio_defaults(given)

@@ -9,6 +9,7 @@ from .._problem.constraints import Constraints
 from .._problem.domains import Covariance
 from .._problem.labels import Argument
 from .._problem.losses import MeanCVaR
+from .._problem.program import identity
 from .._records import map_tensors, select
 from .._solution import WorstCase
 from .._spectra import eigenpairs
@@ -45,14 +46,15 @@ def quadratic_worst_case(
     assembler = Assembler(call, ambiguity, loss, Constraints(), wants_atoms=True)
     program, context, *_ = assembler.at(assembler.clues.guess())
     program, units, matrices = map_tensors(Tensor.cpu, program), context.units, call.values["matrix"]
-    eigenvalues, vectors = eigenpairs(matrices)
+    back = units.natural_moves(identity(matrices.shape[1], matrices).expand_as(matrices))
+    eigenvalues, vectors = eigenpairs(back @ matrices @ back.mT)
     roots = vectors * (eigenvalues.relu() / eigenvalues[:, -1:].clamp_min(1e-300)).sqrt()[:, None]
-    origins, atoms = units.origin / units.spread[:, None], torch.empty_like(call.samples)
+    origins, atoms = units.moves(units.origin[:, None])[:, 0], torch.empty_like(call.samples)
     for item in range(len(atoms)):
         one = select(program, slice(item, item + 1))
         points = nearest_points(one, roots[item].cpu().numpy(), origins[item].cpu().numpy(), call.place(item))
         atoms[item] = torch.as_tensor(points).to(atoms.device)
-    atoms = on_their_stops(units.origin[:, None] + units.spread[:, None, None] * atoms, call, units.spread)
+    atoms = on_their_stops(units.origin[:, None] + atoms @ back, call)
     value = -((atoms @ matrices * atoms).sum(2) * call.weights).sum(1)
     own = torch.arange(atoms.shape[1], device=atoms.device).expand_as(call.weights)
     return WorstCase(*map(call.unflatten, (atoms, call.weights, own, value)))

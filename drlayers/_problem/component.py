@@ -177,6 +177,8 @@ class Component(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"_labels": {}, "_sources": {}} | state)
+        for name in self.domains.keys() - {*self.learn, *self._parameters}:  # it may be newer than the pickle
+            self._buffers.setdefault(name, None)
         for name in self.learn:
             if f"start_{name}" not in self._buffers:  # format 1 held the whole code in the parameter
                 raw = getattr(self, f"raw_{name}")

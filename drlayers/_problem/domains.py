@@ -93,6 +93,27 @@ class Share(Domain):
         return raw.clamp(-RAW_LIMIT / 3, RAW_LIMIT / 3).sigmoid()
 
 
+@dataclass(frozen=True)
+class Fraction(Share):
+    """From zero to one."""
+
+    def check(self, name: str, value: Tensor) -> None:
+        require((value >= 0) & (value <= 1), f"{name} must be from 0 to 1", 0, value)
+
+    def encode(self, name: str, value: Tensor, unit: Tensor | None) -> Tensor:
+        require(value > 0, f"To be learned, {name} must start above 0", 0, value)
+        return super().encode(name, value, unit)
+
+
+@dataclass(frozen=True)
+class Positive(AtLeast):
+    """Above zero."""
+
+    def check(self, name: str, value: Tensor) -> None:
+        Domain.check(self, name, value)
+        require(value > 0, f"{name} must be above 0", len(self.axes), value)
+
+
 def _precision(value: Tensor) -> float:
     """Under autocast, a float32 tensor may be the sum of products that were rounded to far fewer digits."""
     available = filter(torch.amp.is_autocast_available, ("cpu", "cuda", "mps"))

@@ -57,10 +57,12 @@ class Walker:
         self.direction, self.position, self.moved = direction, position, (position - self.position).norm(dim=1)
 
 
-def _starts(learned: list[Learned], count: int) -> Values:
+def _starts(learned: list[Learned], count: int, cautious: bool) -> Values:
     """The layer's own values, then points spread along the diagonal of the ranges."""
     count = count if any(each.span is not None for each in learned) else 0
     fractions = (torch.arange(count, device=learned[0].start.device) + 1) / (count + 1)
+    if cautious and count % 2 == 0:  # the middle is what every other candidate has to beat
+        fractions, count = torch.cat([fractions, fractions.new_tensor([0.5])]), count + 1
     return {
         each.name: torch.cat([each.start, each.along_span(fractions)])
         if each.span is not None
@@ -86,7 +88,7 @@ def _with_gradients(study: Study, raws: Values, warm_start: Solution | None) -> 
 
 def descend(study: Study, options: Options, tick: Callable[[Trace], None]) -> Trace:
     learned = study.learned()
-    raws = _starts(learned, options.starts)
+    raws = _starts(learned, options.starts, study.caution is not None)
     losses, gradients, solution = _with_gradients(study, raws, None)
     trace = Trace(raws, losses)
     tick(trace)

@@ -1,15 +1,22 @@
 """Grid search on the cross-validated loss: the baseline."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from .._errors import InputError
-from .study import Learned, Study, Trace
+from .._problem.component import Values
+from .study import Learned, Trace
 
 POINTS = (7, 4)  # for the first argument that a set lists, and for each other one
+
+
+class Judge(Protocol):
+    def learned(self) -> list[Learned]: ...
+
+    def losses(self, raws: Values) -> Tensor: ...
 
 
 def _axis(learned: Learned, given: Any, points: int) -> Tensor:
@@ -28,7 +35,7 @@ def _axis(learned: Learned, given: Any, points: int) -> Tensor:
 
 
 @torch.no_grad()
-def search_grid(study: Study, grid: Mapping[str, Any], tick: Callable[[Trace], None]) -> Trace:
+def search_grid(study: Judge, grid: Mapping[str, Any], tick: Callable[[Trace], None]) -> Trace:
     learned = sorted(study.learned(), key=lambda each: list(each.owner.domains).index(each.name))
     if unknown := grid.keys() - {each.name for each in learned}:
         raise InputError(f"grid names {min(unknown)!r}, which the layer does not learn.")

@@ -5,6 +5,7 @@ have further leading dimensions: windows that share one setting.
 """
 
 import copy
+from collections.abc import Container
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -23,6 +24,8 @@ from .splits import Folds
 from .validation import Score
 
 RESAMPLES = 50
+# The standard errors that a caution of one asks for. A search picks the luckiest of many, so two would be too few.
+ERRORS = 2.5
 
 
 class Learned(NamedTuple):
@@ -36,13 +39,25 @@ class Learned(NamedTuple):
     def middle(self) -> Tensor:
         return self.start if self.span is None else self.span.mean(0, keepdim=True)
 
-    def offset(self, raw: Tensor) -> Tensor | float:
-        """From −1 at the bottom of the range to 1 at its top."""
-        return 0.0 if self.span is None else 2 * (raw - self.middle()) / self.span.diff(dim=0)
-
     def along_span(self, fractions: Tensor) -> Tensor:
         assert self.span is not None
         return torch.lerp(self.span[0], self.span[1], fractions.to(self.span)[:, None])
+
+
+def learned_arguments(
+    layer: RobustDecision, spreads: Tensor, shape: torch.Size, passed: Container[str]
+) -> list[Learned]:
+    """For P sets of data with these spreads and windows of this shape."""
+    ranges, found = [layer.ambiguity.ranges(spread, *shape) for spread in spreads.tolist()], []
+    for owner in layer.components():
+        for name in owner.learn:
+            raw, span = getattr(owner, f"raw_{name}").detach().to(spreads.device).double(), None
+            if raw.ndim > len(owner.domains[name].axes) or name in passed:
+                raise InputError(f"tune learns one {name} for all windows, so it may be neither batched nor passed.")
+            if name in ranges[0]:
+                span = owner._encode(name, raw.new_tensor([each[name] for each in ranges]).T)
+            found.append(Learned(owner, name, raw.expand(1, len(spreads), *raw.shape), span))
+    return found
 
 
 class Trace(NamedTuple):
@@ -66,6 +81,14 @@ class Trace(NamedTuple):
         return Trace(joined, torch.cat([self.losses, losses.detach()]))
 
 
+class Caution(NamedTuple):
+    """A candidate's loss is raised by some standard errors of its difference from the middle's."""
+
+    errors: float
+    draws: Tensor  # resamples of the validated samples, (RESAMPLES, V)
+    middle: Tensor  # its loss on each, (RESAMPLES, P)
+
+
 @dataclass(frozen=True)
 class Study:
     layer: RobustDecision
@@ -74,7 +97,7 @@ class Study:
     folds: Folds
     score: Score
     arguments: dict[str, Any]  # for every call of the layer
-    penalty: Tensor | None = None  # for a parameter at either end of its range, (P,)
+    caution: Caution | None = None
     columns: Axis | None = None  # the samples' labels
 
     def with_options(self, **options: Any) -> "Study":
@@ -84,36 +107,26 @@ class Study:
         return replace(self, layer=layer)
 
     def subset(self, sets: Tensor) -> "Study":
-        penalty = None if self.penalty is None else self.penalty[sets]
-        return replace(self, samples=self.samples[sets], weights=self.weights[sets], penalty=penalty)
+        caution = self.caution and self.caution._replace(middle=self.caution.middle[:, sets])
+        return replace(self, samples=self.samples[sets], weights=self.weights[sets], caution=caution)
 
     @torch.no_grad()
     def cautious(self, caution: float, seed: int) -> "Study":
-        """Add a penalty for leaving the middle of the ranges, of `caution` standard errors at their ends.
+        """Let a candidate beat the middle of the ranges only by more than its noise. This costs one evaluation.
 
-        On few samples the validation loss's lowest point is mostly noise. The standard error, a bootstrap at the
-        middle, shrinks with more samples or windows, and the penalty with it. This costs one evaluation.
+        On few samples the validation loss's lowest point is mostly noise. The noise in a difference grows with the
+        distance from the middle, and shrinks with more samples or windows.
         """
+        if all(each.span is None for each in self.learned()):
+            return self
         decisions = self._out_of_fold(self._solve({each.name: each.middle() for each in self.learned()}))
         count, generator = len(self.folds.validation), torch.Generator().manual_seed(seed)
         draws = torch.randint(count, (RESAMPLES, count), generator=generator, device="cpu").to(decisions.device)
-        return replace(self, penalty=caution * self.losses_of(decisions, draws).std(0).nan_to_num(0.0, 0.0))
+        return replace(self, caution=Caution(ERRORS * caution, draws, self.losses_of(decisions, draws)))
 
     def learned(self) -> list[Learned]:
-        sets, (count, size) = len(self.samples), self.samples.shape[-2:]
-        spreads = spread_of(self.samples, self.weights).reshape(sets, -1).mean(1).tolist()
-        ranges, found = [self.layer.ambiguity.ranges(spread, count, size) for spread in spreads], []
-        for owner in self.layer.components():
-            for name in owner.learn:
-                raw, span = getattr(owner, f"raw_{name}").detach().to(self.samples), None
-                if raw.ndim > len(owner.domains[name].axes) or name in self.arguments:
-                    raise InputError(
-                        f"tune learns one {name} for all windows, so it may be neither batched nor passed."
-                    )
-                if name in ranges[0]:
-                    span = owner._encode(name, raw.new_tensor([each[name] for each in ranges]).T)
-                found.append(Learned(owner, name, raw.expand(1, sets, *raw.shape), span))
-        return found
+        spreads = spread_of(self.samples, self.weights).reshape(len(self.samples), -1).mean(1)
+        return learned_arguments(self.layer, spreads, self.samples.shape[-2:], self.arguments)
 
     def natural(self, raws: Values) -> Values:
         owners = {name: owner for owner in self.layer.components() for name in owner.learn}
@@ -126,10 +139,13 @@ class Study:
     def evaluate(self, raws: Values, warm_start: Solution | None = None) -> tuple[Tensor, Solution]:
         """`losses`, and the solution behind them, with the batch shape (folds, C, P, ...)."""
         solution = self._solve(raws, warm_start)
-        losses, converged = self.losses_of(self._out_of_fold(solution)), solution.converged.all(0)
-        if self.penalty is not None:
-            offsets = (each.offset(raws[each.name]) for each in self.learned())
-            losses = losses + self.penalty * sum(offset**2 for offset in offsets)
+        decisions, converged = self._out_of_fold(solution), solution.converged.all(0)
+        losses = self.losses_of(decisions)
+        if self.caution:
+            errors, draws, middle = self.caution
+            differences = torch.stack([self.losses_of(each[None], draws) - middle for each in decisions])
+            noise = (differences - differences.mean(1, keepdim=True)).nan_to_num(0.0, 0.0, 0.0).norm(dim=1)
+            losses = losses + errors * noise / (RESAMPLES - 1) ** 0.5
         return losses.where(converged.reshape(*losses.shape, -1).all(2) & ~losses.isnan(), torch.inf), solution
 
     def _out_of_fold(self, solution: Solution) -> Tensor:

@@ -14,6 +14,9 @@ def tune(
     samples: Numeric,
     sample_weights: Numeric | None = None,
     *,
+    window: int | None = None,
+    hold: int | None = None,
+    seconds: float | None = None,
     progress: bool = False,
     method: Method = "gradient",
     split: Split = "auto",
@@ -29,12 +32,19 @@ def tune(
     grid: Mapping[str, Numeric] | None = None,
     **arguments: Numeric | None,
 ) -> History:
-    """Learn the layer's `learn=` arguments in place, by cross-validation, and return the history.
+    """Learn the layer's `learn=` arguments in place, and return the history.
+
+    With `window`, it learns from every window of a history and the outcomes that followed it. A learned radius is
+    then relative to each window's spread. Without, it cross-validates within the samples.
 
     Args:
         layer: with the arguments to tune named in `learn=`.
-        samples: (..., N, K). Leading dimensions are windows, and one setting is learned for them all.
+        samples: (..., N, K). Leading dimensions are windows, and one setting is learned for them all. With `window`
+            it is one history (T, K), oldest first, in which a portfolio's assets may enter and leave.
         sample_weights: (..., N).
+        window: how many rows a decision sees.
+        hold: for how many rows it is kept. By default an eighth of the window.
+        seconds: a time budget.
         progress: show a progress bar.
         method: `"gradient"` or `"grid"`.
         split: `"kfold"`, `"holdout"`, `"walk_forward"`, or `"auto"`: walk-forward for a DataFrame with dates, and
@@ -43,8 +53,8 @@ def tune(
         seed: of their shuffle.
         validation: `"empirical"`, `"normal"`, `"gini"`, `"auto"`, or a function from out-of-fold decisions (V, D)
             and their samples (V, K) to one number.
-        caution: the penalty, in standard errors of the validation loss, for a parameter at an end of its range.
-        steps: at most this many steps of the descent.
+        caution: how much evidence a move needs. 0 takes the lowest validation loss, noise and all.
+        steps: at most this many steps of the descent, or passes over a history.
         step_size: the first one's length, in log units.
         patience: stop after this many without a gain.
         starts: how many starting points to try beside the layer's own values.
@@ -61,12 +71,26 @@ def tune(
         True
     """
     tuner = Tuner(
-        method, split, folds, validation, seed, caution, steps, step_size, starts, patience, smoothing, grid or {}
+        method,
+        split,
+        folds,
+        validation,
+        seed,
+        caution,
+        steps,
+        step_size,
+        starts,
+        patience,
+        smoothing,
+        grid or {},
+        window,
+        hold,
+        seconds,
     )
-    idle = ["steps", "step_size", "starts", "patience"] * (method == "grid") + ["folds"] * (split == "holdout")
-    for name in idle:
+    idle = dict.fromkeys(["steps", "step_size", "starts", "patience"] * (method == "grid"), f"method={method!r}")
+    idle |= {"folds": "split='holdout'"} if split == "holdout" else {}
+    idle |= dict.fromkeys(["split", "folds", "starts"] * bool(window), "window=")
+    for name, reason in idle.items():
         if getattr(tuner, name) != getattr(Tuner, name):
-            warn(
-                f"{name} has no effect with {'split=' + repr(split) if name == 'folds' else 'method=' + repr(method)}."
-            )
+            warn(f"{name} has no effect with {reason}.")
     return tuner.tune(layer, samples, sample_weights, progress=progress, **arguments)

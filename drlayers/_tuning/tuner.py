@@ -1,8 +1,10 @@
 """The options that the gradient and grid tuners share, and the ways to use them."""
 
 import copy
+import math
+import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -17,19 +19,24 @@ from .._problem.devices import fitting
 from .._types import Method, Numeric, Split
 from .descent import Options, descend
 from .grid import search_grid
+from .history import descend_history, learns_something, make_radius_relative, search_history
 from .splits import SPLITS, make_folds
-from .study import Study, Trace
+from .study import Study, Trace, learned_arguments
 from .validation import Validation, scorer
+from .windows import Windows
 
 # What tuning smooths by if the layer does not. A linear program's exact solution has no gradient.
 SMOOTHING = 1e-3
 # Validation noise is far larger than this, and the digits past it cost the torch back end half of a solve.
 TOLERANCE = 1e-3
+NOTHING_TO_TUNE = 'The layer has nothing to tune. Name its arguments, as in learn=("radius", "gamma").'
 
 
 @dataclass(frozen=True)
 class History:
     """What `tune` tried, in order: the starting points and then the descent, or the grid.
+
+    Across a history, a candidate is the setting after a pass, and its loss is that on the held-out windows.
 
     Attributes:
         losses: (T,), each candidate's validation loss, with the penalty of `caution`, or inf if a solve failed.
@@ -38,6 +45,7 @@ class History:
         solves: how many problems were solved.
         split: what "auto" chose.
         validation: likewise.
+        summary: what was learned, and on how much evidence, in words.
     """
 
     losses: Tensor
@@ -46,6 +54,7 @@ class History:
     solves: int
     split: str
     validation: str
+    summary: str = ""
 
     def __len__(self) -> int:
         return len(self.losses)
@@ -75,6 +84,9 @@ class Tuner:
     patience: int = 4
     smoothing: float | None = None
     grid: Mapping[str, Numeric] = field(default_factory=dict)
+    window: int | None = None
+    hold: int | None = None
+    seconds: float | None = None
 
     def __post_init__(self) -> None:
         choice("method", self.method, ("gradient", "grid"))
@@ -85,6 +97,13 @@ class Tuner:
         number("step_size", self.step_size, 0, ends=False)
         if self.smoothing is not None:
             number("smoothing", self.smoothing, 0)
+        for name, least in (("window", 2), ("hold", 1)):
+            if getattr(self, name) is not None:
+                whole_number(name, getattr(self, name), least)
+        if self.seconds is not None:
+            number("seconds", self.seconds, 0, ends=False)
+        if self.window is None and (self.hold or self.seconds):
+            raise InputError("hold and seconds are for learning across a history, so they need window=.")
         if self.grid and self.method != "grid":
             raise InputError('grid is for method="grid".')
 
@@ -103,6 +122,8 @@ class Tuner:
         **arguments: Numeric | None,
     ) -> History:
         """As the function `tune`."""
+        if self.window:
+            return self._across_history(layer, samples, sample_weights, progress, arguments)
         call, study = self._study(layer, samples, sample_weights, arguments, separate=False)
         trace = self._search(study, progress)
         (history,) = self._histories(call, study, trace, self.split_for(samples))
@@ -137,6 +158,8 @@ class Tuner:
         self, layer: RobustDecision, samples: Any, sample_weights: Any, arguments: dict[str, Any], separate: bool
     ) -> tuple[Call, Study]:
         """With `separate`, the first dimension lists sets of samples. Otherwise all are one set."""
+        if self.window:
+            raise InputError("With window=, a Tuner can only tune.")
         call = layer._call(samples, sample_weights, arguments)
         if len(call.samples) == 0 or (separate and not call.shape):
             raise InputError(f"{layer._data_name} has no windows to tune on.")
@@ -150,13 +173,54 @@ class Tuner:
             layer, data, weights, folds, scorer(self.validation, layer.loss)[1], arguments, columns=call.columns
         )
 
+    def _for_tuning(self, layer: RobustDecision) -> RobustDecision:
+        """A layer with the same parameters, and the options that suit a search."""
+        settings, other = layer._settings(), copy.copy(layer)
+        other.smoothing = settings.smoothing or SMOOTHING if self.smoothing is None else self.smoothing
+        other.tolerance = max(settings.tolerance, min(TOLERANCE, other.smoothing) * (settings.backend == "torch"))
+        other.on_failure = "mask"
+        return other
+
+    def _across_history(
+        self, layer: RobustDecision, history: Any, weights: Any, progress: bool, arguments: dict[str, Any]
+    ) -> History:
+        assert self.window
+        deadline, (validation, score) = (
+            time.monotonic() + (self.seconds or math.inf),
+            scorer(self.validation, layer.loss),
+        )
+        if not learns_something(layer):
+            raise InputError(NOTHING_TO_TUNE)
+        _is_dated(history)
+        hold = self.hold or max(1, self.window // 8)
+        windows = Windows.of(self._for_tuning(layer), history, weights, self.window, hold, score, arguments)
+        learned_arguments(layer, windows.spreads()[:1], windows.past.shape[1:], arguments)  # which checks them
+        before = copy.deepcopy(layer.state_dict())
+        make_radius_relative(windows)
+        total = self.steps + 1 if self.method == "gradient" else None
+        with tqdm(total=total, desc="Tuning", unit="pass", disable=not progress) as bar:
+
+            def tick(best: float) -> None:
+                bar.set_postfix(best=f"{best:.5g}", refresh=False)
+                bar.update()
+
+            if self.method == "grid":
+                result = search_history(windows, self.grid, deadline, tick)
+            else:
+                options = Options(self.steps, self.step_size, self.starts, self.patience)
+                result = descend_history(windows, options, self.caution, self.seed, deadline, tick)
+            bar.total = bar.n
+        if not result.losses.isfinite().any():
+            layer.load_state_dict(before)
+            windows.layer.on_failure = "raise"
+            windows.loss(range(len(windows) - 1, len(windows)))
+            raise SolverError("No candidate had a finite validation loss.")
+        return History(*result[:3], windows.solves, "history", validation, result.summary)
+
     def _search(self, study: Study, progress: bool = False) -> Trace:
         if not any(part.learn for part in study.layer.components()):
-            raise InputError('The layer has nothing to tune. Name its arguments, as in learn=("radius", "gamma").')
-        settings = study.layer._settings()
-        smoothing = settings.smoothing or SMOOTHING if self.smoothing is None else self.smoothing
-        tolerance = max(settings.tolerance, min(TOLERANCE, smoothing) * (settings.backend == "torch"))
-        study = study.with_options(smoothing=smoothing, tolerance=tolerance, on_failure="mask")
+            raise InputError(NOTHING_TO_TUNE)
+        study = replace(study, layer=self._for_tuning(study.layer))
         if self.caution:
             study = study.cautious(self.caution, self.seed)
         total = self.steps + 1 if self.method == "gradient" else None
@@ -184,7 +248,7 @@ class Tuner:
 
         problems, natural = len(study.folds.training) * study.weights[0, ..., 0].numel(), study.natural(trace.raws)
         solves, validation = (
-            (trace.evaluations() + bool(self.caution)) * problems,
+            (trace.evaluations() + bool(self.caution and any(each.span is not None for each in study.learned()))) * problems,
             scorer(self.validation, study.layer.loss)[0],
         )
         return [
@@ -195,9 +259,17 @@ class Tuner:
                 int(solves[index]),
                 split,
                 validation,
+                _summary(study, trace, index),
             )
             for index, best in enumerate(trace.best().tolist())
         ]
+
+
+def _summary(study: Study, trace: Trace, index: int) -> str:
+    best, evidence = trace.best_raws(), f"{study.weights[index].numel()} samples"
+    if all(torch.allclose(best[each.name][index], each.middle()[0, index], atol=0.05) for each in study.learned()):
+        return f"On {evidence}, nothing did clearly better than the middle of the ranges, so that is the result."
+    return f"Took the best of {trace.evaluations()[index]} settings, cross-validated on {evidence}."
 
 
 def _is_dated(data: Any) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
+from torch import Tensor
 
 import drlayers as dr
 from drlayers import Tuner
@@ -78,6 +79,17 @@ def returns_of(config: Config, extra: int = 0) -> "pd.DataFrame":
 def counts(config: Config, **least: int) -> list[int]:
     """The experiment's whole-number options with these names, each checked against its least value."""
     return [whole_number(f"experiment.{name}", config["experiment"][name], value) for name, value in least.items()]
+
+
+def middle_of(layer: dr.RobustDecision, returns: Tensor) -> dict[str, Any]:
+    """The middle of each learned argument's range, for each of P sets of windows (P, ..., N, K)."""
+    spreads = returns.var(-2, correction=0).mean(-1).sqrt().reshape(len(returns), -1).mean(1).tolist()
+    ranges, middles = [layer.ambiguity.ranges(spread, *returns.shape[-2:]) for spread in spreads], {}
+    for name in layer.ambiguity.learn:
+        low = getattr(layer.ambiguity.domains[name], "low", 0.0)  # ranges are logarithmic above it
+        middle = low + (returns.new_tensor([each[name] for each in ranges]) - low).prod(1).sqrt()
+        middles[name] = middle.view(-1, *[1] * (returns.ndim - 3)).expand(returns.shape[:-2])
+    return middles
 
 
 def parameters_of(layer: dr.RobustDecision) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The simulated market of Gao and Kleywegt's experiment, with optional Student-t returns."""
+"""The simulated market of Gao and Kleywegt's experiment, with optional Student-t returns, and one unlike it."""
 
 import math
 from dataclasses import dataclass
@@ -64,3 +64,14 @@ class Market:
             options={"ftol": 1e-13, "maxiter": 500},
         )
         return float(best.fun)
+
+
+@dataclass(frozen=True)
+class FactorMarket(Market):
+    """Monthly returns with one correlation ρ, one Sharpe ratio, and deviations that differ by the factor `spread`."""
+
+    spread: float = 2.0
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        deviations = 0.08 * np.geomspace(1 / self.spread, 1, self.assets)
+        return 0.12 * deviations, np.outer(deviations, deviations) * (self.rho + (1 - self.rho) * np.eye(self.assets))

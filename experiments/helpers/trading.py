@@ -4,8 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 import drlayers as dr
+from drlayers.extend import tail_mean
 
 # From the rebalancing's number, the window of past returns, and the weights held in its assets, to new weights.
 Strategy = Callable[[int, np.ndarray, np.ndarray], np.ndarray]
@@ -48,3 +50,22 @@ def trade(returns: np.ndarray, first: int, window: int, hold: int, cost: float, 
         gains.append((1 - cost * (traded + sold.sum())) * growth - 1)
         held = held * (1 + moves) / growth
     return Record(np.array(gains), np.array(weights), np.array(turnover), exits)
+
+
+def by_layer(layer: dr.RobustDecision, device: str) -> Strategy:
+    @torch.no_grad()
+    def strategy(step: int, past: np.ndarray, held: np.ndarray) -> np.ndarray:
+        return layer(torch.tensor(past, device=device)).cpu().numpy()
+
+    return strategy
+
+
+def equal_weights(budget: float = 1.0) -> Strategy:
+    return lambda _, __, held: np.full(len(held), budget / len(held))
+
+
+def mean_cvar(returns: np.ndarray, c: float = 10.0, alpha: float = 0.2) -> np.ndarray:
+    """Of series (..., T)."""
+    losses = -torch.from_numpy(returns)
+    tail = tail_mean(losses, torch.full_like(losses, 1 / losses.shape[-1]), losses.new_tensor(alpha))
+    return (losses.mean(-1) + c * tail).numpy()

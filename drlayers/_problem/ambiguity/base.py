@@ -66,36 +66,65 @@ class AmbiguitySet(Component):
         """Where tuning should look: for each argument, from barely felt to dominant, on (count, size) data."""
         return {}
 
+    def _metric(self, values: Values) -> Tensor | None:
+        """L, or its diagonal, if the program's coordinates are to be Lᵀξ."""
+        return None
+
     def needs_cvxpylayers(self) -> str | None:
         """The reason why the `torch` back end cannot solve this set, if there is one."""
         return None
 
 
 class TransportSet(AmbiguitySet):
-    """A set inside a Wasserstein ball. It has the argument `radius`, and its constructor calls `set_metric`."""
+    """A set inside a Wasserstein ball. It has the argument `radius`, and its constructor calls `set_cost`.
+
+    Attributes:
+        relative: whether the radius is a multiple of the samples' spread times K^(1/norm), about their distance from
+            their mean. If not, it is in the data's units. A `state_dict` holds this too.
+    """
 
     options: ClassVar[tuple[str, ...]] = ("order", "norm")
+    relative = False
 
-    def set_metric(self, order: int, norm: float) -> None:
+    def set_cost(self, order: int, norm: float) -> None:
         """Check and keep the order p, 1 or 2, and the norm of a move, 1, 2 or infinity."""
         self.order: int = choice("order", order, (1, 2))
         self.norm: float = choice("norm", norm, (1, 2, math.inf))
 
+    def _in_spreads(self, spread: Tensor, size: int) -> Tensor:
+        """A radius of one, in the program's units."""
+        return torch.full_like(spread, size ** (1 / self.norm)) if self.relative else 1 / spread
+
     def scaled_radius(self, context: Context) -> Tensor:
         """The radius in the program's units, (B,)."""
         self.require(context.values, "radius")
-        return (context.values["radius"] / context.units.spread).clamp_min(least_radius(context))
+        unit = self._in_spreads(context.units.spread, context.samples.shape[2])
+        return (context.values["radius"] * unit).clamp_min(least_radius(context))
 
-    _set_metric, _radius = set_metric, scaled_radius  # as the first release's manual calls them
+    _set_metric, _radius = set_cost, scaled_radius  # as the first release's manual calls them
 
     def prices(self, program: Program, answer: Answer, context: Context) -> dict[str, Tensor]:
         price = answer.variables[:, -1] if answer.transport_price is None else answer.transport_price
-        return {"radius": price * context.units.loss / context.units.spread}
+        return {"radius": price * context.units.loss * self._in_spreads(context.units.spread, context.samples.shape[2])}
 
     def ranges(self, spread: float, count: int, size: int) -> dict[str, tuple[float, float]]:
         # Moving every coordinate by its whole spread costs about this much, and overwhelms the data.
-        whole = spread * size ** (1 / self.norm)
+        whole = 1.0 if self.relative else spread * size ** (1 / self.norm)
         return {"radius": (whole / (10 * count), whole)}
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.relative:
+            destination[f"{prefix}relative"] = torch.tensor(True, device="cpu")
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        relative = bool(state_dict.pop(f"{prefix}relative", False))
+        if {f"{prefix}radius", f"{prefix}raw_radius"} & state_dict.keys():
+            self.relative = relative
+        super()._load_from_state_dict(state_dict, prefix, *others)
+
+    def extra_repr(self) -> str:
+        return super().extra_repr() + ", relative=True" * self.relative
 
 
 SUPPORT_DOMAINS = {

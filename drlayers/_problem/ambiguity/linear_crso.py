@@ -7,16 +7,18 @@ from torch import Tensor
 
 from ..._types import Numeric
 from ..absence import without_absent_samples
+from ..checks import flag
 from ..domains import AtLeast
 from ..program import Answer, Program, Transport
-from .base import Context, TransportSet
+from .base import Context
+from .metric import FULL_METRIC, MetricSet
 from .second_moment import MOMENT_DOMAINS, gamma_range, moment_bound, moment_price, refuse_idle_gamma, slack_radius
 
 # A lighter sample adds only rounding to the covariance, and so may lie farther outside the bound than float64 can hold.
 LEAST_WEIGHT = 1e-13
 
 
-class LinearCRSO(TransportSet):
+class LinearCRSO(MetricSet):
     """{μ : W_p(μ, samples) ≤ radius, E_μ(ξ − m0)(ξ − m0)ᵀ ⪯ Σ0}.
 
     Args:
@@ -26,6 +28,8 @@ class LinearCRSO(TransportSet):
         norm: the cost of a move: 1, 2 or `math.inf`.
         center: m0, (..., K). The samples' weighted mean by default.
         sigma0: Σ0 itself, (..., K, K). It may be singular.
+        metric: L, so that a move δ costs ‖Lᵀδ‖. An invertible matrix (..., K, K), or its diagonal (K,).
+        relative: take the radius as a multiple of the samples' distance from their mean.
         learn: the arguments to make parameters of.
 
     Example:
@@ -33,7 +37,7 @@ class LinearCRSO(TransportSet):
         LinearCRSO(radius=0.01, gamma=1.2, order=1, norm=2, learn=('radius', 'gamma'))
     """
 
-    domains: ClassVar = {"radius": AtLeast(), **MOMENT_DOMAINS}
+    domains: ClassVar = {"radius": AtLeast(), **MOMENT_DOMAINS, "metric": FULL_METRIC}
 
     def __init__(
         self,
@@ -44,10 +48,14 @@ class LinearCRSO(TransportSet):
         center: Numeric | None = None,
         sigma0: Numeric | None = None,
         *,
+        metric: Numeric | None = None,
+        relative: bool = False,
         learn: Iterable[str] = (),
     ) -> None:
-        super().__init__(learn, radius=radius, gamma=gamma, center=center, sigma0=sigma0)
-        self.set_metric(order, norm)
+        self._declare_metric(metric)
+        super().__init__(learn, metric=metric, radius=radius, gamma=gamma, center=center, sigma0=sigma0)
+        self.set_cost(order, norm)
+        self.relative = flag("relative", relative)
         refuse_idle_gamma(self.learn, sigma0)
 
     def attach(self, program: Program, context: Context) -> Program:

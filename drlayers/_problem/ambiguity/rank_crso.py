@@ -9,17 +9,19 @@ from torch import Tensor
 
 from ..._errors import InputError, TooLargeError, warn
 from ..._types import Numeric, Support
-from ..checks import choice, number
+from ..checks import choice, flag, number
+from ..component import Values
 from ..domains import AtLeast
 from ..program import Answer, Box, BoxMenu, Program, Transport
 from . import ranks
-from .base import SUPPORT_DOMAINS, Context, TransportSet, support_arguments, support_of
+from .base import SUPPORT_DOMAINS, Context, support_arguments, support_of
+from .metric import FULL_METRIC, MetricSet
 
 # The most (sample, piece, box, coordinate) entries that a finite rank order may have.
 MOST_ENTRIES = 200_000
 
 
-class RankCRSO(TransportSet):
+class RankCRSO(MetricSet):
     """The distributions that one transport plan reaches within `radius` in the data and `rank_radius` in the ranks.
 
     Args:
@@ -31,6 +33,8 @@ class RankCRSO(TransportSet):
         rank_norm: the norm on ranks. `math.inf` goes with everything. 1 or 2 need `rank_order == rank_norm` and
             `order == norm`.
         support: `(lower, upper)`, each a number, a vector or infinite.
+        metric: L, so that a move δ costs ‖Lᵀδ‖. It must be diagonal, and may be given as a vector (K,).
+        relative: take the radius as a multiple of the samples' distance from their mean.
         learn: the arguments to make parameters of.
 
     Example:
@@ -38,7 +42,7 @@ class RankCRSO(TransportSet):
         RankCRSO(radius=0.01, rank_radius=0.1, order=2, norm=2, rank_order=inf, rank_norm=inf)
     """
 
-    domains: ClassVar = {"radius": AtLeast(), "rank_radius": AtLeast(), **SUPPORT_DOMAINS}
+    domains: ClassVar = {"radius": AtLeast(), "rank_radius": AtLeast(), **SUPPORT_DOMAINS, "metric": FULL_METRIC}
     options = ("order", "norm", "rank_order", "rank_norm")
 
     def __init__(
@@ -51,10 +55,14 @@ class RankCRSO(TransportSet):
         rank_norm: float = math.inf,
         support: Support | None = None,
         *,
+        metric: Numeric | None = None,
+        relative: bool = False,
         learn: Iterable[str] = (),
     ) -> None:
-        super().__init__(learn, radius=radius, rank_radius=rank_radius, **support_arguments(support))
-        self.set_metric(order, norm)
+        self._declare_metric(metric)
+        super().__init__(learn, metric=metric, radius=radius, rank_radius=rank_radius, **support_arguments(support))
+        self.set_cost(order, norm)
+        self.relative = flag("relative", relative)
         self.rank_order = math.inf if rank_order in (math.inf, "inf") else number("rank_order", rank_order, 1)
         self.rank_norm: float = choice("rank_norm", rank_norm, (1, 2, math.inf))
         if self.rank_norm != math.inf and (self.rank_norm != self.rank_order or self.norm != self.order):
@@ -69,6 +77,9 @@ class RankCRSO(TransportSet):
                 "so rank_radius has no effect on a portfolio and the set acts as the Wasserstein ball. "
                 "Use order=2, or give a support."
             )
+
+    def _keeps_to_boxes(self, values: Values) -> bool:
+        return True
 
     def needs_cvxpylayers(self) -> str | None:
         return None if self.rank_order == math.inf else "RankCRSO has a finite rank_order"

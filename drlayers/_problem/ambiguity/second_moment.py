@@ -33,7 +33,7 @@ def moment_bound(program: Program, context: Context) -> MomentBound:
     if "sigma0" in values:
         if "gamma" in values:
             warn("gamma has no effect beside sigma0, which is the bound itself. Scale sigma0, or pass gamma=None.")
-        sigma = (values["sigma0"] + values["sigma0"].mT) / (2 * context.units.spread.square()[:, None, None])
+        sigma = context.units.moves(context.units.moves((values["sigma0"] + values["sigma0"].mT) / 2).mT)
     elif "gamma" in values:
         sigma = (program.samples.mT * (values["gamma"][:, None] * program.weights)[:, None]) @ program.samples
     else:
@@ -87,5 +87,5 @@ def moment_price(program: Program, answer: Answer, context: Context) -> Tensor:
     bound = program.transport and program.transport.region
     assert isinstance(bound, MomentBound)
     assert answer.region_price is not None
-    whitener, units = bound.whitener, context.units
-    return whitener.mT @ answer.region_price @ whitener * (units.loss / units.spread.square())[:, None, None]
+    whitener = context.units.natural_slopes(bound.whitener)
+    return whitener.mT @ answer.region_price @ whitener * context.units.loss[:, None, None]

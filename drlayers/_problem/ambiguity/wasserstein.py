@@ -9,12 +9,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._types import Numeric, Support
+from ..checks import flag
 from ..domains import AtLeast
 from ..program import Box, Program, Transport
-from .base import SUPPORT_DOMAINS, Context, TransportSet, support_arguments, support_of
+from .base import SUPPORT_DOMAINS, Context, support_arguments, support_of
+from .metric import FULL_METRIC, MetricSet
 
 
-class Wasserstein(TransportSet):
+class Wasserstein(MetricSet):
     """{μ : W_p(μ, samples) ≤ radius}, on a box or on the whole space.
 
     Args:
@@ -22,6 +24,9 @@ class Wasserstein(TransportSet):
         order: p, 1 or 2.
         norm: the cost of a move: 1, 2 or `math.inf`.
         support: `(lower, upper)`, each a number, a vector or infinite.
+        metric: L, so that a move δ costs ‖Lᵀδ‖. An invertible matrix (..., K, K), or its diagonal (K,). With a
+            support it must be diagonal.
+        relative: take the radius as a multiple of the samples' distance from their mean.
         learn: the arguments to make parameters of.
 
     Example:
@@ -29,7 +34,7 @@ class Wasserstein(TransportSet):
         Wasserstein(radius=0.01, support_lower=-1, support_upper=inf, order=1, norm=2)
     """
 
-    domains: ClassVar = {"radius": AtLeast(), **SUPPORT_DOMAINS}
+    domains: ClassVar = {"radius": AtLeast(), **SUPPORT_DOMAINS, "metric": FULL_METRIC}
 
     def __init__(
         self,
@@ -38,10 +43,14 @@ class Wasserstein(TransportSet):
         norm: float = 2,
         support: Support | None = None,
         *,
+        metric: Numeric | None = None,
+        relative: bool = False,
         learn: Iterable[str] = (),
     ) -> None:
-        super().__init__(learn, radius=radius, **support_arguments(support))
-        self.set_metric(order, norm)
+        self._declare_metric(metric)
+        super().__init__(learn, metric=metric, radius=radius, **support_arguments(support))
+        self.set_cost(order, norm)
+        self.relative = flag("relative", relative)
 
     def attach(self, program: Program, context: Context) -> Program:
         radius = self.scaled_radius(context)

@@ -11,10 +11,18 @@ _PARAMETERS = {
     "mean_radius": "γ0: how far the mean may move, in variances",
     "rank_radius": "r0: the share of other returns that a return may pass",
 }
+_RELATIVE = {"radius": "R0: how far the returns may move, as a share of their spread"}
+_COMPARED = {
+    "untuned": "The same, untuned",
+    "minimum_variance": "Minimum variance (Ledoit-Wolf)",
+    "equal_weights": "Equal weights",
+    "sample_average": "Sample average (no robustness)",
+}
 _SPLITS = {
     "kfold": "each period judged with weights fitted to other periods",
     "holdout": "30% of the periods judged with weights fitted to the rest",
     "walk_forward": "the later half, each period judged with weights fitted to earlier ones",
+    "history": "the latest quarter of the history, which tuning did not see, without costs",
 }
 
 
@@ -49,7 +57,7 @@ def summary(result: dict[str, Any], split: str) -> str:
     rows = [
         (name, meaning, "learned" if name in learned else "fixed", "binds" if binding[name] else "slack", value)
         for name, value in result["parameters"].items()
-        if (meaning := _PARAMETERS.get(name))
+        if (meaning := (_PARAMETERS | (_RELATIVE if result["relative_radius"] else {})).get(name))
     ]
     if rows:
         sections.append(table([config["ambiguity"]["name"], "Meaning", "Source", "Constraint", "Value"], rows, left=4))
@@ -62,12 +70,15 @@ def summary(result: dict[str, Any], split: str) -> str:
     ]
     sections.append(table(["This portfolio", f"Per {period}"], rows_in_sample))
     tuned = "Tuned portfolio" if result["history"] else "This portfolio"
-    labels = {"tuned": tuned, "equal_weights": "Equal weights", "sample_average": "Sample average (no robustness)"}
+    labels = {"tuned": tuned} | {key: label for key, label in _COMPARED.items() if key in validation}
     sections.append(
         table(["Validation loss", f"Per {period}"], [(labels[key], _percent(validation[key])) for key in labels])
     )
-    remark = f"Validation: {_SPLITS[split]}."
-    if result["history"]:
-        remark += " This validation figure is the one that tuning optimised, so it flatters the tuned portfolio."
-    remark += f" For a fair test, add experiment=backtest. Solved on the {result['backend']} back end."
+    remark = f"{result['history']['summary']} " if result["history"] else ""
+    remark += f"Validation: {_SPLITS[split]}."
+    if split != "history":
+        if result["history"]:
+            remark += " This validation figure is the one that tuning optimised, so it flatters the tuned portfolio."
+        remark += " For a fair test, add experiment=backtest."
+    remark += f" Solved on the {result['backend']} back end."
     return "\n\n".join([*sections, textwrap.fill(remark, 110)])

@@ -1,0 +1,4 @@
+name: restaurant
+path: ??? # a CSV file of days: a date, features, and then the demands, as the package ddop has it
+products: 7 # the last columns
+steps: 60 # at most
