@@ -1,3 +1,3 @@
 name: harm
-repetitions: 60 # of one window
-pooled: 12 # and of ten
+repetitions: 40 # of one window
+pooled: 10 # and of ten

@@ -24,8 +24,9 @@ from .splits import Folds
 from .validation import Score
 
 RESAMPLES = 50
-# The standard errors that a caution of one asks for. A search picks the luckiest of many, so two would be too few.
-ERRORS = 2.5
+# A caution of one asks for 1 + FEW/n standard errors on n validated samples. On few, a true gain is small beside
+# the noise, so a candidate that stands out has far more likely been lucky.
+FEW = 140
 
 
 class Learned(NamedTuple):
@@ -122,7 +123,8 @@ class Study:
         decisions = self._out_of_fold(self._solve({each.name: each.middle() for each in self.learned()}))
         count, generator = len(self.folds.validation), torch.Generator().manual_seed(seed)
         draws = torch.randint(count, (RESAMPLES, count), generator=generator, device="cpu").to(decisions.device)
-        return replace(self, caution=Caution(ERRORS * caution, draws, self.losses_of(decisions, draws)))
+        errors = caution * (1 + FEW / (count * self.weights[0, ..., 0].numel()))
+        return replace(self, caution=Caution(errors, draws, self.losses_of(decisions, draws)))
 
     def learned(self) -> list[Learned]:
         spreads = spread_of(self.samples, self.weights).reshape(len(self.samples), -1).mean(1)
