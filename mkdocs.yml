@@ -8,7 +8,7 @@ nav:
   - index.md
   - Using it: [api.md, sets.md, training.md, command.md, files.md, extending.md]
   - Results: [experiments.md, performance.md]
-  - Inside: [mathematics.md, solver.md, solving.md, architecture.md]
+  - Inside: [mathematics.md, solver.md, native.md, solving.md, architecture.md]
   - reference.md
 plugins:
   - search

@@ -50,6 +50,8 @@ def test_little_evidence_moves_nothing():
     history = dr.tune(layer, returns(45, 4), **SIZES)
     assert not any(parameter.any() for parameter in layer.parameters())
     assert "1 window is too little to learn from" in history.summary
+    dr.tune(layer, returns(20, 4), folds=2, steps=2)
+    assert max(parameter.abs() for parameter in layer.parameters()) < 1e-6
     cautious = ball()
     dr.tune(cautious, HISTORY, **SIZES, caution=100)
     assert cautious.ambiguity.raw_radius == 0

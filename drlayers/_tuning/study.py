@@ -57,6 +57,9 @@ def learned_arguments(
                 raise InputError(f"tune learns one {name} for all windows, so it may be neither batched nor passed.")
             if name in ranges[0]:
                 span = owner._encode(name, raw.new_tensor([each[name] for each in ranges]).T)
+                # Behind an estimator, or in relative units, the start was chosen for any data. So it is the middle.
+                if layer.estimator is not None or getattr(layer.ambiguity, "relative", False):
+                    span = span - span.mean(0) + raw
             found.append(Learned(owner, name, raw.expand(1, len(spreads), *raw.shape), span))
     return found
 

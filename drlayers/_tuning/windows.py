@@ -119,7 +119,7 @@ class Windows:
         elif in_turn or any(index not in self.held for index in run):
             solutions = []
             for index in run:
-                before = self.held.get(index - 1)
+                before = None if in_turn and index == run.start else self.held.get(index - 1)
                 solutions.append(self._solve(range(index, index + 1), before, values))
                 self._hold(index, solutions[-1])
         else:
