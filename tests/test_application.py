@@ -181,7 +181,7 @@ def launch(folder, *arguments):
 @pytest.mark.parametrize("launcher", ["joblib hydra.launcher.n_jobs=2", "submitit_local"])
 def test_a_sweep_and_its_table(launcher, command, tmp_path):
     sweep = f"-m seed=0,1 ambiguity=wasserstein hydra.sweep.dir=sweep hydra/launcher={launcher}"
-    launch(tmp_path, "drlayers", *sweep.split(), *QUICK)
+    command(*sweep.split(), *QUICK)
     results = [files.read_json(tmp_path / f"sweep/{job}/result.json") for job in range(2)]
     if "joblib" in launcher:
         assert 2 * results[0]["config"]["threads"] <= max(2, torch.multiprocessing.cpu_count())

@@ -41,7 +41,9 @@ def test_the_loss_is_the_realised_one_with_its_costs():
             weights.append(layer(HISTORY[end - 30 : end], previous=weights[-1]))
     losses = -(torch.stack(weights).repeat_interleave(10, 0) * HISTORY[125:155]).sum(1)
     costs = 0.01 * torch.stack(weights).diff(dim=0).abs().sum(1).mean()
-    assert history.losses.item() == pytest.approx(mean_cvar(losses.numpy(), np.full(30, 1 / 30)).item() + costs.item(), abs=1e-6)
+    assert history.losses.item() == pytest.approx(
+        mean_cvar(losses.numpy(), np.full(30, 1 / 30)).item() + costs.item(), abs=1e-6
+    )
     assert len(dr.tune(layer, HISTORY[:155], **SIZES, steps=2, caution=0)) == 3
 
 

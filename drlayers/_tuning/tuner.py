@@ -248,7 +248,8 @@ class Tuner:
 
         problems, natural = len(study.folds.training) * study.weights[0, ..., 0].numel(), study.natural(trace.raws)
         solves, validation = (
-            (trace.evaluations() + bool(self.caution and any(each.span is not None for each in study.learned()))) * problems,
+            (trace.evaluations() + bool(self.caution and any(each.span is not None for each in study.learned())))
+            * problems,
             scorer(self.validation, study.layer.loss)[0],
         )
         return [
