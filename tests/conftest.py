@@ -28,8 +28,8 @@ def command(tmp_path, monkeypatch):
     monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
     monkeypatch.setattr(logging.root, "handlers", [])
 
-    def run(*arguments, folder="out"):
-        monkeypatch.setattr(sys, "argv", ["drlayers", *arguments, "progress=false", f"hydra.run.dir={folder}"])
+    def run(*arguments, folder="out", progress=False):
+        monkeypatch.setattr(sys, "argv", ["drlayers", *arguments, f"progress={progress}", f"hydra.run.dir={folder}"])
         GlobalHydra.instance().clear()
         _cli.main()
         path = tmp_path / folder / "result.json"

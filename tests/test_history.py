@@ -141,7 +141,7 @@ def saved(values, path):
 
 def test_the_main_job_learns_across_a_long_file_unless_it_learns_nothing(command, capsys):
     arguments = "data=file", f"data.path={saved(HISTORY[:160], 'long.csv')}", "data.window=30", "experiment.hold=10"
-    result = command(*arguments, "tuner.steps=1")
+    result = command(*arguments, "tuner.steps=1", progress=True)
     printed = capsys.readouterr().out
     assert all(words in printed for words in ("This should take", "Minimum variance", "tuning did not see"))
     assert (result["history"]["split"], result["relative_radius"]) == ("history", True)

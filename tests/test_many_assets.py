@@ -144,7 +144,7 @@ def test_a_long_solve_shows_its_progress(monkeypatch, caplog, capsys):
     from drlayers._experiments.helpers.reports.progress import showing_solves
 
     monkeypatch.setattr(trace, "QUIET_SECONDS", 0)
-    with caplog.at_level(logging.INFO, "drlayers"):
+    with caplog.at_level(logging.INFO, "drlayers.solver"):
         portfolio("linear", native=False)(returns())
     shares = [record.progress for record in caplog.records]
     assert shares[0] < 0.2

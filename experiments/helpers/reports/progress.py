@@ -33,7 +33,7 @@ class _Bar(logging.Handler):
 
 @contextmanager
 def showing_solves(wanted: bool) -> Iterator[None]:
-    logger, handler = logging.getLogger("drlayers"), _Bar()
+    logger, handler = logging.getLogger("drlayers.solver"), _Bar()
     before = logger.level, logger.propagate
     if wanted:
         logger.addHandler(handler)

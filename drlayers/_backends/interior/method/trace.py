@@ -9,7 +9,7 @@ from torch import Tensor
 from ...settings import Settings
 from .newton import NewtonSystem, Residuals
 
-LOGGER = logging.getLogger("drlayers")
+LOGGER = logging.getLogger("drlayers.solver")
 QUIET_SECONDS = 2.0
 HEADER = f"{'iteration':>9} {'problems':>8} {'value':>13} {'gap':>9} {'residual':>9} {'step':>6} {'seconds':>8}"
 
