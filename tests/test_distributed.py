@@ -1,5 +1,3 @@
-import sys
-
 import torch
 from helpers import portfolio, returns
 from torch import distributed, multiprocessing, nn
@@ -24,8 +22,7 @@ def worker(rank, folder):
 
 
 def test_two_processes_give_the_gradients_of_one(tmp_path):
-    method = "fork" if sys.platform == "linux" and not torch.cuda.is_available() else "spawn"  # which imports anew
-    multiprocessing.start_processes(worker, (tmp_path,), nprocs=2, start_method=method)
+    multiprocessing.spawn(worker, (tmp_path,), nprocs=2)
     wanted = gradients(layer(), returns(4, 12, 4))
     assert wanted.abs().min() > 0
     for rank in range(2):

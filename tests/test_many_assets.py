@@ -102,9 +102,8 @@ def test_the_moment_set_on_many_assets_has_its_closed_form():
     samples = returns(60, 200)
     solution = portfolio(dr.Moment(1.5)).solve(samples)
     gains, tail = samples @ solution.decision, math.sqrt(0.7 / 0.3)
-    assert solution.value.item() == pytest.approx(
-        -4 * gains.mean() + 3 * tail * (1.5 * gains.var(correction=0)).sqrt(), abs=1e-7
-    )
+    wanted = -4 * gains.mean() + 3 * tail * (1.5 * gains.var(correction=0)).sqrt()
+    assert solution.value.item() == pytest.approx(wanted.item(), abs=1e-7)
     assert solution.value > mean_cvar(-gains.numpy(), double([1 / 60] * 60).numpy()).item()
 
 
