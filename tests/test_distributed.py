@@ -1,3 +1,6 @@
+import os
+import time
+
 import torch
 from helpers import portfolio, returns
 from torch import distributed, multiprocessing, nn
@@ -18,7 +21,9 @@ def worker(rank, folder):
     distributed.init_process_group("gloo", init_method=f"file://{folder}/store", rank=rank, world_size=2)
     model = nn.parallel.DistributedDataParallel(layer())
     torch.save(gradients(model, returns(4, 12, 4).chunk(2)[rank]), folder / f"{rank}.pt")
-    distributed.destroy_process_group()
+    while not (folder / f"{1 - rank}.pt").exists():
+        time.sleep(0.05)
+    os._exit(0)  # both are done, so nothing depends on gloo's teardown, which can hang
 
 
 def test_two_processes_give_the_gradients_of_one(tmp_path):
