@@ -81,6 +81,9 @@ def test_a_validation_loss_of_one_s_own_is_minimised():
 def test_tuning_is_the_same_on_any_scale(ambiguity):
     small, large = (dr.tune(portfolio(ambiguity(scale)), SAMPLES * scale, steps=3, folds=3) for scale in (0.01, 100))
     torch.testing.assert_close(small.losses * 1e4, large.losses, rtol=1e-4, atol=0)
+    # The descent starts at the middle here, where rounding must not steer it.
+    otherwise_rounded = dr.tune(portfolio(ambiguity(100), native=False), SAMPLES * 100, steps=3, folds=3)
+    torch.testing.assert_close(otherwise_rounded.losses, large.losses, rtol=1e-4, atol=0)
     assert all(values[-1] not in values[:4] for values in small.parameters.values())  # each moved
 
 

@@ -27,6 +27,7 @@ RESAMPLES = 50
 # A caution of one asks for 1 + FEW/n standard errors on n validated samples. On few, a true gain is small beside
 # the noise, so a candidate that stands out has far more likely been lucky.
 FEW = 140
+ROUNDING = 1e-6
 
 
 class Learned(NamedTuple):
@@ -150,6 +151,8 @@ class Study:
             errors, draws, middle = self.caution
             differences = torch.stack([self.losses_of(each[None], draws) - middle for each in decisions])
             noise = (differences - differences.mean(1, keepdim=True)).nan_to_num(0.0, 0.0, 0.0).norm(dim=1)
+            # At the middle itself the noise is rounding, and its gradient would point anywhere.
+            noise = noise.where(noise > ROUNDING * middle.std(0), 0.0)
             losses = losses + errors * noise / (RESAMPLES - 1) ** 0.5
         return losses.where(converged.reshape(*losses.shape, -1).all(2) & ~losses.isnan(), torch.inf), solution
 
