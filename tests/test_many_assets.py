@@ -49,6 +49,13 @@ def test_the_high_rank_preconditioner_with_any_pieces(pieces, monkeypatch):
     assert_same(*(outputs(layer, returns(14, 6)) for layer in layers))
 
 
+def test_inexact_steps_do_not_hold_the_residual_above_the_gap(capsys):
+    portfolio(dr.LinearCRSO(0.03, 1.1), newton="matrix_free", verbose=True)(returns(30, 12))
+    header, *lines = (line.split() for line in capsys.readouterr().out.splitlines())
+    gap, residual = (double([float(line[header.index(name)]) for line in lines]) for name in ("gap", "residual"))
+    assert (residual < gap)[gap < 1e-3].all()
+
+
 def test_an_inexact_step_does_not_pass_for_convergence(monkeypatch):
     monkeypatch.setattr(conjugate, "MOST_STEPS", 1)
     layer = portfolio(dr.LinearCRSO(0.005, 1.0), newton="matrix_free", on_failure="mask", max_iterations=30)

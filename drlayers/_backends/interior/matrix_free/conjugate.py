@@ -5,12 +5,14 @@ direction keeps the equalities, and only their multipliers need following.
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from ...._errors import SolverError
+from ...._records import map_tensors
 from ..algebra import dot
 from ..method.factored import EQUALITY_REGULARISATION, Factored
 from .high_rank import HighRank
@@ -45,9 +47,18 @@ class Preconditioner(Protocol):
     def joined(self, solution: Tensor, rest: Any) -> Tensor: ...
 
 
+class Found(NamedTuple):
+    """θ and x, which solve the system exactly for its right-hand side less `residual`."""
+
+    change: Tensor
+    multipliers: Tensor
+    residual: Tensor
+
+
 class ConjugateGradients:
     def __init__(self, operator: Operator, own: Tensor, equalities: Tensor, allowance: Allowance) -> None:
         self.operator, self.own, self.equalities = operator, own, equalities
+        self.guess: tuple[Found, Tensor, Tensor] | None = None  # with the right-hand sides that it solves
         self.stiff, self.may_switch = stiff_directions(operator), allowance.high_rank
         if self.may_switch and self.stiff.shape[1] > allowance.directions:
             self._take_high_rank()
@@ -68,7 +79,29 @@ class ConjugateGradients:
         """As `Factored.solve`. Where the inputs are in a graph, only the result's derivative is found."""
         if rhs.requires_grad or unmet.requires_grad:
             return _Adjoint.apply(self, rhs, unmet)
-        return self.iterate(rhs, unmet, GUESS_ACCURACY if rough else STEP_ACCURACY)[:2]
+        if rough:
+            found, _ = self.iterate(rhs, unmet, GUESS_ACCURACY)
+            self.guess = found, rhs - found.residual, unmet
+        else:
+            found = self._from_guess(rhs, unmet)
+        return self._exact_in_core(found)
+
+    def _from_guess(self, rhs: Tensor, unmet: Tensor) -> Found:
+        """A step is much like the predictor's, so only their difference is left to find."""
+        if not self.guess:
+            return self.iterate(rhs, unmet, STEP_ACCURACY)[0]
+        guess, solved, met = self.guess
+        energy = dot(guess.change, solved)
+        share = (dot(guess.change, rhs) / energy).nan_to_num(0.0).clamp(0, 1)
+        rest, _ = self.iterate(rhs - share * solved, unmet - share * met, STEP_ACCURACY, share.square() * energy.relu())
+        return Found(rest.change + share * guess.change, rest.multipliers + share * guess.multipliers, rest.residual)
+
+    def _exact_in_core(self, found: Found) -> tuple[Tensor, Tensor]:
+        """A small error in the matrix's norm is a large residual in its stiff rows. The core removes that."""
+        preconditioner, core = self.levels[-1]
+        rhs, rest = preconditioner.split(found.residual)
+        solution, more = core.solve(rhs, torch.zeros_like(found.multipliers))
+        return found.change + preconditioner.joined(solution, torch.zeros_like(rest)), found.multipliers + more
 
     def _multiply(self, change: Tensor) -> Tensor:
         product, count = self.operator.multiply(change), self.own.shape[1]
@@ -86,16 +119,20 @@ class ConjugateGradients:
             multipliers += more
         return sum(changes[1:], changes[0]), multipliers
 
-    def iterate(self, rhs: Tensor, unmet: Tensor, accuracy: float) -> tuple[Tensor, Tensor, Tensor]:
-        """θ, x and their relative error. Where rounding stops the progress first, they are the best that were met."""
+    def iterate(self, rhs: Tensor, unmet: Tensor, accuracy: float, known: Tensor | float = 0.0) -> tuple[Found, Tensor]:
+        """The solution and its relative error. Where rounding stops the progress first, it is the best that was met.
+
+        `known` is the squared norm of a part of the solution that the caller has already.
+        """
         residual, met = rhs.clone(), torch.zeros_like(unmet)
         change, multipliers = self._precondition(residual, unmet)
         product = self._multiply(change)
         whole = dot(change, product).minimum(dot(change, residual)).abs()
-        whole += EQUALITY_REGULARISATION * dot(multipliers, multipliers) + 1e-300
+        whole += EQUALITY_REGULARISATION * dot(multipliers, multipliers) + known + 1e-300
         residual -= product
         search, energy = torch.zeros_like(change), torch.full_like(whole, torch.inf)
-        best, least, waited, going = (change, multipliers), energy, torch.zeros_like(whole), whole > 0
+        best = Found(change, multipliers, residual.clone())
+        least, waited, going = energy, torch.zeros_like(whole), whole > 0
         for step in range(MOST_STEPS):
             if self.may_switch and step > -PATIENCE * math.log10(accuracy):
                 self._take_high_rank()
@@ -103,7 +140,7 @@ class ConjugateGradients:
             descent, more = self._precondition(residual, met)
             multipliers, before, energy = multipliers + more, energy, dot(residual, descent)
             better = going & (energy.abs() < least)
-            best = change.where(better, best[0]), multipliers.where(better, best[1])
+            best = map_tensors(partial(torch.where, better), Found(change, multipliers, residual), best)
             least, waited = energy.abs().where(better, least), (waited + 1) * ~better
             going = going & (energy > accuracy**2 * whole) & (energy < DIVERGED * least) & (waited < STALLED)
             if not going.any():
@@ -113,7 +150,7 @@ class ConjugateGradients:
             length = energy / dot(search, product)
             going = going & (length > 0)
             change, residual = change.addcmul(search, length), residual.addcmul_(product, length, value=-1)
-        return *best, (least / whole).sqrt()
+        return best, (least / whole).sqrt()
 
 
 class _Adjoint(torch.autograd.Function):
@@ -128,8 +165,8 @@ class _Adjoint(torch.autograd.Function):
     def backward(ctx: Any, by_change: Tensor, by_multipliers: Tensor) -> tuple[None, Tensor, Tensor]:
         operator = ctx.solver.operator
         rhs = operator.whole(*operator.parts(by_change.contiguous()))
-        change, multipliers, error = ctx.solver.iterate(rhs, by_multipliers, GRADIENT_ACCURACY)
+        found, error = ctx.solver.iterate(rhs, by_multipliers, GRADIENT_ACCURACY)
         # A gradient that comes in as NaN goes out as NaN, as everywhere in torch.
         if ((error > WORST_GRADIENT) & rhs.isfinite().all(1, keepdim=True)).any():
             raise SolverError("The gradient's linear system did not converge. Add smoothing, or raise memory_budget.")
-        return None, change, multipliers
+        return None, found.change, found.multipliers

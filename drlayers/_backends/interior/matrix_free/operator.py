@@ -9,10 +9,13 @@ from torch import Tensor
 
 from ..adversary.elimination import Blocks, Elimination
 from ..algebra import dot, symmetric, total
+from ..cones import Lengths
 from ..regions.base import DiagonalInverse
-from ..regions.moment import MomentSystem
+from ..regions.moment import MomentSystem, Step
 from ..transport.norms import Norm
 from ..transport.squared import SquaredCost
+
+SHORTER_CHORD = 0.7
 
 
 class WholeSystem(MomentSystem):
@@ -21,6 +24,17 @@ class WholeSystem(MomentSystem):
 
     def pack(self, matrix: Tensor) -> Tensor:
         return symmetric(matrix).reshape(len(matrix), -1, 1)
+
+    def shorten(self, step: Step, lengths: Lengths, fraction: Tensor) -> Lengths:
+        """Where a mass nearly runs out, D plunges only at the end, and a shorter chord allows far more.
+
+        Among many coordinates that happens often enough to be worth a second eigenvalue.
+        """
+        safe = super().shorten(step, lengths, fraction)
+        if not (cut := safe.dual < lengths.dual / 2).any():
+            return safe
+        nearer = super().shorten(step, lengths._replace(dual=SHORTER_CHORD * lengths.dual), fraction)
+        return safe._replace(dual=safe.dual.maximum(nearer.dual * cut))
 
 
 class Operator(Elimination):
