@@ -1,6 +1,7 @@
 import json
 import logging
 import os
+import signal
 import sys
 import warnings
 
@@ -13,6 +14,7 @@ from drlayers import _cli
 torch.set_num_threads(1)  # the tests run in two processes
 os.environ["OMP_NUM_THREADS"] = os.environ["RAYON_NUM_THREADS"] = "1"  # and so must what they start
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job would ignore Ctrl-C
 
 
 @pytest.fixture(params=["torch", "cvxpylayers"])

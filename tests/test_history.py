@@ -173,7 +173,7 @@ def test_the_forecast_experiment(command):
 
 def test_the_restaurant_experiment(command):
     days = pd.date_range("2020-01-01", periods=100)
-    demand = np.random.default_rng(0).poisson(np.where(days.dayofweek > 4, 40, 10))
+    demand = np.random.default_rng(0).poisson(np.where(days.day_of_week > 4, 40, 10))
     pd.DataFrame({"weekday": days.day_name(), "wind": normal(100).numpy(), "steak": demand}, days).to_csv("days.csv")
     costs = command(
         "experiment=restaurant", "experiment.path=days.csv", "experiment.products=1", "experiment.steps=10"

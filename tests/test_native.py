@@ -31,6 +31,7 @@ def operations(a, b, c):
         torch.linalg.eigh(square - c.bmm(c.mT)),
     )
     picks = torch.arange(2 * a.shape[2]) % a.shape[2]
+    padded = torch.cat([a, a[..., :1] * torch.nan], 2)
     return (
         *(a.bmm(b), b.mT.bmm(a.mT), c.baddbmm(a, b, beta=2, alpha=-3), c[:, :1].baddbmm(a, b), a.bmm(a.mT)),
         *((a * b[:, :, :1].mT).sum(1), (a / a[:, :1]).mean(2), a.mT[:, ::2].sum((1, 2)), a.norm(dim=1)),
@@ -39,6 +40,11 @@ def operations(a, b, c):
             root,
             torch.linalg.solve_triangular(root, c, upper=False),
             torch.linalg.solve_triangular(root.mT, c, upper=True),
+            torch.linalg.solve_triangular(root, c[..., :1], upper=False),
+            torch.linalg.solve_triangular(root.mT.contiguous().mT, c[..., :1], upper=False),
+            torch.linalg.solve_triangular(root.contiguous().mT, c[..., :1], upper=True),
+            # An inner product must not see the NaN that follows its row.
+            *(padded[..., :-1].bmm(other[..., :-1].mT) for other in (padded, padded[:, :1])),
         ),
         *(
             values,
@@ -53,7 +59,16 @@ def operations(a, b, c):
 def test_each_kernel_matches_torch(machine, monkeypatch):
     monkeypatch.setattr(replay, "UnknownOperation", ())
     monkeypatch.setenv("DRLAYERS_NATIVE", machine)
-    for rows, inner, columns in ((1, 1, 1), (1, 9, 3), (2, 1, 17), (7, 3, 1), (8, 16, 8), (13, 29, 23), (26, 5, 50)):
+    for rows, inner, columns in (
+        (1, 1, 1),
+        (1, 9, 3),
+        (2, 1, 17),
+        (7, 3, 1),
+        (8, 16, 8),
+        (13, 29, 23),
+        (26, 5, 50),
+        (7, 83, 2),
+    ):
         given = normal(3, rows, inner), normal(3, inner, columns, seed=1), normal(3, rows, columns, seed=2)
         torch.testing.assert_close(replay.replayed(operations, *given), operations(*given), equal_nan=True)
 

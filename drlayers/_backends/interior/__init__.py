@@ -37,7 +37,7 @@ class Solved(NamedTuple):
     def answer(self) -> Answer:
         problem, outcome, native = self
         with torch.inference_mode():
-            prices = problem.adversary.at(outcome.iterate.adversary).prices()
+            prices = problem.adversary.prices(outcome.iterate.adversary)
             state = portable(problem, outcome.iterate)
         decision = outcome.iterate.decision
         return Answer(

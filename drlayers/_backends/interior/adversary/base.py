@@ -52,9 +52,6 @@ class AdversarySystem(Protocol):
 
     def moved(self, step: Any, lengths: Lengths) -> Any: ...
 
-    def prices(self) -> tuple[Tensor | None, Tensor | None]:
-        """An `Answer`'s transport price and region price."""
-
     def plan(self) -> Plan: ...
 
 
@@ -69,5 +66,8 @@ class Adversary(Protocol):
 
     def blended(self, portable: Any, start: Any, share: Tensor) -> Any:
         """The point this share of the way from an earlier state to the start."""
+
+    def prices(self, state: Any) -> tuple[Tensor | None, Tensor | None]:
+        """An `Answer`'s transport price and region price."""
 
     def at(self, state: Any) -> AdversarySystem: ...

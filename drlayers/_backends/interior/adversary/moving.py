@@ -95,6 +95,9 @@ class Moving(NamedTuple):
         region = self.region.blended(portable.region, start.region, share, self.blocks.weights)
         return between(portable._replace(region=None), start, share)._replace(region=region)
 
+    def prices(self, state: State) -> tuple[Tensor, Tensor | None]:
+        return state.price.flatten(), self.region.price(state.region)
+
     def at(self, state: State) -> "MovingSystem":
         return MovingSystem(self, state)
 
@@ -193,9 +196,6 @@ class MovingSystem:
             state.squared.moved(step.squared, lengths) if state.squared and step.squared else None,
             self.region.moved(step.region, lengths),
         )
-
-    def prices(self) -> tuple[Tensor, Tensor | None]:
-        return self.state.price.flatten(), self.region.price()
 
     def plan(self) -> Plan:
         mass = self.region.mass / self.data.supply.repeat(1, 1, self.count)

@@ -62,6 +62,9 @@ class Resting(NamedTuple):
     def blended(self, portable: State, start: State, share: Tensor) -> State:
         return between(portable, start, share)
 
+    def prices(self, state: State) -> tuple[None, None]:
+        return None, None
+
     def at(self, state: State) -> "RestingSystem":
         return RestingSystem(self, state)
 
@@ -127,9 +130,6 @@ class RestingSystem:
 
     def moved(self, step: State, lengths: Lengths) -> State:
         return self.state.moved(step, lengths)
-
-    def prices(self) -> tuple[None, None]:
-        return None, None
 
     def plan(self) -> Plan:
         return Plan(self.data.samples[:, :, None], torch.ones_like(self.data.weights).mT)

@@ -36,6 +36,13 @@ class Outcome(NamedTuple):
     items: Tensor  # each problem's place in the batch
 
 
+class Prediction(NamedTuple):
+    """The step straight to the optimum, and how much of it stays inside the cones."""
+
+    step: Iterate
+    length: Tensor
+
+
 def measure(
     system: NewtonSystem, smoothing: Tensor | None, tolerance: float
 ) -> tuple[Residuals, Tensor, Tensor, Tensor]:
@@ -46,17 +53,23 @@ def measure(
     return residuals, gap, value, goal if smoothing is None else smoothing.maximum(goal * min(1, LEAST_GAP / tolerance))
 
 
+def predict(system: NewtonSystem, residuals: Residuals) -> Prediction:
+    step = system.direction(residuals, None)
+    return Prediction(step, torch.minimum(*system.lengths(step, torch.ones_like(system.variables[:, :1]))))
+
+
 def advance(
-    system: NewtonSystem, residuals: Residuals, gap: Tensor, goal: Tensor, stride: Tensor, predict: bool
+    system: NewtonSystem, residuals: Residuals, gap: Tensor, goal: Tensor, stride: Tensor, prediction: Prediction | None
 ) -> tuple[Iterate, Tensor]:
-    """One iteration from `gap` towards `goal`. `stride` is the last step's length, and the new one is returned."""
-    system.factor()
+    """One iteration from `gap` towards `goal`. `stride` is the last step's length, and the new one is returned.
+
+    The system must be factored. A problem that has arrived only centres, and ignores the prediction.
+    """
     travelling = gap > ARRIVED * goal
     infeasible = magnitude(residuals.decision.stationarity) > 0.01
     guess, predicted = None, torch.ones_like(gap)
-    if predict:
-        guess = system.direction(residuals, None)
-        predicted = torch.minimum(*system.lengths(guess, predicted)).where(travelling, predicted)
+    if prediction:
+        guess, predicted = prediction.step, prediction.length.where(travelling, predicted)
     predicted = predicted * (5 * stride).clamp_max(1)  # after a short step, centre more than the predictor suggests
     wanted = ((1 - predicted).square().clamp_min(1e-3) * gap * travelling).maximum(goal)
     trust = (1 - wanted / gap) * travelling
@@ -110,7 +123,9 @@ def run(problem: Problem, iterate: Iterate, settings: Settings) -> Outcome:
                 problem, iterate = select(problem, staying), select(iterate, staying)
                 items, stride = items[staying], stride[staying]
                 continue
-        iterate, stride = advance(system, residuals, gap, goal, stride, predict=travelling > 0)
+        system.factor()
+        prediction = predict(system, residuals) if travelling else None
+        iterate, stride = advance(system, residuals, gap, goal, stride, prediction)
         iteration += 1
     if not finished:
         return outcome

@@ -83,17 +83,17 @@ class Emitter(Tape):
         """out = alpha·left·right + beta·base, for batches of matrices."""
         (_, rows, columns), inner, base = out.shape, left.shape[2], base.expanded(out.shape)
         direct, turned = _tile_cost(out, right, inner), _tile_cost(out.transposed(), left.transposed(), inner)
-        along_inner = left.strides[2] == right.strides[1] == 1
-        if min(rows, columns, inner + 1) == 1 or (
-            along_inner and rows * columns * (12 + inner / 4) < min(direct, turned)
-        ):
+        if min(rows, columns, inner + 1) == 1:
             factors = left.picked(0, 1, None, 2).expanded((*out.shape, inner)), right.picked(0, None, 2, 1)
             out, base = out.picked(0, 1, 2, None), base.picked(0, 1, 2, None)
             self.reduce("SUM_OF_PRODUCTS", out, (*factors, base), [3], alpha, beta)
             return
-        if turned < direct:
-            out, left, right, base = (view.transposed() for view in (out, right, left, base))
-        views = out, left, right if right.strides[2] == 1 else self.computed("COPY", right), base
+        along_inner = left.strides[2] == right.strides[1] == 1
+        if not (along_inner and rows * columns * (4 + 0.8 * -(-inner // LINE)) < min(direct, turned)):
+            if turned < direct:
+                out, left, right, base = (view.transposed() for view in (out, right, left, base))
+            right = right if right.strides[2] == 1 else self.computed("COPY", right)
+        views = out, left, right, base
         loops = list(map(Loop, out.shape, zip(*(view.strides for view in views), strict=True)))
         self.add("MATRIX_PRODUCT", loops, views, inner, alpha, beta)
 
@@ -110,7 +110,5 @@ def _tile_cost(out: View, right: View, inner: int) -> float:
     _, rows, columns = out.shape
     one_by_one = columns % LINE if out.strides[2] == 1 else columns
     return (
-        0.7 * rows * inner * -(-columns // LINE)
-        + 3 * rows * one_by_one
-        + 1.5 * inner * columns * (right.strides[2] != 1)
+        0.7 * rows * inner * -(-columns // LINE) + 3 * rows * one_by_one + 3 * inner * columns * (right.strides[2] != 1)
     )

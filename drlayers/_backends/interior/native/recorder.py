@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from ...._records import Record, tensors_of
 from .emitting import Emitter
 from .rules import RULES, UnknownOperation
 from .tape import Buffer, Label, View
@@ -75,6 +76,17 @@ class Recorder(TorchDispatchMode):
         self.tape.jump_unless(self.view(condition), after := Label())
         action()
         self.tape.steps.append(after)
+
+    def or_zeros(self, condition: Tensor, compute: Callable[[], Record]) -> Record:
+        """Its result where the condition holds, and zeros in its place where not. The result must be new memory."""
+        self.tape.jump_unless(self.view(condition), otherwise := Label())
+        result = compute()
+        self.tape.jump_unless(self.tape.number(0), after := Label())
+        self.tape.steps.append(otherwise)
+        for tensor in tensors_of(result):
+            self.tape.copy(self.view(tensor), 0.0)
+        self.tape.steps.append(after)
+        return result
 
     def repeat(self, body: Callable[[], object]) -> None:
         """Until the body calls `leave`. Only the inputs last from one round to the next."""

@@ -9,7 +9,7 @@ from ...._records import map_tensors
 from ...guards import is_observed
 from ...settings import Settings
 from ..control import when
-from ..method.loop import ARRIVED, Outcome, advance, is_final, judge, measure
+from ..method.loop import ARRIVED, Outcome, advance, is_final, judge, measure, predict
 from ..method.newton import Iterate, NewtonSystem, Problem
 from .replay import native_kernels, replayed
 
@@ -56,8 +56,11 @@ def _solve(
             map_tensors(Tensor.copy_, (progress.value, progress.gap, progress.status), (value, gap, status))
             when(is_final(status) | last, recorder.leave)
 
-        when(~(gap > ARRIVED * goal) | last, leave_if_done)
-        following = advance(system, residuals, gap, goal, progress.stride, predict=True)
+        travelling = gap > ARRIVED * goal
+        when(~travelling | last, leave_if_done)
+        system.factor()
+        prediction = recorder.or_zeros(travelling, lambda: predict(system, residuals))
+        following = advance(system, residuals, gap, goal, progress.stride, prediction)
         map_tensors(Tensor.copy_, (iterate, progress.stride), following)
         progress.iterations_left.sub_(1)
 

@@ -131,9 +131,6 @@ class RegionSystem(ABC):
     def cost_change(self, step: Any) -> Tensor | float:
         return 0.0
 
-    def price(self) -> Tensor | None:
-        return None
-
     def rows(self, first: int, shift_by_mass: Tensor, shift_by_multiplier: Tensor) -> tuple[Tensor, Tensor]:
         """Each block's mass row and projection row, with Λ's entries filled in after the `first` ones."""
         batch, _, blocks = shift_by_mass.shape
@@ -173,5 +170,8 @@ class Region(Protocol):
     def portable(self, state: Any) -> Any: ...
 
     def blended(self, portable: Any, start: Any, share: Tensor, weights: Tensor) -> Any: ...
+
+    def price(self, state: Any) -> Tensor | None:
+        """An `Answer`'s region price."""
 
     def at(self, state: Any, weights: Tensor, pieces: int) -> RegionSystem: ...

@@ -57,6 +57,9 @@ class Walls(NamedTuple):
     def blended(self, portable: State, start: State, share: Tensor, weights: Tensor) -> State:
         return between(portable, start, share)
 
+    def price(self, state: State) -> None:
+        return None
+
     def at(self, state: State, weights: Tensor, pieces: int) -> "BoxSystem":
         return BoxSystem(self, state, weights, pieces)
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...._problem.program import MomentBound
 from ..algebra import dot, unit_matrix, weighted_sum
@@ -68,6 +69,10 @@ class Ellipsoid(NamedTuple):
         maximiser = turn.slopes.bmm(half_slope)
         slack = (torch.lerp(old_level, first_level, share) - dot(maximiser, maximiser)).maximum(share * start.slack)
         return turn.state(start, maximiser, slack, start.atom.addcmul(apart, old_share), mass, moment_slack)
+
+    def price(self, state: State) -> Tensor:
+        dropped = self.bound.factor.shape[1] - self.bound.factor.shape[2]
+        return pad(state.root.mT.bmm(state.root), (dropped, 0, dropped, 0))
 
     def at(self, state: State, weights: Tensor, pieces: int) -> MomentSystem:
         return (WholeSystem if self.matrix_free else PackedSystem)(self.bound, state, weights, pieces)

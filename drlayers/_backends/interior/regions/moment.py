@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ...._spectra import eigenpairs
 from ..algebra import dot, finite, least_eigenvalue, magnitude, smallest, symmetric, total, unit_matrix, weighted_sum
@@ -128,10 +127,6 @@ class MomentSystem(RegionSystem):
 
     def cost_change(self, step: Step) -> Tensor:
         return total(self.bound * step.price)
-
-    def price(self) -> Tensor:
-        dropped = self.vectors.shape[1] - self.vectors.shape[2]
-        return pad(self.state.root.mT.bmm(self.state.root), (dropped, 0, dropped, 0))
 
     def gap(self) -> Tensor:
         return weighted_sum(self.mass * self.state.slack, self.weights) + self.scatter_trace

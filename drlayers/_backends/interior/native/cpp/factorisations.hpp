@@ -23,9 +23,22 @@ Index cholesky(Index order, Matrix matrix) {
   return 0;
 }
 
+// For one right-hand side and a triangle with contiguous columns, each known entry is taken off all the others.
+inline void substitute_by_columns(Index order, double* rhs, Matrix triangle, bool upper) {
+  for (Index count = 0; count < order; ++count) {
+    const Index at = upper ? order - 1 - count : count, first = upper ? 0 : at + 1, last = upper ? at : order;
+    const double *column = &triangle(0, at), known = rhs[at] *= 1 / column[at];
+#pragma omp simd
+    for (Index row = first; row < last; ++row) rhs[row] -= known * column[row];
+  }
+}
+
 // Solves triangle·X = rhs, for contiguous rows of X.
 template <int W>
 void substitute(Index order, Index columns, Matrix rhs, Matrix triangle, bool upper) {
+  if (columns == 1 && rhs.row_stride == 1 && triangle.row_stride == 1) {
+    return substitute_by_columns(order, rhs.data, triangle, upper);
+  }
   for (Index count = 0; count < order; ++count) {
     const Index at = upper ? order - 1 - count : count, first = upper && count ? at + 1 : 0;
     const Matrix row = rhs.from(at, 0).transposed(), factors = {&triangle(at, first), 0, triangle.column_stride};

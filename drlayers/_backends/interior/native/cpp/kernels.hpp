@@ -11,7 +11,19 @@ namespace drlayers {
 template <int W>
 struct Lanes {
   typedef double Vector __attribute__((vector_size(8 * W)));
+  typedef std::int64_t Mask __attribute__((vector_size(8 * W)));
 };
+
+template <int W>
+double sum_of_lanes(const typename Lanes<W>::Vector& lanes) {
+  if constexpr (W == 2) {
+    return lanes[0] + lanes[1];
+  } else {
+    typename Lanes<W / 2>::Vector halves[2];
+    std::memcpy(halves, &lanes, sizeof lanes);
+    return sum_of_lanes<W / 2>(halves[0] + halves[1]);
+  }
+}
 
 // As torch's, these pass a NaN on.
 inline double larger(double a, double b) { return (a > b) | (a != a) ? a : b; }
@@ -134,6 +146,49 @@ void side_by_side(Index rows, Index columns, const Result& across, Matrix a, Mat
   for (; row < rows; row += W) side_by_side<W, 1, Shared>(row, rows, columns, across, a, b);
 }
 
+// One tile of a·b, where a's rows and b's columns are contiguous. Each entry is an inner product, W terms at a time.
+template <int W, int Height, int Width>
+void inner_products(Index row, Index column, Index inner, const Result& result, Matrix a, Matrix b) {
+  typedef typename Lanes<W>::Vector Vector;
+  Vector sums[Height][Width] = {}, left, right[Width];
+  const double *x = &a(row, 0), *y = &b(0, column);
+  const auto add = [&](Index at, auto trim) {
+#pragma GCC unroll 8
+    for (int part = 0; part < Width; ++part) {
+      std::memcpy(&right[part], y + part * b.column_stride + at, sizeof left);
+      trim(right[part]);
+    }
+#pragma GCC unroll 8
+    for (int down = 0; down < Height; ++down) {
+      std::memcpy(&left, x + down * a.row_stride + at, sizeof left);
+      trim(left);
+#pragma GCC unroll 8
+      for (int part = 0; part < Width; ++part) sums[down][part] += left * right[part];
+    }
+  };
+  Index at = 0;
+  for (; at + W <= inner; at += W) add(at, [](Vector&) {});
+  if (at < inner) {  // what lies past the end may be NaN, so it is cleared on both sides
+    static constexpr std::int64_t KEPT[16] = {-1, -1, -1, -1, -1, -1, -1, -1};
+    typename Lanes<W>::Mask inside;
+    std::memcpy(&inside, KEPT + 8 - (inner - at), sizeof inside);
+    add(at, [&](Vector& values) { values = Vector(decltype(inside)(values) & inside); });
+  }
+#pragma GCC unroll 8
+  for (int down = 0; down < Height; ++down) {
+#pragma GCC unroll 8
+    for (int part = 0; part < Width; ++part) result.put(row + down, column + part, sum_of_lanes<W>(sums[down][part]));
+  }
+}
+
+template <int W, int Width>
+void inner_products(Index rows, Index column, Index inner, const Result& result, Matrix a, Matrix b) {
+  constexpr int HEIGHT = 5;
+  Index row = 0;
+  for (; row + HEIGHT <= rows; row += HEIGHT) inner_products<W, HEIGHT, Width>(row, column, inner, result, a, b);
+  for (; row < rows; ++row) inner_products<W, 1, Width>(row, column, inner, result, a, b);
+}
+
 // The result's (row, 0) takes the sum over the columns of a·b.
 template <int W>
 void sum_of_products(Index rows, Index columns, const Result& result, Matrix a, Matrix b) {
@@ -143,6 +198,10 @@ void sum_of_products(Index rows, Index columns, const Result& result, Matrix a, 
   }
   if (rows > 1 && a.row_stride == 1 && b.row_stride == 1) {
     return side_by_side<W, false>(rows, columns, result.transposed(), a, b);
+  }
+  if (a.row_stride == 0) std::swap(a, b);
+  if (b.row_stride == 0 && a.column_stride == 1 && b.column_stride == 1) {
+    return inner_products<W, 1>(rows, 0, columns, result, a, b.transposed());
   }
   const Index whole = (a.column_stride | b.column_stride) <= 1 ? columns / W * W : 0;
   for (Index row = 0; row < rows; ++row) {
@@ -155,7 +214,7 @@ void sum_of_products(Index rows, Index columns, const Result& result, Matrix a, 
         std::memcpy(&right, y.lanes, sizeof right);
         sums += left * right;
       }
-      for (int lane = 0; lane < W; lane += 2) even += sums[lane], odd += sums[lane + 1];
+      even = sum_of_lanes<W>(sums);
     }
     Index at = whole;
     for (; at + 1 < columns; at += 2) even += a(row, at) * b(row, at), odd += a(row, at + 1) * b(row, at + 1);
@@ -195,9 +254,15 @@ void strip(Index rows, Index column, Index columns, Index inner, const Result& r
   if (row < rows) tile<W, 1, Width>(row, column, columns, inner, result, a, b);
 }
 
+// Either b's rows are contiguous, or its columns and a's rows are.
 template <int W>
 void matrix_product(Index rows, Index columns, Index inner, const Result& result, Matrix a, Matrix b) {
   Index column = 0;
+  if (b.column_stride != 1) {
+    for (; column + 2 <= columns; column += 2) inner_products<W, 2>(rows, column, inner, result, a, b);
+    if (column < columns) inner_products<W, 1>(rows, column, inner, result, a, b);
+    return;
+  }
   for (; column + W < columns; column += 2 * W) strip<W, 2>(rows, column, columns, inner, result, a, b);
   if (column < columns) strip<W, 1>(rows, column, columns, inner, result, a, b);
 }
