@@ -11,6 +11,7 @@ from .source import Source, option
 
 _ENGLISH = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _ISO = re.compile(r"\d{4}-\d\d-\d\d")
+_DECIMAL = re.compile(r"-?\d*[.,]?\d*")
 _WORD = re.compile(r"[^\W\d_]{2,}")
 _FILLER = re.compile(r"(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:de|del|of|den)\b |\s?(?<![^\W\d])(?:г|r|р|года)\.?$")
 _TIME_ONLY = re.compile(r"(?i)\d{1,2}:\d\d(?::\d\d)?(?:\s?[ap]m)?(?:\s[a-z]{2,4})?|today")
@@ -49,12 +50,12 @@ def _day_and_clock(cell: Cell) -> tuple[str, str]:
 
 def looks_like_date(cell: Cell) -> bool:
     """A date that could not be a number."""
-    if not isinstance(cell, str) or not 5 < len(cell) < 48 or cell.lstrip("-").replace(".", "", 1).isdecimal():
+    if not isinstance(cell, str) or not 5 < len(cell) < 48 or _DECIMAL.fullmatch(cell):
         return False
+    if _ISO.fullmatch(cell):
+        return True
     day = _day_and_clock(cell)[0]
-    return bool(_ISO.fullmatch(day)) or (
-        bool(_SHAPE.fullmatch(_WORD.sub("@", day))) and all(map(months.is_month, _WORD.findall(day)))
-    )
+    return bool(_SHAPE.fullmatch(_WORD.sub("@", day))) and all(map(months.is_month, _WORD.findall(day)))
 
 
 def is_time_only(cell: Cell) -> bool:

@@ -140,7 +140,8 @@ def parse(rows: list[Row], names: dict[int, str], source: Source) -> Numerals:
     )
     numeric = pd.DataFrame(index=range(len(rows))) if frame is None else frame.select_dtypes("number")
     plain = pd.DataFrame(numeric.to_numpy(float), columns=numeric.columns, copy=False)
-    plain = plain.loc[:, ~np.isinf(plain).any()]
+    if (infinite := np.isinf(plain).any()).any():
+        plain = plain.loc[:, ~infinite]
     rest = [index for index in columns if index not in plain]
     found = Numerals(plain, {}, {}, set(), set(), {*plain.columns[plain.isna().all()]}, set(), set())
     if rest:

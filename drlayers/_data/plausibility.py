@@ -7,6 +7,7 @@ from .fields import roughness
 from .gaps import label
 from .source import Source, listing, option
 
+LEAST_JUMP = 0.35  # in the logarithm of the price
 ANY_RATIO = np.log(2.5)  # a larger jump is doubtful whatever its ratio
 # How many times the asset's usual move a jump must be: for two shares to one or more, and for three to two.
 UNUSUAL, VERY_UNUSUAL = 8, 20
@@ -20,10 +21,12 @@ def warn(values: pd.DataFrame, returns: pd.DataFrame, kind: str, source: Source)
 
 
 def _jumps(returns: pd.DataFrame, from_prices: bool, source: Source) -> None:
+    changes, found = returns.to_numpy(), []
+    large = (changes > np.expm1(LEAST_JUMP)) | ((changes < np.expm1(-LEAST_JUMP)) & (changes > -1))
+    if not large.any():
+        return
     with np.errstate(divide="ignore"):
-        moves = np.log1p(returns.to_numpy())
-    found = []
-    rows, columns = np.nonzero(np.isfinite(moves) & (np.abs(moves) > 0.35))
+        moves, (rows, columns) = np.log1p(changes), np.nonzero(large)
     typical = {column: np.nanmedian(np.abs(moves[:, column])) for column in set(columns)}
     for row, column in zip(rows[::-1], columns[::-1], strict=True):
         size, others = abs(moves[row, column]), np.delete(moves[row], column)

@@ -68,7 +68,10 @@ def whole(rows: list[Row], columns: list[int], **options: Any) -> pd.DataFrame |
     settings = {"sep": delimiter, "skipinitialspace": True, "keep_default_na": False}
     with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):  # the caller sees such a column
         frame = pd.read_csv(io.BytesIO(content), usecols=columns, **settings, **options)
-    return frame.rename(columns=int)[columns] if len(frame) == len(rows) else None
+    if len(frame) != len(rows):
+        return None
+    frame.columns = found = sorted(columns)
+    return frame if found == columns else frame[columns]  # picking is slow among hundreds of columns
 
 
 def cells_of(rows: list[Row], columns: list[int]) -> pd.DataFrame:

@@ -24,9 +24,8 @@ def reading_ratios(seed: int, repeats: int) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         for name, options in FORMS.items():
             prices.to_csv(path := Path(folder, "prices.csv"), **options)
-            ours, theirs = (
-                min(timeit.repeat(read, number=1, repeat=repeats))
-                for read in (partial(dr.read_returns, path), partial(pd.read_csv, path, **options))
-            )
-            ratios[f"Reading {path.stat().st_size / 1e6:.0f} MB, {name}: time over pandas.read_csv's"] = ours / theirs
+            readers = partial(dr.read_returns, path), partial(pd.read_csv, path, **options)
+            # In turns, so that both meet the same load on the machine.
+            ours, theirs = np.median([[timeit.timeit(read, number=1) for read in readers] for _ in range(repeats)], 0)
+            ratios[f"Reading {path.stat().st_size / 1e6:.0f} MB, {name}: time over pandas.read_csv's"] = float(ours / theirs)
     return ratios
