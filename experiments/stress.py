@@ -52,13 +52,15 @@ def _totals(batches: list[dict[str, Any]]) -> dict[str, Any]:
 
 
 def _path_totals(batches: list[dict[str, Any]], path: str, smoothed: bool) -> dict[str, Any]:
-    pairs = [pair for batch in batches if batch.get("smoothed") == smoothed for pair in batch["paths"].get(path, [])]
-    values, slopes = np.array(pairs, dtype=float).reshape(-1, 2).T
+    rows = [row for batch in batches if batch.get("smoothed") == smoothed for row in batch["paths"].get(path, [])]
+    values, slopes, jumps = np.array(rows, dtype=float).reshape(-1, 3).T
+    slopes = slopes[jumps == 0]
     return {
         "problems": len(values),
         "failed": int(np.isnan(values).sum()),
         "disagree": int((values > PATH_AGREEMENT).sum()),
         "largest error": float(np.nanmax(values, initial=0)),
+        "decision jumps": int(jumps.sum()),
         "other gradients": int((~(slopes <= GRADIENT_ERROR)).sum()),
         "largest gradient error": float(np.nanmax(slopes, initial=0)),
     }

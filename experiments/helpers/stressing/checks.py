@@ -119,9 +119,22 @@ class Line:
             torch.cat([solution.decision, (solution.value / self.scales[items])[:, None]], 1) / self.sizes[items, None]
         )
 
+    @torch.no_grad()
+    def jumps(self, items: Tensor) -> Tensor:
+        """Whether the decision is not unique: a hundredth of a small move still takes it a tenth as far, or more."""
+        ones = torch.ones_like(self.sizes[items])
+        far, near = (
+            (self.outputs(length * ones, items) - self.outputs(-length * ones, items)).norm(dim=1)
+            for length in (1e-3, 1e-5)
+        )
+        return near > far / 10
 
-def path_errors(batch: Batch, device: str, options: dict[str, Any], path: str) -> list[tuple[float, float]]:
-    """How far another path's values and derivatives lie from these options'. A failure is NaN."""
+
+def path_errors(batch: Batch, device: str, options: dict[str, Any], path: str) -> list[tuple[float, float, bool]]:
+    """How far another path's values and derivatives lie from these options', and whether a jump explains the latter.
+
+    A failure is NaN.
+    """
     if path == "matrix_free" and not (
         batch.ambiguity in ("LinearCRSO", "Moment") and batch.options.get("norm", 2) == 2
     ):
@@ -129,7 +142,10 @@ def path_errors(batch: Batch, device: str, options: dict[str, Any], path: str) -
     own, other = Line(batch, device, options), Line(batch, device, options | PATHS[path])
     values = (own.values - other.values).abs() / own.values.abs().clamp_min(1)
     slopes = (own.slopes - other.slopes).abs() / own.slopes.abs().clamp_min(1)
-    return list(zip(values.tolist(), slopes.tolist(), strict=True))
+    jumps = slopes > GRADIENT_ERROR
+    if len(doubtful := own.items[jumps]):
+        jumps[doubtful] = own.jumps(doubtful)
+    return list(zip(values.tolist(), slopes.tolist(), jumps.tolist(), strict=True))
 
 
 def gradient_errors(batch: Batch, device: str, options: dict[str, Any]) -> list[float]:
