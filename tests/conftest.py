@@ -1,3 +1,4 @@
+import gc
 import json
 import logging
 import os
@@ -15,6 +16,10 @@ torch.set_num_threads(1)  # the tests run in two processes
 os.environ["OMP_NUM_THREADS"] = os.environ["RAYON_NUM_THREADS"] = "1"  # and so must what they start
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job would ignore Ctrl-C
+
+
+def pytest_collection_finish():
+    gc.freeze()  # every full collection would otherwise walk through all of torch, pandas and cvxpy
 
 
 @pytest.fixture(params=["torch", "cvxpylayers"])

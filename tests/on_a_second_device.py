@@ -79,3 +79,16 @@ def test_tuning_and_errors(remote):
     assert_there_and_equal(there.ambiguity.radius, torch.tensor(0.03))
     with pytest.raises(dr.InfeasibleError, match="upper"):
         there(SAMPLES.to(remote), upper=0.1)
+
+
+def test_an_estimator_and_a_metric_learn_across_a_history(remote):
+    def learning():
+        ambiguity = dr.Wasserstein(0.05, metric=[1.0, 2.0, 3.0], learn=("radius", "metric"))
+        return portfolio(ambiguity, estimator=dr.Estimator(learn=("volatility_decay",)))
+
+    history, options = returns(18, 3).float().numpy(), {"window": 6, "hold": 2, "steps": 1, "caution": 0}
+    wanted, found = (dr.tune(learning().to(device), history, **options) for device in ("cpu", remote))
+    assert len(wanted) == 2
+    assert_there_and_equal(found.losses, wanted.losses)
+    for name, values in wanted.parameters.items():
+        assert_there_and_equal(found.parameters[name], values)

@@ -1,26 +1,44 @@
 """A pretend accelerator, `remote`, for tests without a GPU. Its tensors compute on the CPU, but mix with CPU tensors
 only where CUDA's do. Importing this changes torch for the whole process, so do it in a process of its own."""
 
+from functools import cache
+
 import torch
-from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 _setup_privateuseone_for_python_backend("remote")
 REMOTE, aten = torch.device("remote", 0), torch.ops.aten
+COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 COPIES = {"copy_", "_to_copy"}
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 TAKE_A_CPU_NUMBER = {"fill_", "masked_fill", "masked_fill_", "where", *INDEXING}
+
+
+def on_tensors(function, value):
+    """Arguments nest only as tuples and lists, so torch's general trees would cost most of the time for nothing."""
+    if isinstance(value, torch.Tensor):
+        return function(value)
+    return type(value)([on_tensors(function, each) for each in value]) if isinstance(value, tuple | list) else value
+
+
+@cache
+def is_composite(operation):
+    return operation.has_kernel_for_dispatch_key(COMPOSITE)
 
 
 def refuse_mixing(operation, arguments, options):
     name = operation.overloadpacket.__name__
     if name in COPIES:
         return
-    operands = [arguments[0], *arguments[2:]] if name in INDEXING else [arguments, options]  # indices may be on the CPU
-    lenient = name in TAKE_A_CPU_NUMBER or torch.Tag.pointwise in operation.tags
-    for operand in tree_leaves(operands):
-        if torch.is_tensor(operand) and not isinstance(operand, RemoteTensor) and not (lenient and operand.ndim == 0):
+
+    def check(operand):
+        if isinstance(operand, RemoteTensor):
+            return
+        if operand.ndim or not (name in TAKE_A_CPU_NUMBER or torch.Tag.pointwise in operation.tags):
             raise RuntimeError(f"{operation} got tensors on both remote and cpu")
+
+    operands = [arguments[0], *arguments[2:]] if name in INDEXING else arguments  # indices may be on the CPU
+    on_tensors(check, [*operands, *options.values()])
 
 
 class RemoteTensor(torch.Tensor):
@@ -46,34 +64,38 @@ class RemoteTensor(torch.Tensor):
 
     @classmethod
     def __torch_dispatch__(cls, operation, types, arguments=(), options=None):
-        options, composite = dict(options or {}), torch._C.DispatchKey.CompositeImplicitAutograd
-        if operation.has_kernel_for_dispatch_key(composite):  # inference mode passes these on whole
-            return operation._op_dk(composite, *arguments, **options)
+        options, given = dict(options or {}), {}
+        if is_composite(operation):  # inference mode passes these on whole
+            return operation._op_dk(COMPOSITE, *arguments, **options)
         refuse_mixing(operation, arguments, options)
-        leaves_remote = options.get("device") == torch.device("cpu")
+        leaves_remote = options.get("device") is not None and options["device"].type == "cpu"
         if options.get("device") is not None:
             options["device"] = torch.device("cpu")
-        given = {id(each.on_cpu): each for each in tree_leaves((arguments, options)) if isinstance(each, cls)}
-        inner_arguments, inner_options = tree_map(lambda each: getattr(each, "on_cpu", each), (arguments, options))
-        results = operation(*inner_arguments, **inner_options)
+
+        def unwrapped(tensor):
+            if not isinstance(tensor, cls):
+                return tensor
+            given[id(tensor.on_cpu)] = tensor
+            return tensor.on_cpu
+
+        options = {name: on_tensors(unwrapped, value) for name, value in options.items()}
+        results = operation(*on_tensors(unwrapped, arguments), **options)
         if leaves_remote or (operation is aten.copy_.default and not isinstance(arguments[0], cls)):
             return results
 
         def wrapped(result):
-            if not torch.is_tensor(result):
-                return result
             if operation._schema.is_mutable and (outer := given.get(id(result))) is not None:
                 if (outer.shape, outer.stride()) != (result.shape, result.stride()):
                     with torch._C._DisableTorchDispatch(), torch._C._AutoDispatchBelowADInplaceOrView():
                         outer.data = cls(result)
                 return outer
             # A view is an inference tensor only if its base is.
-            with torch.inference_mode(
-                arguments[0].is_inference() if operation.is_view else torch.is_inference_mode_enabled()
-            ):
-                return cls(result)
+            if operation.is_view and arguments[0].is_inference() != torch.is_inference_mode_enabled():
+                with torch.inference_mode(arguments[0].is_inference()):
+                    return cls(result)
+            return cls(result)
 
-        return tree_map(wrapped, results)
+        return on_tensors(wrapped, results)
 
 
 def made_on_the_cpu(factory):

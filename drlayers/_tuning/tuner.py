@@ -215,7 +215,8 @@ class Tuner:
             windows.layer.on_failure = "raise"
             windows.loss(range(len(windows) - 1, len(windows)))
             raise SolverError("No candidate had a finite validation loss.")
-        return History(*result[:3], windows.solves, "history", validation, result.summary)
+        losses = _delivered(result.losses, windows.past.device)
+        return History(losses, result.parameters, result.best, windows.solves, "history", validation, result.summary)
 
     def _search(self, study: Study, progress: bool = False) -> Trace:
         if not any(part.learn for part in study.layer.components()):
@@ -244,7 +245,7 @@ class Tuner:
 
         def output(values: Tensor, index: int) -> Tensor:
             tried = ~trace.losses[:, index].isnan()
-            return values[tried, index].to(fitting(values.dtype, call.device)).to(call.device)
+            return _delivered(values[tried, index], call.device)
 
         problems, natural = len(study.folds.training) * study.weights[0, ..., 0].numel(), study.natural(trace.raws)
         solves, validation = (
@@ -264,6 +265,10 @@ class Tuner:
             )
             for index, best in enumerate(trace.best().tolist())
         ]
+
+
+def _delivered(values: Tensor, device: torch.device) -> Tensor:
+    return values.to(fitting(values.dtype, device)).to(device)
 
 
 def _summary(study: Study, trace: Trace, index: int) -> str:
