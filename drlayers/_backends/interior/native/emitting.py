@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
-from .tape import LINE, Instruction, Label, Loop, Tape, View, loops_over, merged
+from .tape import LINE, Buffer, Instruction, Label, Loop, Shape, Tape, View, loops_over, merged
 
 Operand = View | float
 
@@ -18,10 +19,7 @@ class Emitter(Tape):
 
     def map(self, operation: str, out: View, *operands: Operand, alpha: float = 1.0, extra: int = 0) -> View:
         views = (out, *map(self.view, operands))
-        loops = merged(loops_over(out.shape, views))
-        if len(loops) > 1 and (loops[-1].size < LINE or max(loops[-1].strides) > 1):
-            loops.sort(key=lambda loop: loop.size)  # no vectors can be used, so the longest loop goes inside
-        self.add(operation, loops, views, extra, alpha)
+        self.add(operation, _elementwise_loops(*[(view.shape, view.strides) for view in views]), views, extra, alpha)
         return out
 
     def computed(self, operation: str, *operands: Operand) -> View:
@@ -103,6 +101,16 @@ class Emitter(Tape):
         batch = merged(loops_over(shape[:-2], [view.picked(*range(len(view.shape) - 2)) for view in views]))
         whole = [Loop(shape[dim], tuple(view.strides[dim] for view in views)) for dim in (-2, -1)]
         self.add(operation, batch + whole, views, extra)
+
+
+@lru_cache(maxsize=4096)  # the same few layouts come again and again
+def _elementwise_loops(*layouts: tuple[Shape, Shape]) -> list[Loop]:
+    """For operands with these shapes and strides, the result's first."""
+    views = [View(Buffer(0), 0, *layout) for layout in layouts]
+    loops = merged(loops_over(views[0].shape, views))
+    if len(loops) > 1 and (loops[-1].size < LINE or max(loops[-1].strides) > 1):
+        loops.sort(key=lambda loop: loop.size)  # no vectors can be used, so the longest loop goes inside
+    return loops
 
 
 def _tile_cost(out: View, right: View, inner: int) -> float:

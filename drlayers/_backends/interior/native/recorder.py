@@ -62,10 +62,8 @@ class Recorder(TorchDispatchMode):
         return buffer
 
     def view(self, value: Any) -> Any:
-        if isinstance(value, list | tuple):
-            return tuple(map(self.view, value))
         if not isinstance(value, Tensor):
-            return value
+            return tuple(map(self.view, value)) if isinstance(value, (list, tuple)) else value
         address = _address(value)
         if not (buffer := self.live.get(address) or self.constants.get(address)):
             self.kept.append(value)
@@ -107,7 +105,7 @@ class Recorder(TorchDispatchMode):
                 self.blank.add(_address(result))
             return result
         written = [options.pop(name) for name in kind.results] if kind.results else list(args[: kind.in_place])
-        read = [each for arg in args for each in (arg if isinstance(arg, list | tuple) else (arg,))]
+        read = [each for arg in args for each in (arg if isinstance(arg, (list, tuple)) else (arg,))]
         if not any(isinstance(each, Tensor) and _address(each) in self.live for each in (*read, *written)):
             for address in map(_address, written):
                 self.constants.pop(address, None)

@@ -4,7 +4,7 @@ import math
 import struct
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from itertools import product
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
@@ -175,8 +175,21 @@ def _allocate(steps: list[Instruction | Label], pinned: list[Buffer]) -> int:
     return end
 
 
+@lru_cache(maxsize=4096)
+def _unrolled(operands: int, *loops: Loop) -> tuple[Shape, list[Shape], list[Shape]]:
+    """An instruction has four loops. Their sizes, each operand's strides, and its offsets in any further loops."""
+    sizes, strides = zip(*[Loop(1, (0,) * operands)] * (4 - len(loops)), *loops[-4:], strict=True)
+    shifts = [(0,) * operands]
+    for size, steps in loops[:-4]:
+        shifts = [
+            tuple(at + turn * step for at, step in zip(shift, steps, strict=True))
+            for shift in shifts
+            for turn in range(size)
+        ]
+    return sizes, list(zip(*strides, strict=True)), shifts
+
+
 def _encoded(steps: list[Instruction | Label], codes: dict[str, int]) -> bytes:
-    """An instruction has four loops. Any further ones are unrolled."""
     count, code = 0, []
     for step in steps:
         if isinstance(step, Label):
@@ -184,13 +197,13 @@ def _encoded(steps: list[Instruction | Label], codes: dict[str, int]) -> bytes:
         else:
             count += math.prod(loop.size for loop in step.loops[:-4])
     for operation, loops, operands, extra, alpha, beta in (step for step in steps if isinstance(step, Instruction)):
-        outer, inner = loops[:-4], [Loop(1, (0,) * len(operands))] * (4 - len(loops)) + loops[-4:]
-        sizes, strides = zip(*inner, strict=True)
-        head = [codes[operation], *sizes, extra.index if isinstance(extra, Label) else extra]
-        for indices in product(*(range(loop.size) for loop in outer)):
-            fields = head.copy()
-            for place, (view, own) in enumerate(zip(operands, zip(*strides, strict=True), strict=True)):
-                shift = sum(at * loop.strides[place] for at, loop in zip(indices, outer, strict=True)) if outer else 0
-                fields += (view.buffer.offset + view.offset + shift, *own)
+        (sizes, strides, shifts), target = (
+            _unrolled(len(operands), *loops),
+            extra.index if isinstance(extra, Label) else extra,
+        )
+        for shift in shifts:
+            fields = [codes[operation], *sizes, target]
+            for view, own, further in zip(operands, strides, shift, strict=True):
+                fields += (view.buffer.offset + view.offset + further, *own)
             code.append(INSTRUCTION.pack(*fields, *(0,) * (26 - len(fields)), alpha, beta))
     return b"".join(code)
