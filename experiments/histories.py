@@ -1,6 +1,8 @@
 """The recommended layer against minimum variance on real histories: learn on each first half, trade the second."""
 
+import math
 from collections.abc import Callable
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -51,14 +53,14 @@ METHODS: dict[str, tuple[str, Callable[[], dr.RobustPortfolio] | None]] = {
 
 
 def _grid_of(settings: float) -> dict[str, Any]:
-    """The most even grid with at most this many settings, and at least two."""
-    points = [2] + [1] * (len(GRID) - 1)
-    while np.prod(points) / min(points) * (min(points) + 1) <= settings:
-        points[points.index(min(points))] += 1
+    """The most even grid with this many settings, rounded up so that it never has less to go on."""
+    count = max(2, math.ceil(settings))
+    shapes = (each for each in product(range(count, 0, -1), repeat=len(GRID)) if math.prod(each) == count)
+    points = min(shapes, key=sum)
     layer = _for_the_grid()
     starts = {name: value.item() for part in layer.components() for name, value in part.arguments().items()}
     pairs = zip(GRID.items(), points, strict=True)
-    return {name: np.geomspace(*ends, count).tolist() if count > 1 else [starts[name]] for (name, ends), count in pairs}
+    return {name: np.geomspace(*ends, size).tolist() if size > 1 else [starts[name]] for (name, ends), size in pairs}
 
 
 def _traded(config: Config, returns: np.ndarray, window: int, hold: int, method: str, solves: int) -> dict[str, Any]:

@@ -159,6 +159,7 @@ def test_the_histories_experiment_never_learns_from_its_test_half(command):
     result = command("experiment=histories", f"experiment.files=[{given}]")
     first, second = result["histories"]
     assert first["gradient"]["parameters"] == second["gradient"]["parameters"]
+    assert 0 <= first["grid"]["solves"] - first["gradient"]["solves"] < 6  # by less than one setting's windows
     assert result["ratios"]["free"]["equal"][-1]["interval"][0] > 1
     assert sum(first["average"]["paid"]) < sum(first["average"]["free"])
 

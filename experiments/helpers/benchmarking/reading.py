@@ -27,5 +27,7 @@ def reading_ratios(seed: int, repeats: int) -> dict[str, float]:
             readers = partial(dr.read_returns, path), partial(pd.read_csv, path, **options)
             # In turns, so that both meet the same load on the machine.
             ours, theirs = np.median([[timeit.timeit(read, number=1) for read in readers] for _ in range(repeats)], 0)
-            ratios[f"Reading {path.stat().st_size / 1e6:.0f} MB, {name}: time over pandas.read_csv's"] = float(ours / theirs)
+            ratios[f"Reading {path.stat().st_size / 1e6:.0f} MB, {name}: time over pandas.read_csv's"] = float(
+                ours / theirs
+            )
     return ratios
