@@ -16,6 +16,7 @@ cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 # These read a result on the host, so on a GPU they wait for it.
 READS = ("_local_scalar_dense", "nonzero", "_linalg_check_errors", "equal", "is_nonzero", "item")
 EIGENDECOMPOSITIONS = ("_linalg_eigh", "linalg_eigh", "linalg_eigvalsh")  # inference mode shows the last two
+ROUGH = 1e-3  # a tolerance at which a solve runs the same operations, in half the iterations
 
 
 class Census(TorchDispatchMode):
@@ -39,7 +40,8 @@ def census(name, samples):
 def test_no_tensor_is_made_on_the_default_device(name):
     samples, weights, previous = returns(2, 12, 4).requires_grad_(), torch.arange(12.0), torch.full((4,), 0.25)
     with torch.device("meta"):
-        layer = portfolio(name, dr.Constraints(gross=1.5, previous=previous, cost=0.01), native=name == "linear")
+        limits = dr.Constraints(gross=1.5, previous=previous, cost=0.01)
+        layer = portfolio(name, limits, native=name == "linear", tolerance=ROUGH)
         layer(samples, weights)[:, 0].sum().backward()
         worst = layer.worst_case(samples)
     assert samples.grad.isfinite().all()
@@ -74,6 +76,7 @@ def test_no_call_that_cuda_runs_badly(name):
     layer = (
         portfolio(name) if name in SETS else portfolio(dr.LinearCRSO(0.01, sigma0=torch.eye(4)), newton="matrix_free")
     )
+    layer.tolerance = ROUGH
     with Census() as mode:
         layer(returns(2, 12, 4).requires_grad_())[:, 0].sum().backward()
     allowed = {"cholesky_ex", "solve_triangular", "eigh", "eigvalsh", "vector_norm"}

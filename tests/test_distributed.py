@@ -27,7 +27,9 @@ def worker(rank, folder):
 
 
 def test_two_processes_give_the_gradients_of_one(tmp_path):
-    multiprocessing.spawn(worker, (tmp_path,), nprocs=2)
+    method = "forkserver" if "forkserver" in multiprocessing.get_all_start_methods() else "spawn"
+    multiprocessing.set_forkserver_preload(["drlayers", "torch._dynamo"])  # so that the two workers share the imports
+    multiprocessing.start_processes(worker, (tmp_path,), nprocs=2, start_method=method)
     wanted = gradients(layer(), returns(4, 12, 4))
     assert wanted.abs().min() > 0
     for rank in range(2):
