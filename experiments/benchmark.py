@@ -16,6 +16,7 @@ import drlayers as dr
 from drlayers.extend import choice, number
 
 from .helpers.benchmarking.reading import reading_ratios
+from .helpers.benchmarking.threads import thread_ratio
 from .helpers.benchmarking.timing import OURS, SETS, Case, binding, draw, measure, probe_of, solve
 from .helpers.benchmarking.warming import CHANGES, warm_rows
 from .helpers.building import Config, counts
@@ -64,10 +65,6 @@ def _cases(part: str, singles: int, paths: list[str]) -> dict[str, Case]:
             cases = {f"one {name} {route}": Case(route, name, singles) for name in (*OTHERS, MOMENT) for route in OURS}
             routes = ("torch", "skfolio") if installed("skfolio") else ()
             return cases | {f"one {SKFOLIO} {route}": Case(route, SKFOLIO, singles) for route in routes}
-        case "threads":
-            return {
-                f"{name} on {count}": case._replace(threads=count) for name, case in ours.items() for count in (1, 2)
-            }
         case "scaling":
             return {
                 "batch": batch,
@@ -122,8 +119,6 @@ def _ratios(results: dict[str, dict[str, Any]]) -> dict[str, float]:
             for name in (*OTHERS, MOMENT)
         },
         "One problem: times faster than skfolio": time[f"one {SKFOLIO} skfolio"] / time[f"one {SKFOLIO} torch"],
-        "One problem: times faster on two threads": time["torch on 1"] / time["torch on 2"],
-        f"Batch of {BATCH}: times faster on two threads": time["batch on 1"] / time["batch on 2"],
         "Seconds that a new shape adds to its first call": results.get("torch", {}).get("first_call", math.nan),
         "Ten times the samples of 100 assets: time ratio": time["ten times"] / time["large 0 1"],
         "Ten times the samples: time ratio": time["more samples"] / time["batch"],
@@ -145,7 +140,6 @@ def _hardware(config: Config) -> str:
 
 def _row(result: dict[str, Any], clarabel: float) -> list[Any]:
     route = ROUTES[result["route"]] + ", tensor path" * (not result["native"])
-    route += f", {result['threads']} threads" if result["threads"] else ""
     figures = (
         1e3 * result["seconds"],
         result["seconds"] / clarabel,
@@ -178,6 +172,10 @@ def run(config: Config, folder: Path) -> float:
         results[name] = case._asdict() | result | {"gradient_error": error, "finished": len(result["derivatives"])}
 
     ratios = _ratios(results) | (reading_ratios(seed, repeats) if "reading" in parts else {})
+    if "threads" in parts:
+        for name, count in (("One problem", 1), (f"Batch of {BATCH}", BATCH)):
+            case = Case("torch", LINEAR, count, True)
+            ratios[f"{name}: times faster on two threads"] = thread_ratio(case, seed, 5 * repeats, config["device"])
     hardware = _hardware(config)
     objective = next((each["seconds"] for each in results.values()), math.nan)
     warm = warm_rows(seed) if "warm" in parts else []

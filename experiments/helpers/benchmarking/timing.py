@@ -45,7 +45,6 @@ class Case(NamedTuple):
     samples: int = 40
     assets: int = 10
     native: bool = True
-    threads: int | None = None  # in place of the run's own
     regime: tuple[float, float] | None = None  # the radius over the returns' deviation times √K, and γ
     file: str | None = None  # of real returns, in place of the market's
 
@@ -95,41 +94,40 @@ class Round(NamedTuple):
     remark: str = ""
 
 
+def timed(case: Case, device: str, *problem: Tensor) -> Round:
+    """Forward plus backward on one of our back ends."""
+    returns, radius, gamma = (part.to(device, copy=True).requires_grad_() for part in problem)
+    probe = probe_of(case).to(device)
+    start = time.perf_counter()
+    solution = solve(case, returns, radius, gamma)
+    (solution.decision @ probe).sum().backward()
+    # Reading the gradient also waits for a GPU.
+    derivatives = [None] * len(returns.sum((1, 2)).tolist()) if radius.grad is None else radius.grad.tolist()
+    seconds, remark = (time.perf_counter() - start) / len(derivatives), ""
+    if case.regime and case.ambiguity == "Linear-CRSO":
+        names = [
+            name for name, binds in zip(("radius", "bound"), binding(solution, returns, radius), strict=True) if binds
+        ]
+        remark = f"{case.regime[0]:g}, {case.regime[1]:g}: {' and '.join(names)}, {int(solution.iterations)} iterations"
+    return Round(seconds, derivatives, remark=remark)
+
+
 def _rounds(case: Case, seed: int, repeats: int, device: str) -> Iterator[Round]:
-    problems, probe = draw(case, seed), probe_of(case)
+    problems = draw(case, seed)
     if case.route not in OURS:
         from . import peers
 
-        route = getattr(peers, case.route)(peers.PlainDual(case.samples, case.assets), probe)
+        route = getattr(peers, case.route)(peers.PlainDual(case.samples, case.assets), probe_of(case))
         for problem in zip(*problems, strict=True):
             seconds, derivative = route(*problem)
             yield Round(seconds, [derivative])
         return
 
-    def timed(*problem: Tensor) -> Round:
-        returns, radius, gamma = (part.to(device, copy=True).requires_grad_() for part in problem)
-        start = time.perf_counter()
-        solution = solve(case, returns, radius, gamma)
-        (solution.decision @ probe[: returns.shape[-1]].to(device)).sum().backward()
-        # Reading the gradient also waits for a GPU.
-        derivatives = [None] * len(returns.sum((1, 2)).tolist()) if radius.grad is None else radius.grad.tolist()
-        seconds, remark = (time.perf_counter() - start) / len(derivatives), ""
-        if case.regime and case.ambiguity == "Linear-CRSO":
-            names = [
-                name
-                for name, binds in zip(("radius", "bound"), binding(solution, returns, radius), strict=True)
-                if binds
-            ]
-            remark = (
-                f"{case.regime[0]:g}, {case.regime[1]:g}: {' and '.join(names)}, {int(solution.iterations)} iterations"
-            )
-        return Round(seconds, derivatives, remark=remark)
-
     # Warm up, and compile. A large problem is its own warm-up.
     small = case if case.assets <= 10 else Case(case.route, case.ambiguity, 1)
-    first, second = (timed(*(part[:1] for part in draw(small, seed))).seconds for _ in range(2))
+    first, second = (timed(small, device, *(part[:1] for part in draw(small, seed))).seconds for _ in range(2))
     for group in [problems] if case.batched else zip(*(part.split(1) for part in problems), strict=True):
-        timings = [timed(*group) for _ in range(repeats)]
+        timings = [timed(case, device, *group) for _ in range(repeats)]
         yield timings[0]._replace(
             seconds=statistics.median(each.seconds for each in timings), first_call=first - second
         )
@@ -148,7 +146,7 @@ def _peak_bytes(device: str) -> float:
 
 
 def _work(pipe: Connection, case: Case, seed: int, repeats: int, device: str, threads: int) -> None:
-    torch.set_num_threads(case.threads or threads)
+    torch.set_num_threads(threads)
     warnings.simplefilter("ignore")
     device = device if case.route == "torch" else "cpu"
     try:
