@@ -147,6 +147,13 @@ def test_demands_of_different_sizes_are_no_bars(read):
     assert list(read(demands, kind="prices")) == list(demands)
 
 
+@pytest.mark.parametrize("dash", ["-", "–", "----"])
+def test_a_row_of_dashes_under_the_names_is_no_name(dash, read):
+    for table in (CLOSES, BARS["Alder"]):
+        names, rest = table.to_csv().split("\n", 1)
+        assert_clean(read(f"{names}\n{f',{dash}' * table.shape[1]}\n{rest}"), read(table))
+
+
 def test_names_match_with_their_digits(read):
     assert_clean(
         read(CLOSES.set_axis(["P1", "P2", "P3"], axis=1), column="P2"), RETURNS[["Birch"]].set_axis(["data"], axis=1)

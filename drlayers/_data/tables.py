@@ -129,10 +129,18 @@ def _split_heading(above: list[Row], body: list[Row], date_column: int | None) -
     return (above[:place], header) if header else (above, [])
 
 
+def _without_empty_units(rows: list[Row]) -> list[Row]:
+    """A row of dashes between the names and the first numbers says nothing."""
+    first = next((place for place, row in enumerate(rows[:40]) if any(map(looks_like_number, row.cells))), 0)
+    above = [row for place, row in enumerate(rows[:first]) if place == 0 or row.text().strip("-–— ")]
+    return above + rows[first:]
+
+
 def _tables(rows: list[Row], source: Source) -> list[Table]:
     rows = [
         row for row in rows if not re.match(r"#(?![Nn]/?[AaVv])\s", as_text(row.at(0)) + " ") or len(row.filled()) > 1
     ]
+    rows = _without_empty_units(rows)
     rows = rows if source.date_format else blocks.with_whole_dates(rows)
     date_column, flags = _date_column(rows, source)
     if date_column is None:
