@@ -280,6 +280,19 @@ def test_following_the_advice(content, name, value, wanted, read):
     assert frame.attrs["warnings"] == []
 
 
+@pytest.mark.parametrize("form", [{}, {"sep": ";", "decimal": ","}])
+def test_long_lines_with_the_dates_last(form, read):
+    prices = pd.concat([CLOSES.add_suffix(str(copy)) for copy in range(40)], axis=1)
+    prices.iloc[:5, 0] = prices.iloc[-5:, 1] = prices.iloc[20, 2] = np.nan
+    text = prices.assign(Date=DATES).to_csv(index=False, **form)
+    frame = read(text)
+    np.testing.assert_allclose(frame, (prices / prices.shift() - 1).iloc[1:])
+    assert frame.index.equals(DATES[1:])
+    assert "These assets have gaps, and hold NaN there: BRK.B0." in frame.attrs["notes"]
+    with pytest.raises(dr.InputError, match="row 42.*more cells"):
+        read(f"{text}{text.splitlines()[-1]}{form.get('sep', ',')}1\n")
+
+
 def test_a_fault_beyond_the_sample_of_a_large_table(read):
     prices = pd.DataFrame(np.exp(np.random.default_rng(0).normal(0, 0.01, (900, 60)).cumsum(0)) * 900).round(2)
     prices = prices.set_axis(pd.bdate_range("2015-01-01", periods=900)).add_prefix("S")

@@ -140,7 +140,7 @@ def _text(content: bytes, source: Source) -> list[Row]:
     if hint := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # Excel's own way to name the delimiter
         source.delimiter, text = source.delimiter or hint[1], text[hint.end() :]
     lines = (text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text).split("\n")
-    sample = [line if len(line) < 300 else line[:300].replace('"', "") for line in lines[:100]]
+    sample = [line if len(line) < 300 else line[:100].replace('"', "") for line in lines[:100]]
 
     @cache
     def tidiness(delimiter: str) -> float:

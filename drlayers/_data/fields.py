@@ -110,7 +110,8 @@ def _multiples(logs: pd.DataFrame) -> list[Any]:
 
 def by_products(values: pd.DataFrame) -> dict[Any, str]:
     """The columns that cannot be prices or returns as the others are, and what each looks like instead."""
-    lowest, highest, count = values.min(), values.max(), values.count()
+    cells, count = values.to_numpy(float), values.count()
+    lowest, highest = (pd.Series(end.reduce(cells, initial=np.nan), values.columns) for end in (np.fmin, np.fmax))
     whole = (values.iloc[:: 1 + len(values) // 100] % 1 > 0).sum().eq(0) & (count >= 5)
     whole &= ~(values.loc[:, whole] % 1 > 0).any().reindex(values.columns, fill_value=True)
     few = values.loc[:, whole].nunique().reindex(values.columns) <= np.minimum(3 + count / 100, count / 2)

@@ -12,7 +12,12 @@ LONGEST_WEEKEND = 3
 
 def _inside(missing: np.ndarray) -> np.ndarray:
     """The cells that are missing between an asset's first and last value."""
-    return missing & np.logical_or.accumulate(~missing) & np.logical_or.accumulate(~missing[::-1])[::-1]
+    if not len(missing):
+        return missing
+    rows, by_asset = np.arange(len(missing), dtype=np.int32), missing.T
+    first, last = by_asset.argmin(1), len(missing) - 1 - by_asset[:, ::-1].argmin(1)
+    between = (rows > first.astype(np.int32)[:, None]) & (rows < last.astype(np.int32)[:, None])
+    return (by_asset & between & ~by_asset.all(1, keepdims=True)).T
 
 
 def _run_lengths(missing: np.ndarray) -> np.ndarray:

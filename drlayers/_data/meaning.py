@@ -38,8 +38,10 @@ def period_of(index: pd.Index) -> tuple[str, int | None]:
 def _price_like(values: pd.DataFrame) -> pd.Series:
     """Mostly positive, and each value near the last. A stray zero or minus sign should not hide that."""
     step = 1 + len(values) // 300  # a long history's typical move shows in a sample of its moves
-    later, earlier = values.iloc[1::step], values.ffill().iloc[:-1:step]
-    moves = np.log(later.where(later > 0) / earlier.where(earlier > 0).to_numpy()).abs().median()
+    later, earlier = values.iloc[1::step], values.iloc[:-1:step].to_numpy(float, copy=True)
+    after_gap = (np.isnan(earlier) & later.notna().to_numpy()).any(0)
+    earlier[:, after_gap] = values.loc[:, after_gap].ffill().iloc[:-1:step]
+    moves = np.log(later.where(later > 0) / np.where(earlier > 0, earlier, np.nan)).abs().median()
     return ((values > 0).sum() >= 0.75 * values.count()) & (moves.fillna(0 if step > 1 else 1) < 0.25)
 
 

@@ -53,7 +53,8 @@ class Numerals(NamedTuple):
                 source.note(self.notes[index])
         values = self.values[list(names)].set_axis(list(names.values()), axis=1)
         markers = [*_MARKERS, *(float(marker) for marker in source.missing if _PLAIN.fullmatch(marker))]
-        if (marked := np.isin(values, markers)).any():
+        lowest = np.fmin.reduce(values.to_numpy(float), None, initial=np.inf)
+        if (marked := np.isin(values, [marker for marker in markers if marker >= lowest])).any():
             source.note(
                 f"{marked.sum():,} cells hold a marker such as {values.to_numpy()[marked][0]:g}, and count as missing."
             )

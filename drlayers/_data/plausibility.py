@@ -51,9 +51,8 @@ def _jumps(returns: pd.DataFrame, from_prices: bool, source: Source) -> None:
 
 def _cumulative(values: pd.DataFrame, returns: pd.DataFrame, kind: str, source: Source) -> None:
     if kind == "prices":  # they may be positive throughout, but they begin at nothing
-        doubtful = (
-            (values.iloc[0] < 0.2 * values.mean()) & (values.max() < 10) & (values[:5].max() > 2 * values.iloc[0])
-        )
+        values = values.loc[:, values[:5].max() > 2 * values.iloc[0]]
+        doubtful = (values.iloc[0] < 0.2 * values.mean()) & (values.max() < 10)
     elif kind.startswith("cumulative"):
         return
     else:  # an interest rate remembers its level too, but it is small

@@ -6,16 +6,24 @@ import re
 import warnings
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 # Spreadsheets and binary formats hold real numbers. Everything else is text, with dates in ISO form.
 Cell = str | float
 
 _QUOTED = re.compile(r'"[^"]+"')
+LONG_LINE = 500
 
 
 def as_text(cell: Cell) -> str:
     return cell if isinstance(cell, str) else str(int(cell)) if cell.is_integer() else repr(cell)
+
+
+def _occurrences(sign: str, line: str) -> int:
+    if len(line) < LONG_LINE or not line.isascii() or not sign.isascii():
+        return line.count(sign)
+    return int(np.count_nonzero(np.frombuffer(line.encode(), np.uint8) == ord(sign)))  # several times as fast
 
 
 class Row:
@@ -35,7 +43,9 @@ class Row:
 
     def at(self, index: int) -> Cell:
         if self._cells is None:
-            first = self.line.split(self.delimiter, index + 1)[: index + 1]
+            # Splitting copies the rest of the line, so try its beginning first.
+            first = self.line[:LONG_LINE].split(self.delimiter, index + 1)
+            first = (first if len(first) > index + 1 else self.line.split(self.delimiter, index + 1))[: index + 1]
             if '"' not in self.line or not any(cell.count('"') % 2 or '""' in cell for cell in first):
                 cell = first[index].strip() if index < len(first) else ""
                 return cell[1:-1].strip() if cell[:1] == cell[-1:] == '"' else cell
@@ -51,7 +61,7 @@ class Row:
         """How many cells it has, and how many up to the last that is filled."""
         if self._widths is None and self._cells is None:
             line = _QUOTED.sub("x", self.line.replace('""', "")) if '"' in self.line else self.line
-            count = line.count(self.delimiter) + 1
+            count = _occurrences(self.delimiter, line) + 1
             self._widths = count, count - line.count(self.delimiter, len(line.rstrip(self.delimiter + " ")))
         elif self._widths is None:
             self._widths = len(self.cells), max((at + 1 for at, cell in enumerate(self.cells) if cell != ""), default=0)
@@ -65,7 +75,7 @@ def whole(rows: list[Row], columns: list[int], **options: Any) -> pd.DataFrame |
     delimiter = rows[0].delimiter
     width = max(max(columns) + 1, *(row.widths()[0] for row in rows))
     content = "\n".join([delimiter.join(map(str, range(width))), *(row.line for row in rows)]).encode()
-    settings = {"sep": delimiter, "skipinitialspace": True, "keep_default_na": False}
+    settings = {"sep": delimiter, "skipinitialspace": b" " in content, "keep_default_na": False}
     with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):  # the caller sees such a column
         frame = pd.read_csv(io.BytesIO(content), usecols=columns, **settings, **options)
     if len(frame) != len(rows):
