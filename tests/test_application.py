@@ -178,16 +178,16 @@ def launch(folder, *arguments):
     assert finished.returncode == 0, finished.stderr
 
 
-@pytest.mark.parametrize(("launcher", "seeds"), [("joblib hydra.launcher.n_jobs=2", [0, 1]), ("submitit_local", [1])])
-def test_a_sweep_and_its_table(launcher, seeds, command, tmp_path):
-    sweep = f"-m seed={','.join(map(str, seeds))} ambiguity=wasserstein hydra.sweep.dir=sweep hydra/launcher={launcher}"
+@pytest.mark.parametrize("launcher", ["joblib hydra.launcher.n_jobs=2", "submitit_local"])
+def test_a_sweep_and_its_table(launcher, command, tmp_path):
+    sweep = f"-m seed=0,1 ambiguity=wasserstein hydra.sweep.dir=sweep hydra/launcher={launcher}"
     command(*sweep.split(), *QUICK)
-    results = [files.read_json(tmp_path / f"sweep/{job}/result.json") for job in range(len(seeds))]
+    results = [files.read_json(tmp_path / f"sweep/{job}/result.json") for job in range(2)]
     if "joblib" in launcher:
         assert 2 * results[0]["config"]["threads"] <= max(2, torch.multiprocessing.cpu_count())
     command("experiment=gather", "experiment.sweep=sweep")
     table = pd.read_csv(tmp_path / "out/sweep.csv")
-    assert table["seed"].tolist() == seeds
+    assert table["seed"].tolist() == [0, 1]
     assert table["objective"].tolist() == pytest.approx([each["objective"] for each in results])
 
 
