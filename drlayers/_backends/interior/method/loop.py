@@ -18,7 +18,7 @@ from .newton import Iterate, NewtonSystem, Problem, Residuals
 from .trace import Trace
 
 # How far from the central path a solve may end. A gradient's relative error is of this size or less.
-CENTRALITY = 3e-3
+CENTRALITY = 1e-3
 # Within this factor of the final gap, a step only centres.
 ARRIVED = 2.0
 # After a step this short, a solve that is still far from feasible aims at this many times its gap.
