@@ -38,6 +38,7 @@ BATCH = 64
 STEP = 1e-4  # of the central differences, relative to the radius
 # The radius over the returns' deviation times √K, and γ. They run from the radius binding alone to the bound doing so.
 REGIMES = ((0.005, 3.0), (0.05, 1.2), (0.2, 1.2), (1.0, 1.2))
+SMOOTHING = 0.01
 
 
 def _large_cases(paths: list[str]) -> dict[str, Case]:
@@ -47,7 +48,9 @@ def _large_cases(paths: list[str]) -> dict[str, Case]:
         sources.append(Case("torch", LINEAR, 1, samples=samples, assets=assets, file=path))
     cases = {"ten times": sources[0]._replace(samples=5000, regime=REGIMES[1])}
     for index, source in enumerate(sources):
-        cases |= {f"large {index} {place}": source._replace(regime=regime) for place, regime in enumerate(REGIMES)}
+        for place, regime in enumerate(REGIMES):
+            cases[f"large {index} {place}"] = source._replace(regime=regime)
+            cases[f"large {index} {place} smoothed"] = source._replace(regime=regime, smoothing=SMOOTHING)
         cases[f"large {index} moment"] = source._replace(ambiguity=MOMENT, regime=REGIMES[-1])
     return cases
 

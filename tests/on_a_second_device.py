@@ -59,6 +59,12 @@ def test_lists_and_arrays_follow_the_data(name, remote):
     assert_there_and_equal(layer(SAMPLES.to(remote), **arguments), layer(SAMPLES, **arguments))
 
 
+def test_the_shortcuts(monkeypatch):
+    monkeypatch.setattr("drlayers._backends.interior.routes.LEAST_MATRIX_FREE", 1)
+    layer = portfolio(dr.LinearCRSO([1e-3, 1.0], 2.0), tolerance=1e-3, native=False)
+    assert_there_and_equal(layer(SAMPLES.to(REMOTE)), layer(SAMPLES))
+
+
 def test_array_data_follows_the_layer(remote):
     frame, layer = pd.DataFrame(SAMPLES[0].numpy(), columns=[*"abc"]), portfolio("wasserstein")
     upper = pd.Series({"c": 0.2, "a": 0.5, "b": 0.6})

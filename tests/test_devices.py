@@ -71,11 +71,14 @@ def test_few_waits_in_an_iteration(name):
     assert 3 * iterations < decompositions <= 4 * iterations + 2 if name == "linear" else decompositions <= 1
 
 
-@pytest.mark.parametrize("name", [*SETS, "matrix-free"])
-def test_no_call_that_cuda_runs_badly(name):
-    layer = (
-        portfolio(name) if name in SETS else portfolio(dr.LinearCRSO(0.01, sigma0=torch.eye(4)), newton="matrix_free")
-    )
+@pytest.mark.parametrize("name", [*SETS, "matrix-free", "shortcuts"])
+def test_no_call_that_cuda_runs_badly(name, monkeypatch):
+    if name == "shortcuts":
+        monkeypatch.setattr("drlayers._backends.interior.routes.LEAST_MATRIX_FREE", 1)
+        layer = portfolio(dr.LinearCRSO(1.0, 1.3))
+    else:
+        ambiguity = name if name in SETS else dr.LinearCRSO(0.01, sigma0=torch.eye(4))
+        layer = portfolio(ambiguity, newton="auto" if name in SETS else "matrix_free")
     layer.tolerance = ROUGH
     with Census() as mode:
         layer(returns(2, 12, 4).requires_grad_())[:, 0].sum().backward()

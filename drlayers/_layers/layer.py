@@ -61,7 +61,7 @@ class RobustDecision(nn.Module):
         max_iterations: for the interior-point methods.
         memory_budget: bytes. The `torch` back end splits a batch to fit, and refuses a problem that cannot.
         newton: how the `torch` back end solves its linear systems under a moment bound with the ℓ2 norm: `"dense"`,
-            `"matrix_free"`, or `"auto"`, which picks by size.
+            `"matrix_free"`, or `"auto"`, which picks by size, and on many assets tries each constraint alone first.
         native: let the `torch` back end run small problems on a CPU in native code.
         verbose: print a line for each iteration.
 

@@ -93,6 +93,7 @@ class Program(NamedTuple):
     transport: Transport | None = None  # without it, the samples stay where they are
     smoothing: Tensor | None = None  # the wanted central point's duality gap, (B,), or None for the optimum
     fence: int = 0  # how many of the first inequalities only keep the variables finite
+    multiples: Tensor | None = None  # (B, J), if a set tells the solver that the slopes are these multiples of one
 
     @property
     def variables(self) -> int:

@@ -17,6 +17,8 @@ from .control import when
 # Rows of a large symmetric product that are formed at once.
 PANEL = 192
 BOOSTS = tuple(1e-15 * 30.0**power for power in range(1, 8))
+# A pass's Gram matrix has its diagonal raised by this share, so that it factors however dependent the columns are.
+SHIFTS = (1e-13, 1e-13, 0.0)
 
 
 @lru_cache(maxsize=16)
@@ -94,3 +96,12 @@ def definite_root(matrix: Tensor) -> Tensor:
 def root_solve(root: Tensor, rhs: Tensor) -> Tensor:
     """(root·rootᵀ)⁻¹·rhs, for a lower triangular root."""
     return torch.linalg.solve_triangular(root.mT, torch.linalg.solve_triangular(root, rhs, upper=False), upper=True)
+
+
+def orthonormalised(columns: Tensor) -> Tensor:
+    """Each pass of Cholesky's method gains six digits, and unlike Householder's it is batched on every device."""
+    for shift in SHIFTS:
+        gram = columns.mT @ columns
+        gram.diagonal(dim1=-2, dim2=-1).mul_(1 + shift)
+        columns = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram).L, columns.mT, upper=False).mT
+    return columns

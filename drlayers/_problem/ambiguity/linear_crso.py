@@ -67,7 +67,7 @@ class LinearCRSO(MetricSet):
             outside = program.samples - program.samples @ (bound.factor @ bound.whitener).mT
             program = program._replace(samples=program.samples - outside.detach())
         radius = self.scaled_radius(context).minimum(slack_radius(program, bound))
-        return program._replace(transport=Transport(radius, self.order, self.norm, bound))
+        return program._replace(transport=Transport(radius, self.order, self.norm, bound), multiples=context.multiples)
 
     def prices(self, program: Program, answer: Answer, context: Context) -> dict[str, Tensor]:
         return super().prices(program, answer, context) | {"sigma0": moment_price(program, answer, context)}

@@ -11,7 +11,7 @@ from ..._types import Numeric
 from ..domains import AtLeast
 from ..program import Answer, Program, Transport
 from .base import AmbiguitySet, Context, least_radius
-from .one_slope import attach_along_slope, price_along_slope
+from .one_slope import along_slope, price_along_slope
 from .second_moment import (
     MOMENT_DOMAINS,
     at_the_centre,
@@ -57,10 +57,10 @@ class Moment(AmbiguitySet):
         self.require(context.values, "mean_radius")
         # The second moment already keeps the whitened mean within one, so a larger γ0 changes nothing.
         reach = context.values["mean_radius"].clamp(least_radius(context) ** 2, 4.0).sqrt()
-        if context.multiples is not None and not context.wants_atoms:
-            return attach_along_slope(program, context, reach)
-        # The mean's constraint has a whitened multiplier, which lowers every slope and costs √γ0 times its length.
         bound = moment_bound(program, context)
+        if context.multiples is not None and not context.wants_atoms:
+            return along_slope(program, bound, context.multiples, reach)
+        # The mean's constraint has a whitened multiplier, which lowers every slope and costs √γ0 times its length.
         program, added = at_the_centre(program).with_variables(1 + program.samples.shape[2])
         length, multiplier = added[:, :1], added[:, 1:]
         program = program._replace(

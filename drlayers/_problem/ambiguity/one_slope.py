@@ -9,18 +9,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..program import Answer, Program
+from ..program import Answer, MomentBound, Program
 from ..units import or_one
 from .base import Context
-from .second_moment import at_the_centre, first_order_root, moment_bound
+from .second_moment import at_the_centre, first_order_root
 
 
-def attach_along_slope(program: Program, context: Context, reach: Tensor) -> Program:
-    """`reach` is √γ0. The last variables are σ, m, |m| and Λ."""
-    bound, count = moment_bound(program, context), program.pieces.shape[1]
+def along_slope(program: Program, bound: MomentBound, multiples: Tensor, reach: Tensor) -> Program:
+    """`reach` is √γ0. The last variables are σ, m, |m| and Λ, and the first cone is σ's."""
+    count = program.pieces.shape[1]
     program, added = at_the_centre(program).with_variables(count + 4)
     fees, deviation, mean_price, length, price = added.split([count, 1, 1, 1, 1], 1)
-    slope, multiples = _common_slope(program, context)
+    slope, multiples = common_slope(program, multiples)
     whitened = torch.cat([deviation, first_order_root(bound) @ bound.factor.mT @ slope], 1)
     # A piece far below the others may take a fee as large, so that is the unit of its fee.
     constants = program.pieces.detach()[:, :, 0, :1]
@@ -41,14 +41,14 @@ def attach_along_slope(program: Program, context: Context, reach: Tensor) -> Pro
 
 def price_along_slope(program: Program, answer: Answer, context: Context) -> Tensor:
     """The matrix that prices Σ0, in natural units: Λ·ggᵀ/σ²."""
+    assert context.multiples is not None
     variables, units = pad(answer.variables, (1, 0), value=1.0), context.units
     deviation, price = variables[:, -4], variables[:, -1]
-    slope = _common_slope(program, context)[0] @ variables[..., None]
+    slope = common_slope(program, context.multiples)[0] @ variables[..., None]
     return slope @ slope.mT * (price * units.loss / (or_one(deviation) * units.spread).square())[:, None, None]
 
 
-def _common_slope(program: Program, context: Context) -> tuple[Tensor, Tensor]:
+def common_slope(program: Program, multiples: Tensor) -> tuple[Tensor, Tensor]:
     """g, (B, K, 1 + n), and the pieces' multiples of it, which have a mean square of one."""
-    assert context.multiples is not None
-    multiples = context.multiples / or_one(context.multiples.square().mean(1, keepdim=True)).sqrt()
+    multiples = multiples / or_one(multiples.square().mean(1, keepdim=True)).sqrt()
     return (program.pieces[:, :, 1:] * multiples[..., None, None]).mean(1), multiples

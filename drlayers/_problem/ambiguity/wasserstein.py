@@ -55,34 +55,35 @@ class Wasserstein(MetricSet):
     def attach(self, program: Program, context: Context) -> Program:
         radius = self.scaled_radius(context)
         if not context.wants_atoms and not any(name in context.values for name in SUPPORT_DOMAINS):
-            return self._penalise(program, radius)
+            return penalised(program, radius, self.order, self.norm)
         box = Box(*(context.units.points(end).expand_as(program.samples) for end in support_of(context)))
         return program._replace(transport=Transport(radius, self.order, self.norm, box))
 
-    def _penalise(self, program: Program, radius: Tensor) -> Program:
-        """With no support, the worst case is the sample average plus a penalty on the slopes' dual norms.
 
-        The radius's price λ is the last variable.
-        """
-        _, count, rows, _ = program.pieces.shape
-        squared, polyhedral = self.order == 2, self.norm != 2
-        counts = [count * (rows - 1) * (self.norm == math.inf), count * (squared and polyhedral), count * squared, 1]
-        program, added = program.with_variables(sum(counts))
-        absolutes, lengths, fees, price = (part[:, :, None] for part in added.split(counts, 1))
-        slopes = program.pieces[:, :, 1:]
-        program = program._replace(cost=program.cost + price[:, 0, 0] * (radius / self.order)[:, None])
-        price = price.expand(-1, count, -1, -1)
+def penalised(program: Program, radius: Tensor, order: int, norm: float) -> Program:
+    """With no support, the worst case is the sample average plus a penalty on the slopes' dual norms.
 
-        limits = lengths if squared else price
-        if self.norm == math.inf:
-            absolutes = absolutes.reshape(slopes.shape)
-            program = program.with_inequalities(limits[:, :, 0] - absolutes.sum(2))
-            limits = absolutes
-        if polyhedral:
-            program = program.with_inequalities((limits - slopes).flatten(1, 2), (limits + slopes).flatten(1, 2))
-        if not squared:
-            return program if polyhedral else program._replace(cones=torch.cat([price, slopes], 2))
-        # Each piece pays the fee R0·κ, with 2λκ at least its slope's squared norm.
-        cones = torch.cat([price + fees, price - fees, math.sqrt(2) * (lengths if polyhedral else slopes)], 2)
-        pieces = program.pieces + pad(fees * radius[:, None, None, None], (0, 0, 0, rows - 1))
-        return program._replace(cones=cones, pieces=pieces)
+    The radius's price λ is the last variable.
+    """
+    _, count, rows, _ = program.pieces.shape
+    squared, polyhedral = order == 2, norm != 2
+    counts = [count * (rows - 1) * (norm == math.inf), count * (squared and polyhedral), count * squared, 1]
+    program, added = program.with_variables(sum(counts))
+    absolutes, lengths, fees, price = (part[:, :, None] for part in added.split(counts, 1))
+    slopes = program.pieces[:, :, 1:]
+    program = program._replace(cost=program.cost + price[:, 0, 0] * (radius / order)[:, None])
+    price = price.expand(-1, count, -1, -1)
+
+    limits = lengths if squared else price
+    if norm == math.inf:
+        absolutes = absolutes.reshape(slopes.shape)
+        program = program.with_inequalities(limits[:, :, 0] - absolutes.sum(2))
+        limits = absolutes
+    if polyhedral:
+        program = program.with_inequalities((limits - slopes).flatten(1, 2), (limits + slopes).flatten(1, 2))
+    if not squared:
+        return program if polyhedral else program._replace(cones=torch.cat([price, slopes], 2))
+    # Each piece pays the fee R0·κ, with 2λκ at least its slope's squared norm.
+    cones = torch.cat([price + fees, price - fees, math.sqrt(2) * (lengths if polyhedral else slopes)], 2)
+    pieces = program.pieces + pad(fees * radius[:, None, None, None], (0, 0, 0, rows - 1))
+    return program._replace(cones=cones, pieces=pieces)

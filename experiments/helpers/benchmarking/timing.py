@@ -47,6 +47,7 @@ class Case(NamedTuple):
     native: bool = True
     regime: tuple[float, float] | None = None  # the radius over the returns' deviation times √K, and γ
     file: str | None = None  # of real returns, in place of the market's
+    smoothing: float = 0.0
 
 
 def draw(case: Case, seed: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -99,7 +100,7 @@ def timed(case: Case, device: str, *problem: Tensor) -> Round:
     returns, radius, gamma = (part.to(device, copy=True).requires_grad_() for part in problem)
     probe = probe_of(case).to(device)
     start = time.perf_counter()
-    solution = solve(case, returns, radius, gamma)
+    solution = solve(case, returns, radius, gamma, smoothing=case.smoothing)
     (solution.decision @ probe).sum().backward()
     # Reading the gradient also waits for a GPU.
     derivatives = [None] * len(returns.sum((1, 2)).tolist()) if radius.grad is None else radius.grad.tolist()
@@ -108,7 +109,8 @@ def timed(case: Case, device: str, *problem: Tensor) -> Round:
         names = [
             name for name, binds in zip(("radius", "bound"), binding(solution, returns, radius), strict=True) if binds
         ]
-        remark = f"{case.regime[0]:g}, {case.regime[1]:g}: {' and '.join(names)}, {int(solution.iterations)} iterations"
+        state = f"smoothing {case.smoothing:g}" if case.smoothing else " and ".join(names)
+        remark = f"{case.regime[0]:g}, {case.regime[1]:g}: {state}, {int(solution.iterations)} iterations"
     return Round(seconds, derivatives, remark=remark)
 
 

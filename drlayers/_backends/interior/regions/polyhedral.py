@@ -5,8 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# A pass's Gram matrix has its diagonal raised by this share, so that it factors however dependent the columns are.
-SHIFTS = (1e-13, 1e-13, 0.0)
+from ..algebra import orthonormalised
 
 
 def _apply(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -22,13 +21,8 @@ class DenseInverse(NamedTuple):
     @staticmethod
     def of(scaling: Tensor, transport_diagonal: Tensor, basis: Tensor, identity: Tensor) -> "DenseInverse":
         # The scalings span more digits than float64 has, so orthogonalise the columns of their stacked square roots.
-        # Each pass of Cholesky's method gains six digits, and unlike Householder's it is batched on every device.
         scales, own_scales = transport_diagonal.sqrt().mT[..., None], scaling.sqrt().mT[..., None]
-        stacked = torch.cat([scales * basis[:, None], own_scales * identity], 2)
-        for shift in SHIFTS:
-            gram = stacked.mT @ stacked
-            gram.diagonal(dim1=2, dim2=3).mul_(1 + shift)
-            stacked = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram).L, stacked.mT, upper=False).mT
+        stacked = orthonormalised(torch.cat([scales * basis[:, None], own_scales * identity], 2))
         upper, lower = stacked.split_with_sizes([basis.shape[1], len(identity)], 2)
         return DenseInverse(lower / own_scales, upper / scales)
 

@@ -1,0 +1,88 @@
+"""Solving a batch by the interior-point method, in parts that fit the memory."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._problem.program import Answer, Plan, Program
+from ..._records import concatenate, map_tensors, select
+from ..._solution import Status
+from ..settings import Settings
+from ..threads import fitting_threads
+from .method.implicit import differentiable
+from .method.loop import Outcome, run
+from .method.newton import Iterate, Problem
+from .method.warm import portable, warmed
+from .native import solving
+from .native.replay import natively
+from .routes import Route
+
+# A warm start that has not finished by then gives way to the usual one.
+WARM_ITERATIONS = 50
+
+
+class Solved(NamedTuple):
+    problem: Problem
+    outcome: Outcome
+    native: bool
+
+    def answer(self) -> Answer:
+        problem, outcome, native = self
+        with torch.inference_mode():
+            prices = problem.adversary.prices(outcome.iterate.adversary)
+            state = portable(problem, outcome.iterate)
+        decision = outcome.iterate.decision
+        return Answer(
+            *differentiable(problem, outcome, native),
+            outcome.status.clone(),
+            outcome.gap.flatten().clone(),
+            outcome.iterations.clone(),
+            decision.equalities[..., 0],
+            decision.inequalities.dual[..., 0],
+            *prices,
+            state,
+            native,
+        )
+
+    def plan(self) -> Plan:
+        return self.problem.adversary.at(self.outcome.iterate.adversary).plan()
+
+
+def answer_of(program: Program, settings: Settings, route: Route, earlier: Iterate | None) -> Answer:
+    return concatenate([part.answer() for part in solved_parts(program, settings, route, earlier)])
+
+
+def solved_parts(program: Program, settings: Settings, route: Route, earlier: Iterate | None) -> Iterator[Solved]:
+    batch = len(program.cost)
+    size = math.ceil(batch / math.ceil(batch / route.batch))
+    for at in range(0, batch, size):
+        part, own = (program, earlier) if size == batch else select((program, earlier), slice(at, at + size))
+        problem = Problem.of(part, route.allowance)
+        with torch.inference_mode():
+            outcome, native = _outcome(map_tensors(Tensor.detach, problem), settings._replace(native=route.native), own)
+        yield Solved(problem, outcome, native)
+
+
+def _outcome(problem: Problem, settings: Settings, earlier: Iterate | None) -> tuple[Outcome, bool]:
+    start = natively(settings.native, Problem.start, problem)
+    if not earlier or not (warm := warmed(problem, start, earlier, settings.native)):
+        return _run(problem, start, settings)
+    outcome, native = _run(
+        problem, warm, settings._replace(max_iterations=min(settings.max_iterations, WARM_ITERATIONS))
+    )
+    if len(failed := (outcome.status != Status.SOLVED).nonzero()[:, 0]):
+        again, _ = _run(select(problem, failed), select(start, failed), settings)
+        again = again._replace(iterations=again.iterations + outcome.iterations[failed])
+        outcome = map_tensors(lambda whole, part: whole.index_put((failed,), part), outcome, again)
+    return outcome, native
+
+
+def _run(problem: Problem, start: Iterate, settings: Settings) -> tuple[Outcome, bool]:
+    """The outcome, and whether native code found it."""
+    if settings.native and (outcome := solving.run(problem, start, settings)):
+        return outcome, True
+    with fitting_threads(start):
+        return run(problem, start, settings), False
