@@ -151,9 +151,11 @@ def test_a_batch_is_split_to_fit_the_budget(monkeypatch):
     assert sum(sizes) == 7 > max(sizes)
 
 
-def test_importing_stays_light():
-    heavy = "hydra", "matplotlib", "cvxpy", "pandas"
-    subprocess.run([sys.executable, "-c", f"import sys, drlayers; assert not sys.modules.keys() & {heavy}"], check=True)
+def test_importing_and_a_first_call_stay_light():
+    heavy = "hydra", "matplotlib", "cvxpy", "pandas", "sympy"
+    call = "dr.RobustPortfolio(dr.Wasserstein([0.1, 0.2], learn=('radius',)), dr.CVaR())([[0, 1], [2, 0.5]])[0, 0]"
+    script = f"import sys, drlayers as dr; {call}.backward(); assert not (found := sys.modules.keys() & {heavy}), found"
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def test_a_tensor_assigned_to_a_learned_argument_keeps_its_graph():

@@ -126,8 +126,9 @@ def _batch_shape(windows: torch.Size, values: Values, domains: dict[str, Domain]
                 "meets every window. For one value a window, drop the extra dimension with .squeeze()."
             )
         try:
-            shape = torch.broadcast_shapes(shape, own) if own and own != shape else shape
-        except RuntimeError:
+            # torch's own function imports sympy, which adds a second to the first call.
+            shape = torch.Size(np.broadcast_shapes(shape, own)) if own and own != shape else shape
+        except ValueError:
             raise InputError(
                 f"{key} has the batch shape {tuple(own)}, which does not broadcast with {tuple(shape)}."
             ) from None
