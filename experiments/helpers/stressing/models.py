@@ -87,13 +87,18 @@ class _Model:
         self.price = cp.Variable(nonneg=True)
         self.rules: list[Any] = []
 
-    def _fee(self, paid: Any) -> Any:
-        """What a sample pays for letting transport meet this slope."""
-        length = cp.norm(paid, self.dual_norm)
-        if self.order == 2:
-            return self.radius * cp.quad_over_lin(length, 4 * self.price)
-        self.rules.append(length <= self.price)
-        return 0
+    def _fees(self, paid: Any) -> Any:
+        """What each sample pays for letting transport meet its row of these slopes."""
+        if self.order == 1:
+            self.rules.append(cp.norm(paid, self.dual_norm, axis=1) <= self.price)
+            return 0
+        lengths, fees = cp.Variable(len(self.points)), cp.Variable(len(self.points))
+        self.rules.append(cp.norm(paid, self.dual_norm, axis=1) <= lengths)
+        self.rules.append(cp.SOC(self.price + fees, cp.vstack([self.price - fees, lengths])))  # 4·price·fee ≥ length²
+        return self.radius * fees
+
+    def _in_each_row(self, slope: Any) -> Any:
+        return cp.outer(np.ones(len(self.points)), slope)
 
     def _root(self) -> Array:
         """T, of full column rank, with T·Tᵀ = Σ0."""
@@ -102,29 +107,34 @@ class _Model:
         kept = max(1, int((singular > 1e-9 * singular[0]).sum()))
         return directions[:kept].T * singular[:kept]
 
-    def _above(self, matrix: cp.Variable, slope: Any, level: Any) -> None:
-        """uᵀ·matrix·u + level ≥ slope·u for every u."""
-        half, corner = cp.reshape(slope / 2, (-1, 1), order="C"), cp.reshape(level, (1, 1), order="C")
-        self.rules.append(cp.bmat([[matrix, half], [half.T, corner]]) >> 0)
+    def _bound(self, slopes: Any, levels: Any) -> Any:
+        """tr Λ, for a matrix with uᵀΛu + level ≥ slope·u for every u and each row."""
+        count, size = slopes.shape
+        triangle, edges = cp.Variable(size * (size + 1) // 2), cp.Variable((count, size + 1))
+        self.rules += [edges[:, :size] == slopes / 2, edges[:, size] <= levels]
+        # Row by row, the lower triangle of [Λ, ·; slope/2, level] is Λ's and then the edge.
+        places, (rows, columns) = np.zeros((size + 1,) * 2, dtype=int), np.tril_indices(size + 1)
+        places[rows, columns] = places[columns, rows] = range(len(rows))
+        self.rules += [cp.PSD(cp.hstack([triangle, edges[row]])[places]) for row in range(count)]
+        return cp.sum(triangle[places.diagonal()[:size]])
 
     def empirical(self, pieces: Pieces) -> Any:
         return self.weights @ cp.max(cp.vstack([self.points @ slope + level for slope, level in pieces]), axis=0)
 
     def moment(self, pieces: Pieces) -> Any:
         root = self._root()
-        matrix, tilt, top = cp.Variable((root.shape[1],) * 2, symmetric=True), cp.Variable(root.shape[1]), cp.Variable()
-        for slope, level in pieces:
-            self._above(matrix, root.T @ slope - tilt, top - level)
-        return top + cp.trace(matrix) + math.sqrt(self.given["mean_radius"]) * cp.norm(tilt)
+        tilt, top = cp.Variable(root.shape[1]), cp.Variable()
+        slopes, levels = zip(*((root.T @ slope - tilt, top - level) for slope, level in pieces), strict=True)
+        bound = self._bound(cp.vstack(slopes), cp.hstack(levels))
+        return top + bound + math.sqrt(self.given["mean_radius"]) * cp.norm(tilt)
 
     def linear(self, pieces: Pieces) -> Any:
-        root = self._root()
-        matrix, tops = cp.Variable((root.shape[1],) * 2, symmetric=True), cp.Variable(len(self.points))
-        for (point, top), (slope, level) in itertools.product(zip(self.points, tops, strict=True), pieces):
-            paid, corner = cp.Variable(len(point)), cp.Variable()
-            self.rules.append(corner + self._fee(paid) <= top - level - paid @ point)
-            self._above(matrix, root.T @ (slope - paid), corner)
-        return self.price * self.radius + cp.trace(matrix) + self.weights @ tops
+        root, tops, slopes, levels = self._root(), cp.Variable(len(self.points)), [], []
+        for slope, level in pieces:
+            paid = cp.Variable(self.points.shape)
+            slopes.append((self._in_each_row(slope) - paid) @ root)
+            levels.append(tops - level - cp.sum(cp.multiply(paid, self.points), axis=1) - self._fees(paid))
+        return self.price * self.radius + self._bound(cp.vstack(slopes), cp.hstack(levels)) + self.weights @ tops
 
     def boxes(self, pieces: Pieces, smoothed: bool) -> Any:
         rooms, endless = [], np.full(len(self.mean), math.inf)
@@ -135,13 +145,12 @@ class _Model:
                 rank_radius = float(self.given["rank_radius"])
                 edges = np.stack([_highest(each, self.weights, end, rank_radius, smoothed) for each, end in columns], 1)
             rooms.append((edges - sign * self.samples) / self.spread)
-        tops = cp.Variable(len(self.points))
-        for (point, top, up, down), (slope, level) in itertools.product(
-            zip(self.points, tops, *rooms, strict=True), pieces
-        ):
-            rise, fall = (cp.multiply(np.isfinite(room), cp.Variable(len(point), nonneg=True)) for room in (up, down))
-            walls = rise @ np.nan_to_num(up, posinf=0) + fall @ np.nan_to_num(down, posinf=0)
-            self.rules.append(top >= level + slope @ point + walls + self._fee(slope - rise + fall))
+        tops, (up, down) = cp.Variable(len(self.points)), (np.nan_to_num(room, posinf=0) for room in rooms)
+        for slope, level in pieces:
+            rise, fall = (cp.multiply(np.isfinite(room), cp.Variable(room.shape, nonneg=True)) for room in rooms)
+            walls = cp.sum(cp.multiply(rise, up) + cp.multiply(fall, down), axis=1)
+            fees = self._fees(self._in_each_row(slope) - rise + fall)
+            self.rules.append(tops >= level + self.points @ slope + walls + fees)
         return self.price * self.radius + self.weights @ tops
 
 
