@@ -7,15 +7,13 @@ import sys
 import warnings
 
 import pytest
-import torch
-from hydra.core.global_hydra import GlobalHydra
 
-from drlayers import _cli
-
-torch.set_num_threads(1)  # the tests run in two processes
-os.environ["OMP_NUM_THREADS"] = os.environ["RAYON_NUM_THREADS"] = "1"  # and so must what they start
+# The process that only hands out the tests reads this file too, so nothing heavy is imported here.
+for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"):
+    os.environ[name] = "1"  # the tests run in two processes
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job would ignore Ctrl-C
+gc.set_threshold(50_000)  # imports and recordings make many objects, and little garbage
 
 
 def pytest_collection_finish():
@@ -30,6 +28,10 @@ def backend(request):
 @pytest.fixture
 def command(tmp_path, monkeypatch):
     """Run the command, and return its result.json."""
+    from hydra.core.global_hydra import GlobalHydra
+
+    from drlayers import _cli
+
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
     monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)

@@ -1,6 +1,5 @@
 import math
 
-import cvxpy as cp
 import numpy as np
 import torch
 
@@ -49,6 +48,8 @@ def mean_cvar(losses, probabilities, c=3, alpha=0.3):
 
 
 def cvxpy_mean_cvar(samples, weights, c=3, alpha=0.3):
+    import cvxpy as cp  # here, as it takes seconds that the processes which tests start can spare
+
     losses, threshold = -samples @ weights, cp.Variable()
     return cp.mean(losses) + c * (threshold + cp.mean(cp.pos(losses - threshold)) / alpha)
 
