@@ -2,7 +2,6 @@
 
 import re
 from functools import lru_cache
-from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -72,14 +71,25 @@ def _logs(values: pd.DataFrame) -> pd.DataFrame:
     return np.log(values.where(values > 0))
 
 
+def _narrow_pairs(logs: pd.DataFrame) -> list[tuple[str, str]]:
+    """The columns that stay a little above another, each with that other."""
+    if len(logs) < 5:
+        return []
+    cells = logs.to_numpy(float)
+    widths, moves = cells[:, :, None] - cells[:, None], np.abs(np.diff(cells, axis=0)).mean(0)
+    typical = np.median(widths, 0)
+    narrow = ((widths >= 0).mean(0) > 0.97) & (typical > 0) & (typical < np.minimum(10 * moves, np.log(2))[:, None])
+    return [(logs.columns[high], logs.columns[low]) for high, low in np.argwhere(narrow)]
+
+
 def _high_low_and_between(values: pd.DataFrame) -> tuple[str, str, list[str]] | None:
     """Assets may keep their order too. But a bar is narrow, and has its close anywhere inside."""
     logs = _logs(values.loc[:, (values > 0).sum() >= 0.9 * values.count().clip(lower=5)]).dropna()
-    moves, found, has_volume = logs.diff(), None, "a volume" in by_products(values).values()
-    for high, low in permutations(logs, 2) if len(logs) >= 5 else ():
+    if not (pairs := _narrow_pairs(logs)):
+        return None
+    found, has_volume = None, "a volume" in by_products(values).values()
+    for high, low in pairs:
         width = logs[high] - logs[low]
-        if not ((width >= 0).mean() > 0.97 and 0 < width.median() < min(10 * moves[high].abs().mean(), np.log(2))):
-            continue
         places = logs.drop(columns=[high, low]).sub(logs[low], axis=0).div(width.where(width > 0), axis=0).dropna()
         places = places.loc[:, ((places >= 0) & (places <= 1)).mean() > 0.97]
         # The fewer the rows, the farther the close must leap about the bar to tell it from an asset's drift. A volume
