@@ -15,6 +15,9 @@ os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job would ignore Ctrl-C
 gc.set_threshold(50_000)  # imports and recordings make many objects, and little garbage
 
+# The search for doctests would import these, and so give every test a simulated device.
+collect_ignore = ["second_device.py", "on_a_second_device.py"]
+
 
 def pytest_collection_finish():
     gc.freeze()  # every full collection would otherwise walk through all of torch, pandas and cvxpy
@@ -36,6 +39,8 @@ def command(tmp_path, monkeypatch):
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
     monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
     monkeypatch.setattr(logging.root, "handlers", [])
+    # Hydra composes the whole config once more only to look for `hydra.mode`, which no test sets.
+    monkeypatch.setattr("hydra._internal.hydra.Hydra.get_mode", lambda *_, **__: None, raising=False)
 
     def run(*arguments, folder="out", progress=False):
         monkeypatch.setattr(sys, "argv", ["drlayers", *arguments, f"progress={progress}", f"hydra.run.dir={folder}"])
