@@ -21,9 +21,7 @@ class Whole(NamedTuple):
     radius: Tensor
     order: int
     region: MomentBound
-    in_range: (
-        Tensor  # whether the samples lie in Σ0's range. If not, they must all move, which neither proof allows for.
-    )
+    in_range: Tensor  # where the samples lie in Σ0's range, as both proofs assume
 
     @staticmethod
     def of(program: Program, tolerance: float) -> "Whole":

@@ -38,9 +38,8 @@ class WorstCases(NamedTuple):
         """Each sample's shares of the pieces, (B, J, N): a softmax of the scores, shifted to give the masses p."""
         for _ in range(NEWTON_STEPS):
             shares = scores.softmax(1)
-            excess, slopes = (
-                weighted_sum(each, self.weights) for each in (shares - self.totals, shares * (1 - shares))
-            )
+            excess = weighted_sum(shares, self.weights) - self.totals
+            slopes = weighted_sum(shares * (1 - shares), self.weights)
             scores = scores - finite(excess / (2 * slopes)).clamp(-1, 1)
         # The proof needs p exactly, so whatever is still too much goes to the pieces that lack it.
         shares = normalize(scores.softmax(1).clamp_min(1e-12), 1)
@@ -54,7 +53,8 @@ class WorstCases(NamedTuple):
         multiples, places = (each.mT.repeat_interleave(count, 2) for each in (self.multiples, self.places()))
         rest = atoms - axis * dot(axis, atoms)
         drift = weighted_sum(rest, multiples * masses) * places
-        moments, axes = eigenpairs(finite(((rest := rest - drift) * masses) @ rest.mT))
+        rest = rest - drift
+        moments, axes = eigenpairs(finite((rest * masses) @ rest.mT))
         inside = (axes * moments.clamp_min(1).rsqrt()[:, None]) @ (axes.mT @ rest)
         return inside + self.tilt * places, dot(inside, drift + (rest - inside) / 2)
 
