@@ -25,5 +25,7 @@ def eigenvalues(matrices: Tensor) -> Tensor:
 
 
 def eigenpairs(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """The eigenvalues, and the eigenvectors as columns."""
-    return _in_groups(lambda group: tuple(torch.linalg.eigh(group)), matrices)
+    """The eigenvalues, and the eigenvectors as columns, from the lower triangle."""
+    # LAPACK reduces an upper triangle from its last row up. The solver's matrices grow down the diagonal, and only in
+    # that order do their small eigenvalues keep accurate vectors.
+    return _in_groups(lambda group: tuple(torch.linalg.eigh(group.mT, UPLO="U")), matrices)

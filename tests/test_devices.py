@@ -94,7 +94,7 @@ def test_eigendecompositions_come_in_bounded_groups(monkeypatch):
     monkeypatch.setattr("drlayers._spectra.MOST_MATRICES", 2)
     for name in ("eigh", "eigvalsh"):
         real = getattr(torch.linalg, name)
-        monkeypatch.setattr(torch.linalg, name, lambda each, real=real: sizes.append(len(each)) or real(each))
+        monkeypatch.setattr(torch.linalg, name, lambda x, real=real, **kw: sizes.append(len(x)) or real(x, **kw))
     found = portfolio("linear", native=False)(samples, gamma=None, sigma0=samples.mT @ samples)
     torch.testing.assert_close(found, wanted)
     assert max(sizes) == 2

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from helpers import cvxpy_mean_cvar, double, normal, returns
+from helpers import cvxpy_mean_cvar, double, normal, portfolio, returns
 
 import drlayers as dr
 
@@ -137,3 +137,15 @@ def test_a_limit_without_room_has_the_price_of_loosening_it():
         (solution.value - looser.value).item() / 1e-4, rel=0.01
     )
     assert solution.multipliers["upper"][0].item() == pytest.approx(0, abs=1e-7)
+
+
+@pytest.mark.parametrize("newton", ["dense", "matrix_free"])
+def test_a_covariance_whose_axes_span_many_magnitudes(newton):
+    """The solver's basis must stay orthogonal along its shortest axes too, or the residuals stall."""
+    samples = returns(24, 12, 8) * torch.logspace(0, -6, 8)
+    given = {"sample_weights": torch.logspace(0, -13, 12), "radius": torch.logspace(-9, -4, 24)}
+    found, wanted = (
+        portfolio(dr.LinearCRSO(1.0, 80.0), max_iterations=40, **path).solve(samples, **given)
+        for path in ({"native": False, "newton": newton}, {})
+    )
+    torch.testing.assert_close(found.value, wanted.value, atol=1e-8, rtol=0)
