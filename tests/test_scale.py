@@ -149,3 +149,22 @@ def test_a_covariance_whose_axes_span_many_magnitudes(newton):
         for path in ({"native": False, "newton": newton}, {})
     )
     torch.testing.assert_close(found.value, wanted.value, atol=1e-8, rtol=0)
+
+
+@pytest.mark.parametrize("native", [True, False])
+def test_a_solve_that_stalls_starts_again_from_farther_out(native):
+    """Holding nothing is best, but the turnover forbids it, and that limit's price is far above the first guess."""
+    samples, previous = returns(20, 5), double([0.07, 0.03, 0.89, 0.01, 0.0])
+    given = {"gamma": torch.logspace(2, 5, 12), "turnover": torch.linspace(0.4, 0.98, 12)}
+    limits = dr.Constraints(lower=0.0, previous=previous, turnover=1.0)
+    found, wanted = (
+        dr.RobustDecision(dr.Moment(), dr.MeanCVaR(), limits, **path).solve(samples, **given)
+        for path in ({"native": native}, {"backend": "cvxpylayers"})
+    )
+    torch.testing.assert_close(found.value, wanted.value, atol=0, rtol=1e-5)
+
+
+def test_a_nearly_weightless_sample_beside_one_at_zero():
+    samples, weights = double([[0.0, 0.0, 0.0], [0.02, 0.01, 0.01]]), double([1.0, 1e-37])
+    spread = 0.02 * weights[1].sqrt()
+    assert portfolio(dr.Empirical()).solve(samples, weights).value.abs() < 1e-6 * spread

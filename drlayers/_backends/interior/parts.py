@@ -22,6 +22,9 @@ from .routes import Route
 
 # A warm start that has not finished by then gives way to the usual one.
 WARM_ITERATIONS = 50
+# A solve that fails after this many iterations has stalled, and was not just cut short. Its start was probably too
+# small for the solution, so it starts once more at this barrier.
+STALLED, WIDE_BARRIER = 100, 1e3
 
 
 class Solved(NamedTuple):
@@ -68,16 +71,23 @@ def solved_parts(program: Program, settings: Settings, route: Route, earlier: It
 
 def _outcome(problem: Problem, settings: Settings, earlier: Iterate | None) -> tuple[Outcome, bool]:
     start = natively(settings.native, Problem.start, problem)
-    if not earlier or not (warm := warmed(problem, start, earlier, settings.native)):
-        return _run(problem, start, settings)
-    outcome, native = _run(
-        problem, warm, settings._replace(max_iterations=min(settings.max_iterations, WARM_ITERATIONS))
-    )
-    if len(failed := (outcome.status != Status.SOLVED).nonzero()[:, 0]):
-        again, _ = _run(select(problem, failed), select(start, failed), settings)
-        again = again._replace(iterations=again.iterations + outcome.iterations[failed])
-        outcome = map_tensors(lambda whole, part: whole.index_put((failed,), part), outcome, again)
-    return outcome, native
+    if earlier and (warm := warmed(problem, start, earlier, settings.native)):
+        brief = settings._replace(max_iterations=min(settings.max_iterations, WARM_ITERATIONS))
+        outcome, native = _run(problem, warm, brief)
+        outcome = _retried(outcome, outcome.status != Status.SOLVED, problem, settings)
+    else:
+        outcome, native = _run(problem, start, settings)
+    stalled = (outcome.status != Status.SOLVED) & (outcome.iterations >= STALLED)
+    return _retried(outcome, stalled, problem, settings, WIDE_BARRIER), native
+
+
+def _retried(outcome: Outcome, failed: Tensor, problem: Problem, settings: Settings, barrier: float = 0.0) -> Outcome:
+    if not len(items := failed.nonzero()[:, 0]):
+        return outcome
+    problem = select(problem, items)
+    again, _ = _run(problem, problem.start(barrier), settings)
+    again = again._replace(iterations=again.iterations + outcome.iterations[items])
+    return map_tensors(lambda whole, part: whole.index_put((items,), part), outcome, again)
 
 
 def _run(problem: Problem, start: Iterate, settings: Settings) -> tuple[Outcome, bool]:

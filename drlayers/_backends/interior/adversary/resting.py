@@ -52,9 +52,9 @@ class Resting(NamedTuple):
         highest = losses.amax(1, keepdim=True)
         barrier = 1 + weighted_sum(highest - losses.amin(1, keepdim=True), self.weights) / self.pieces
         barrier = barrier.maximum(least_barrier)
-        level = highest + barrier * self.pieces / 2
-        slack = (level - losses).view_as(self.constants)
-        return State(level, Pair(slack, barrier / slack)), barrier
+        margin = barrier * self.pieces / 2
+        slack = (highest - losses + margin).view_as(self.constants)  # in this order, a huge loss cannot swallow it
+        return State(highest + margin, Pair(slack, barrier / slack)), barrier
 
     def portable(self, state: State) -> State:
         return state

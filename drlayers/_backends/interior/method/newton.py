@@ -48,10 +48,10 @@ class Problem(NamedTuple):
         smoothing = None if program.smoothing is None else program.smoothing[:, None, None]
         return Problem(Decision.of(program), adversary, smoothing, drift, allowance)
 
-    def start(self) -> Iterate:
+    def start(self, least_barrier: float = 0.0) -> Iterate:
         variables = self.decision.first_variables()
         # Where the mean dwarfs the spread, a first barrier of the spread's size would leave the steps jammed.
-        state, barrier = self.adversary.start(variables, self.drift / 3)
+        state, barrier = self.adversary.start(variables, (self.drift / 3).clamp_min(least_barrier))
         return Iterate(self.decision.start(variables, barrier), state)
 
 
