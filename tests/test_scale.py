@@ -164,6 +164,36 @@ def test_a_solve_that_stalls_starts_again_from_farther_out(native):
     torch.testing.assert_close(found.value, wanted.value, atol=0, rtol=1e-5)
 
 
+@pytest.mark.parametrize("native", [True, False])
+def test_a_solution_a_million_spreads_away_up_a_gentle_slope(native):
+    """The adversary's gain falls with each unit ordered, as far as the support's end, and holding is free."""
+    demands, weights = double([[1e-4, 1e-4], [0.7, 1.3]]), double([1.0, 1e-15])
+    ambiguity = dr.Wasserstein(3e-5, support=(0.0, [0.9, 1.6]))
+    parts = ambiguity, dr.Newsvendor([0.2, 0.0], [2.7, 5.7]), dr.Constraints(lower=0.0, upper=3.0)
+    solution = dr.RobustDecision(*parts, native=native).solve(demands, weights)
+    assert solution.decision[1] >= 1.599
+    assert solution.value.item() == pytest.approx(2.7 * 3e-5, rel=1e-3)
+
+
+@pytest.mark.parametrize("native", [True, False])
+def test_the_weights_of_a_sharp_softmax_do_not_block_the_steps(native):
+    generator = torch.Generator().manual_seed(0)
+    weights = (20 * torch.randn(50, 100, generator=generator, dtype=torch.float64)).softmax(1)
+    parts = dr.Wasserstein(1e-6, order=2, norm=1), dr.MeanCVaR(), dr.Constraints(lower=-1.0, upper=1.0, budget=0.0)
+    found = dr.RobustDecision(*parts, native=native).solve(returns(100, 8), weights)
+    assert found.iterations.max() <= 35
+    wanted = dr.RobustDecision(*parts, backend="cvxpylayers").solve(returns(100, 8), weights[:3])
+    torch.testing.assert_close(found.value[:3], wanted.value, atol=1e-7, rtol=1e-5)
+
+
+def test_holding_nothing_under_order_two_where_the_other_pieces_lie_far_below():
+    depths = torch.logspace(3, 6, 12, dtype=torch.float64)[:, None] * double([1.0, 0.25, 0.0])
+    parts = dr.Wasserstein(0.05, order=2), dr.PiecewiseUtility([0.25, 4.0, 4.5], None), dr.Constraints(lower=0.0)
+    solution = dr.RobustDecision(*parts).solve(returns(2, 4) / 10, intercepts=depths)
+    assert solution.decision.abs().max() < 1e-6
+    assert solution.value.abs().max() < 1e-8
+
+
 def test_a_nearly_weightless_sample_beside_one_at_zero():
     samples, weights = double([[0.0, 0.0, 0.0], [0.02, 0.01, 0.01]]), double([1.0, 1e-37])
     spread = 0.02 * weights[1].sqrt()

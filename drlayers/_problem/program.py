@@ -111,6 +111,11 @@ class Program(NamedTuple):
         )
         return wider, pad(identity(count, self.cost), (width, 0)).expand(len(self.cost), -1, -1)
 
+    def depths(self) -> Tensor:
+        """The unit of each piece's fee, (B, J, 1). A piece far below the others may take a fee as large as that gap."""
+        constants = self.pieces.detach()[:, :, 0, :1]
+        return 1 + constants.amax(1, keepdim=True) - constants
+
     def row_weight(self) -> Tensor:
         """Each inequality's weight in the barrier, (B,). Those that can bind weigh one in all, as the samples do."""
         binding = self.inequalities[:, self.fence :, 1:].ne(0).any(2).sum(1)

@@ -1,7 +1,7 @@
 """Solving a batch by the interior-point method, in parts that fit the memory."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -23,8 +23,8 @@ from .routes import Route
 # A warm start that has not finished by then gives way to the usual one.
 WARM_ITERATIONS = 50
 # A solve that fails after this many iterations has stalled, and was not just cut short. Its start was probably too
-# small for the solution, so it starts once more at this barrier.
-STALLED, WIDE_BARRIER = 100, 1e3
+# small for the solution, so it starts once more from a wide one.
+STALLED = 100
 
 
 class Solved(NamedTuple):
@@ -74,18 +74,20 @@ def _outcome(problem: Problem, settings: Settings, earlier: Iterate | None) -> t
     if earlier and (warm := warmed(problem, start, earlier, settings.native)):
         brief = settings._replace(max_iterations=min(settings.max_iterations, WARM_ITERATIONS))
         outcome, native = _run(problem, warm, brief)
-        outcome = _retried(outcome, outcome.status != Status.SOLVED, problem, settings)
+        outcome = _retried(outcome, outcome.status != Status.SOLVED, problem, settings, Problem.start)
     else:
         outcome, native = _run(problem, start, settings)
     stalled = (outcome.status != Status.SOLVED) & (outcome.iterations >= STALLED)
-    return _retried(outcome, stalled, problem, settings, WIDE_BARRIER), native
+    return _retried(outcome, stalled, problem, settings, Problem.wide_start), native
 
 
-def _retried(outcome: Outcome, failed: Tensor, problem: Problem, settings: Settings, barrier: float = 0.0) -> Outcome:
+def _retried(
+    outcome: Outcome, failed: Tensor, problem: Problem, settings: Settings, start: Callable[[Problem], Iterate]
+) -> Outcome:
     if not len(items := failed.nonzero()[:, 0]):
         return outcome
     problem = select(problem, items)
-    again, _ = _run(problem, problem.start(barrier), settings)
+    again, _ = _run(problem, start(problem), settings)
     again = again._replace(iterations=again.iterations + outcome.iterations[items])
     return map_tensors(lambda whole, part: whole.index_put((items,), part), outcome, again)
 

@@ -22,9 +22,7 @@ def along_slope(program: Program, bound: MomentBound, multiples: Tensor, reach: 
     fees, deviation, mean_price, length, price = added.split([count, 1, 1, 1, 1], 1)
     slope, multiples = common_slope(program, multiples)
     whitened = torch.cat([deviation, first_order_root(bound) @ bound.factor.mT @ slope], 1)
-    # A piece far below the others may take a fee as large, so that is the unit of its fee.
-    constants = program.pieces.detach()[:, :, 0, :1]
-    depths = 1 + constants.amax(1, keepdim=True) - constants
+    depths = program.depths()
     unpaid = (multiples[..., None] * deviation - mean_price) / depths.sqrt()
     cones = [
         whitened[:, None],

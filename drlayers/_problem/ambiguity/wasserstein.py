@@ -84,6 +84,7 @@ def penalised(program: Program, radius: Tensor, order: int, norm: float) -> Prog
     if not squared:
         return program if polyhedral else program._replace(cones=torch.cat([price, slopes], 2))
     # Each piece pays the fee R0·κ, with 2λκ at least its slope's squared norm.
-    cones = torch.cat([price + fees, price - fees, math.sqrt(2) * (lengths if polyhedral else slopes)], 2)
-    pieces = program.pieces + pad(fees * radius[:, None, None, None], (0, 0, 0, rows - 1))
+    depths = program.depths()[..., None]
+    cones = torch.cat([price + fees, price - fees, (2 / depths).sqrt() * (lengths if polyhedral else slopes)], 2)
+    pieces = program.pieces + pad(fees * depths * radius[:, None, None, None], (0, 0, 0, rows - 1))
     return program._replace(cones=cones, pieces=pieces)

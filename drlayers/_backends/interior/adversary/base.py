@@ -2,7 +2,7 @@
 
 The samples are coupled only through θ: the variables v, followed by the adversary's own prices. An adversary
 eliminates everything else and reports a matrix and a gradient in θ. Its dual variables are conditional on the sample,
-so a sample's weight multiplies its whole barrier, and a weight of zero or a tiny one needs no special care.
+so a sample's weight multiplies its whole barrier, and a weight of zero needs no special care.
 """
 
 from typing import Any, Protocol

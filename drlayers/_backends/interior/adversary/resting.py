@@ -1,5 +1,6 @@
 """The adversary that leaves the samples where they are, and only picks each one's worst piece."""
 
+from functools import cached_property
 from typing import NamedTuple, NoReturn
 
 import torch
@@ -7,9 +8,16 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...._problem.program import Plan, Program
+from ...._records import map_tensors
 from ..algebra import between, largest, magnitude, weighted_sum
 from ..cones import Lengths, Orthant, Pair, Target
 from .masses import MassBalance, deficit
+
+# Samples that together weigh under this share of the barrier cannot bend the Newton step, and each would stop it at
+# its own kink. So steps pass over them. With a larger share, they can jump back and forth across a kink that matters.
+LIGHT = 1e-3
+# A light sample is centred anew if a step leaves it less than this share of a slack or a mass.
+LEAST_LEFT = 0.01
 
 
 class State(NamedTuple):
@@ -122,14 +130,40 @@ class RestingSystem:
         mass, level = self.balance.masses(mass_rhs, reduced.deficit), self.balance.level(mass_rhs, reduced.deficit)
         return State(level, Pair(self.cone.respond(reduced.rhs, mass), mass))
 
+    @cached_property
+    def barrier(self) -> Tensor:
+        return self.gap() / self.degree
+
+    @cached_property
+    def heeded(self) -> Tensor:
+        """The samples that may shorten a step, (B, 1, N)."""
+        return self.data.weights * self.data.weights.shape[2] >= LIGHT * self.barrier.clamp_max(1)
+
     def rates(self, step: State) -> list[Lengths]:
-        return [self.cone.rates(step.blocks)]
+        heeded = self.heeded.repeat(1, 1, self.data.pieces)
+        return [self.cone.rates(Pair(step.blocks.primal * heeded, step.blocks.dual * heeded))]
 
     def shorten(self, step: State, lengths: Lengths, fraction: Tensor) -> Lengths:
         return lengths
 
     def moved(self, step: State, lengths: Lengths) -> State:
-        return self.state.moved(step, lengths)
+        state, before = self.state.moved(step, lengths), self.state.blocks
+        left = (state.blocks.primal / before.primal).minimum(state.blocks.dual / before.dual)
+        kept = self.heeded | (self._by_piece(left).amin(1, keepdim=True) > LEAST_LEFT)
+        return map_tensors(
+            lambda own, other: own.view_as(other).where(kept, other).view_as(own), state, self._recentred(state)
+        )
+
+    def _recentred(self, state: State) -> State:
+        """Each sample near its centre, with its residual as it was. The blocks come by piece."""
+        slack = self._by_piece(state.blocks.primal)
+        least = slack.amin(1, keepdim=True)
+        slack = slack - least + self.barrier  # in this order, rounding cannot leave zero
+        mass = slack.reciprocal()
+        return State(state.level - least + self.barrier, Pair(slack, mass / mass.sum(1, keepdim=True)))
+
+    def _by_piece(self, blocks: Tensor) -> Tensor:
+        return blocks.view(len(blocks), self.data.pieces, -1)
 
     def plan(self) -> Plan:
         return Plan(self.data.samples[:, :, None], torch.ones_like(self.data.weights).mT)

@@ -88,13 +88,13 @@ class Decision(NamedTuple):
         gram = matrix.bmm(matrix.mT) + 1e-9 * identity(matrix.shape[1], matrix)
         return -matrix.mT.bmm(root_solve(torch.linalg.cholesky_ex(gram).L, constant))
 
-    def start(self, variables: Tensor, barrier: Tensor) -> State:
+    def start(self, variables: Tensor, barrier: Tensor, margin: Tensor | float = 0.0) -> State:
         slack = self.inequalities(variables)
-        slack = slack.abs() + largest(-slack).clamp_min(0) + 1 / variables.shape[1]
+        slack = slack.abs() + largest(-slack).clamp_min(0) + (margin + 1 / variables.shape[1])
         cones = None
         if self.cones:
             tail = self.cones(variables).view(len(slack), self.cone_size, -1)[:, 1:]
-            point = torch.cat([1 + 2 * dot(tail, tail).sqrt(), tail], 1)
+            point = torch.cat([1 + margin + 2 * dot(tail, tail).sqrt(), tail], 1)
             cones = Pair(point, barrier * inverse(point))
         multipliers = torch.zeros_like(self.equalities.constant)
         return State(variables, multipliers, Pair(slack, self.row_weight * barrier / slack), cones)

@@ -9,12 +9,15 @@ from ...._problem.program import Program
 from ..adversary.base import Adversary
 from ..adversary.moving import Moving
 from ..adversary.resting import Resting
-from ..algebra import magnitude
+from ..algebra import largest, magnitude
 from ..cones import Lengths, Target
 from ..matrix_free.conjugate import Allowance, ConjugateGradients
 from . import decision
 from .decision import Decision, DecisionSystem
 from .factored import Factored
+
+# A wide start's slacks reach the farthest limit, and its multipliers are about this many times the usual barrier.
+WIDER = 10.0
 
 
 class Iterate(NamedTuple):
@@ -48,11 +51,18 @@ class Problem(NamedTuple):
         smoothing = None if program.smoothing is None else program.smoothing[:, None, None]
         return Problem(Decision.of(program), adversary, smoothing, drift, allowance)
 
-    def start(self, least_barrier: float = 0.0) -> Iterate:
+    def start(self) -> Iterate:
         variables = self.decision.first_variables()
         # Where the mean dwarfs the spread, a first barrier of the spread's size would leave the steps jammed.
-        state, barrier = self.adversary.start(variables, (self.drift / 3).clamp_min(least_barrier))
+        state, barrier = self.adversary.start(variables, self.drift / 3)
         return Iterate(self.decision.start(variables, barrier), state)
+
+    def wide_start(self) -> Iterate:
+        """A slower start, with slacks and multipliers above the solution's, so that the residuals go before the gap."""
+        variables, reach = self.decision.first_variables(), largest(self.decision.inequalities.constant).clamp_min(1)
+        _, usual = self.adversary.start(variables, self.drift / 3)
+        state, barrier = self.adversary.start(variables, WIDER * reach * usual)
+        return Iterate(self.decision.start(variables, barrier, reach), state)
 
 
 class NewtonSystem:
