@@ -112,6 +112,18 @@ def test_a_branch_on_data_is_not_recorded():
     assert replay.replayed(lambda values: values if values.sum() > 0 else -values, normal(2, 3)) is None
 
 
+@pytest.mark.parametrize("branch", ["when", "or_zeros"])
+def test_a_tensor_that_outlives_its_branch_is_not_recorded(branch):
+    def doubled(recorder, values, leaks):
+        made = []
+        getattr(recorder, branch)(values[:, :1] > 0, lambda: made.append(2 * values) or -values)
+        return made[0] if leaks else 2 * values
+
+    values = normal(4, 3)
+    assert replay.replayed(doubled, values, True, steered=True) is None
+    assert torch.equal(replay.replayed(doubled, values, False, steered=True), 2 * values)
+
+
 def test_it_can_be_switched_off_or_be_missing(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(replay, "_machine", lambda: None)

@@ -1,6 +1,5 @@
 """The adversary that leaves the samples where they are, and only picks each one's worst piece."""
 
-from functools import cached_property
 from typing import NamedTuple, NoReturn
 
 import torch
@@ -84,6 +83,8 @@ class RestingSystem:
         self.data, self.state, self.degree = data, state, float(data.pieces)
         self.cone = Orthant(state.blocks)
         self.weights = data.weights.repeat(1, 1, data.pieces)
+        self.barrier = self.gap() / self.degree
+        self.heeded = data.weights * data.weights.shape[2] >= LIGHT * self.barrier.clamp_max(1)  # may shorten a step
 
     def cost(self) -> Tensor:
         return self.cost_change(self.state)
@@ -129,15 +130,6 @@ class RestingSystem:
         mass_rhs = reduced.mass_rhs.baddbmm(change.mT, self.data.rows)
         mass, level = self.balance.masses(mass_rhs, reduced.deficit), self.balance.level(mass_rhs, reduced.deficit)
         return State(level, Pair(self.cone.respond(reduced.rhs, mass), mass))
-
-    @cached_property
-    def barrier(self) -> Tensor:
-        return self.gap() / self.degree
-
-    @cached_property
-    def heeded(self) -> Tensor:
-        """The samples that may shorten a step, (B, 1, N)."""
-        return self.data.weights * self.data.weights.shape[2] >= LIGHT * self.barrier.clamp_max(1)
 
     def rates(self, step: State) -> list[Lengths]:
         heeded = self.heeded.repeat(1, 1, self.data.pieces)

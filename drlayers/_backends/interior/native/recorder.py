@@ -4,7 +4,8 @@ A tensor is known by its memory, so a view needs no instruction. Memory is *live
 rest is worked out once, while recording, and enters the tape as constants.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -49,6 +50,7 @@ class Recorder(TorchDispatchMode):
         self.live: dict[int, Buffer] = {}
         self.constants: dict[int, Buffer] = {}
         self.blank: set[int] = set()
+        self.expired: set[Buffer] = set()  # made in a branch, and so unwritten wherever that is skipped
         self.kept: list[Any] = []  # so that no address comes to mean other memory
 
     @classmethod
@@ -68,17 +70,22 @@ class Recorder(TorchDispatchMode):
         if not (buffer := self.live.get(address) or self.constants.get(address)):
             self.kept.append(value)
             buffer = self.constants[address] = self.tape.constant(_whole(value))
+        if buffer in self.expired:
+            raise UnknownOperation("a tensor that outlives its branch")
         return View(buffer, int(value.storage_offset()), tuple(value.shape), value.stride())
 
     def when(self, condition: Tensor, action: Callable[[], object]) -> None:
         self.tape.jump_unless(self.view(condition), after := Label())
-        action()
+        with self._branch():
+            action()
         self.tape.steps.append(after)
 
     def or_zeros(self, condition: Tensor, compute: Callable[[], Record]) -> Record:
         """Its result where the condition holds, and zeros in its place where not. The result must be new memory."""
         self.tape.jump_unless(self.view(condition), otherwise := Label())
-        result = compute()
+        with self._branch():
+            result = compute()
+        self.expired -= {self.live.get(_address(tensor)) for tensor in tensors_of(result)}
         self.tape.jump_unless(self.tape.number(0), after := Label())
         self.tape.steps.append(otherwise)
         for tensor in tensors_of(result):
@@ -125,6 +132,12 @@ class Recorder(TorchDispatchMode):
         except TypeError as error:
             raise UnknownOperation(f"{kind.name} with these arguments") from error
         return result
+
+    @contextmanager
+    def _branch(self) -> Iterator[None]:
+        before = set(self.live.values())
+        yield
+        self.expired |= set(self.live.values()) - before
 
     def _bring_to_life(self, tensor: Tensor) -> None:
         """Constant memory that live data is written into must be set up anew for each problem."""
