@@ -64,6 +64,18 @@ def test_fewer_samples_than_assets():
     compare_with_differences(probed(layer), {"samples": returns(4, 6), "gamma": 1.3})
 
 
+@pytest.mark.parametrize("native", [True, False])
+def test_along_a_tie_that_little_smoothing_breaks(native):
+    layer = portfolio("empirical", dr.Constraints(gross=2), smoothing=1e-6, native=native)
+
+    def twin_weight(lead):
+        return layer(torch.cat([returns(), returns()[:, 1:2] + lead], 1))[-1]
+
+    lead, step = double(0.0).requires_grad_(), 1e-11
+    (found,) = torch.autograd.grad(twin_weight(lead), lead)
+    assert float(found) == pytest.approx(float(twin_weight(step) - twin_weight(-step)) / (2 * step), rel=5e-5)
+
+
 def test_constraints():
     layer = portfolio("wasserstein", smoothing=0.01)
     inputs = {

@@ -1,7 +1,7 @@
 """The backward rule, written once for every adversary.
 
 At a solution the residuals are zero. When the data changes, the solution follows by one Newton step against the
-residuals that the change causes. So the gradient is autograd's through that single step, with the matrix held fixed.
+residuals that the change causes. So the gradient is autograd's through that step, with the matrix held fixed.
 """
 
 from contextlib import nullcontext
@@ -77,5 +77,9 @@ def _linearised(problem: Problem, iterate: Iterate) -> tuple[Tensor, Tensor]:
     with torch.no_grad():
         fixed = NewtonSystem(map_tensors(Tensor.detach, problem), iterate)
         fixed.factor()
+    rough = fixed.direction(live.residuals(), None).decision
+    # Rounding in the matrix swamps the curvature along a near-tie. The residuals keep it, so step once more.
+    live.shift(*(part - part.detach() for part in (rough.variables, rough.equalities)))
     step = fixed.direction(live.residuals(), None)
-    return step.decision.variables[..., 0], (live.objective() + fixed.objective_change(step)).flatten()
+    variables, value = live.variables + step.decision.variables, live.objective() + fixed.objective_change(step)
+    return variables[..., 0], value.flatten()

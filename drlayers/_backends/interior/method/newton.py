@@ -74,6 +74,12 @@ class NewtonSystem:
         self.degree = self.decision.degree + self.adversary.degree - self.adversary.idle_degree
         self.idle_degree = self.decision.idle_degree + self.adversary.idle_degree
 
+    def shift(self, variables: Tensor, equalities: Tensor) -> None:
+        """Move the parts that lie in no cone, which changes the residuals and leaves the matrix."""
+        state = self.decision.state
+        self.variables = state.variables + variables
+        self.decision.state = state._replace(variables=self.variables, equalities=state.equalities + equalities)
+
     def objective(self) -> Tensor:
         return self.cost(self.variables) + self.adversary.cost()
 
