@@ -86,7 +86,7 @@ def _direction(batch: Batch, inputs: dict[str, Tensor]) -> dict[str, Tensor]:
         if name in inputs:
             moves[name] = (inputs[name] - edge) * inputs[name].clamp_max(1) * noise(inputs[name])
     together = noise(samples[:, 0, 0])
-    for name in LIMITS & inputs.keys():
+    for name in sorted(LIMITS & inputs.keys()):  # a set's order differs between runs
         value = inputs[name].nan_to_num(posinf=0.0)
         alike = together.view(-1, *[1] * (value.ndim - 1)) * (name not in ("A_eq", "A_ub"))
         moves[name] = value * (alike if batch.limits.startswith("no room") else noise(value))
