@@ -176,9 +176,10 @@ def run(config: Config, folder: Path) -> float:
 
     ratios = _ratios(results) | (reading_ratios(seed, repeats) if "reading" in parts else {})
     if "threads" in parts:
-        for name, count in (("One problem", 1), (f"Batch of {BATCH}", BATCH)):
+        # One problem takes so little time that it needs more turns for a steady median.
+        for name, count, turns in (("One problem", 1, 60 * repeats), (f"Batch of {BATCH}", BATCH, 5 * repeats)):
             case = Case("torch", LINEAR, count, True)
-            ratios[f"{name}: times faster on two threads"] = thread_ratio(case, seed, 5 * repeats, config["device"])
+            ratios[f"{name}: times faster on two threads"] = thread_ratio(case, seed, turns, config["device"])
     hardware = _hardware(config)
     objective = next((each["seconds"] for each in results.values()), math.nan)
     warm = warm_rows(seed) if "warm" in parts else []
