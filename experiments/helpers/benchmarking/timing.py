@@ -35,6 +35,7 @@ SETS: dict[str, tuple[Any, dict[str, Any]]] = {
     "Rank order 1, max norm": (dr.RankCRSO, {"rank_radius": 0.05, "rank_order": 1}),
 }
 OURS = ("torch", "cvxpylayers")
+BATCH_SECONDS = 2.0  # a batch is repeated for this long, or one busy moment on the machine would decide its time
 
 
 class Case(NamedTuple):
@@ -129,7 +130,10 @@ def _rounds(case: Case, seed: int, repeats: int, device: str) -> Iterator[Round]
     small = case if case.assets <= 10 else Case(case.route, case.ambiguity, 1)
     first, second = (timed(small, device, *(part[:1] for part in draw(small, seed))).seconds for _ in range(2))
     for group in [problems] if case.batched else zip(*(part.split(1) for part in problems), strict=True):
-        timings = [timed(case, device, *group) for _ in range(repeats)]
+        timings: list[Round] = []
+        until = time.monotonic() + BATCH_SECONDS * case.batched
+        while len(timings) < repeats or time.monotonic() < until:
+            timings.append(timed(case, device, *group))
         yield timings[0]._replace(
             seconds=statistics.median(each.seconds for each in timings), first_call=first - second
         )
