@@ -17,7 +17,8 @@ from drlayers.extend import choice, number
 
 from .helpers.benchmarking.reading import reading_ratios
 from .helpers.benchmarking.threads import thread_ratio
-from .helpers.benchmarking.timing import OURS, SETS, Case, binding, draw, measure, probe_of, solve
+from .helpers.benchmarking.timing import OURS, SETS, Case, binding, draw, probe_of, solve
+from .helpers.benchmarking.turns import measure
 from .helpers.benchmarking.warming import CHANGES, warm_rows
 from .helpers.building import Config, counts
 from .helpers.reports import files
@@ -79,6 +80,15 @@ def _cases(part: str, singles: int, paths: list[str]) -> dict[str, Case]:
         case "rank_orders":
             return {name: Case("cvxpylayers", name, 1) for name in FINITE_ORDERS}
     return {}
+
+
+def _groups(cases: dict[str, Case], repeats: int) -> list[dict[str, Case]]:
+    """A set's cases take turns, and the quick ones are repeated. A large case runs alone, to spare the memory."""
+    groups: dict[str, dict[str, Case]] = defaultdict(dict)
+    for name, case in cases.items():
+        quick = case.samples == 40 and case.problems <= BATCH and (case.route == "torch" or name.startswith("one"))
+        groups[name if case.regime else case.ambiguity][name] = case._replace(repeats=repeats if quick else 1)
+    return list(groups.values())
 
 
 def _differences(name: str, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -163,16 +173,12 @@ def run(config: Config, folder: Path) -> float:
     paths = [str(path) for path in np.atleast_1d(config["experiment"].get("files", []))]
     cases, results = {name: case for part in parts for name, case in _cases(part, singles, paths).items()}, {}
     differences = {name: _differences(name, seed) for name in (LINEAR, *OTHERS) if "routes" in parts}
-    for name, case in tqdm(cases.items(), "Benchmark", disable=not config["progress"]):
-        small = case.samples == 40 and case.ambiguity in differences
-        again = (
-            repeats
-            if case.samples == 40 and case.problems <= BATCH and (case.route == "torch" or name.startswith("one"))
-            else 1
-        )
-        result = measure(case, seed, again, config["device"], config["threads"], None if case.route in OURS else limit)
-        error = _gradient_error(result["derivatives"], *differences[case.ambiguity]) if small else math.nan
-        results[name] = case._asdict() | result | {"gradient_error": error, "finished": len(result["derivatives"])}
+    for group in tqdm(_groups(cases, repeats), "Benchmark", disable=not config["progress"]):
+        for name, result in measure(group, singles, seed, config["device"], config["threads"], limit).items():
+            case, derivatives = group[name], result["derivatives"]
+            small = case.samples == 40 and case.ambiguity in differences
+            error = _gradient_error(derivatives, *differences[case.ambiguity]) if small else math.nan
+            results[name] = case._asdict() | result | {"gradient_error": error, "finished": len(derivatives)}
 
     ratios = _ratios(results) | (reading_ratios(seed, repeats) if "reading" in parts else {})
     if "threads" in parts:

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import torch
 from drlayers._experiments import paper
-from drlayers._experiments.helpers.benchmarking import timing
+from drlayers._experiments.helpers.benchmarking import timing, turns
 from drlayers._experiments.helpers.market import Market
 from drlayers._experiments.helpers.reports import files
 from drlayers._experiments.helpers.trading import trade
@@ -169,6 +169,18 @@ def test_the_benchmark_s_plain_dual_is_our_problem():
     problem, dual = [part[0] for part in timing.draw(case, 0)], peers.PlainDual(8, 3)
     peers.clarabel(dual, timing.probe_of(case))(*problem)
     np.testing.assert_allclose(dual.weights.value, timing.solve(case, *problem).decision, atol=1e-3)
+
+
+def test_benchmark_cases_take_turns_and_a_stopped_peer_leaves_the_others_running():
+    one = timing.Case("torch", "Wasserstein", 2, samples=8, assets=3)
+    cases = {"one": one, "peer": one._replace(route="clarabel"), "batch": one._replace(batched=True)}
+    results = turns.measure(cases, turns=3, seed=0, device="cpu", threads=1, limit=1e-3)
+    assert results["peer"]["remark"] == "time limit"
+    assert results["peer"]["derivatives"] == []
+    wanted = timing.timed(one, "cpu", *timing.draw(one, 0)).derivatives
+    for name in ("one", "batch"):
+        assert results[name]["remark"] == ""
+        assert results[name]["derivatives"] == pytest.approx(wanted, rel=1e-4, abs=1e-6)
 
 
 def launch(folder, *arguments):

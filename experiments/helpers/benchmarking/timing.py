@@ -1,14 +1,10 @@
-"""Timing one route on one kind of problem, in a process of its own so that it can be stopped and its memory read."""
+"""Timing one route on one kind of problem."""
 
+import itertools
 import math
-import multiprocessing
 import statistics
-import sys
 import time
-import warnings
 from collections.abc import Iterator
-from multiprocessing.connection import Connection
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,7 +31,6 @@ SETS: dict[str, tuple[Any, dict[str, Any]]] = {
     "Rank order 1, max norm": (dr.RankCRSO, {"rank_radius": 0.05, "rank_order": 1}),
 }
 OURS = ("torch", "cvxpylayers")
-BATCH_SECONDS = 2.0  # a batch is repeated for this long, or one busy moment on the machine would decide its time
 
 
 class Case(NamedTuple):
@@ -49,6 +44,7 @@ class Case(NamedTuple):
     regime: tuple[float, float] | None = None  # the radius over the returns' deviation times √K, and γ
     file: str | None = None  # of real returns, in place of the market's
     smoothing: float = 0.0
+    repeats: int = 1  # of each round on our back ends, whose median counts
 
 
 def draw(case: Case, seed: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -115,7 +111,8 @@ def timed(case: Case, device: str, *problem: Tensor) -> Round:
     return Round(seconds, derivatives, remark=remark)
 
 
-def _rounds(case: Case, seed: int, repeats: int, device: str) -> Iterator[Round]:
+def rounds(case: Case, seed: int, device: str) -> Iterator[Round]:
+    """One for each problem, or as many as are asked for of the same batch."""
     problems = draw(case, seed)
     if case.route not in OURS:
         from . import peers
@@ -129,65 +126,9 @@ def _rounds(case: Case, seed: int, repeats: int, device: str) -> Iterator[Round]
     # Warm up, and compile. A large problem is its own warm-up.
     small = case if case.assets <= 10 else Case(case.route, case.ambiguity, 1)
     first, second = (timed(small, device, *(part[:1] for part in draw(small, seed))).seconds for _ in range(2))
-    for group in [problems] if case.batched else zip(*(part.split(1) for part in problems), strict=True):
-        timings: list[Round] = []
-        until = time.monotonic() + BATCH_SECONDS * case.batched
-        while len(timings) < repeats or time.monotonic() < until:
-            timings.append(timed(case, device, *group))
+    singles = zip(*(part.split(1) for part in problems), strict=True)
+    for group in itertools.repeat(problems) if case.batched else singles:
+        timings = [timed(case, device, *group) for _ in range(case.repeats)]
         yield timings[0]._replace(
             seconds=statistics.median(each.seconds for each in timings), first_call=first - second
         )
-
-
-def _peak_bytes(device: str) -> float:
-    if device.startswith("cuda"):
-        return torch.cuda.max_memory_allocated(device)
-    if (status := Path("/proc/self/status")).exists():  # Linux's getrusage would count the parent's memory too
-        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
-    if sys.platform == "win32":
-        return math.nan
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-
-
-def _work(pipe: Connection, case: Case, seed: int, repeats: int, device: str, threads: int) -> None:
-    torch.set_num_threads(threads)
-    warnings.simplefilter("ignore")
-    device = device if case.route == "torch" else "cpu"
-    try:
-        for each in _rounds(case, seed, repeats, device):
-            pipe.send((each, _peak_bytes(device)))
-    except Exception as error:  # a peer's failure is a result
-        pipe.send(f"{type(error).__name__}: {error}"[:100])
-
-
-def measure(case: Case, seed: int, repeats: int, device: str, threads: int, limit: float | None) -> dict[str, Any]:
-    """The mean seconds for a problem, over those that finished within the time limit."""
-    context = multiprocessing.get_context("spawn")
-    receiver, sender = context.Pipe(duplex=False)
-    process = context.Process(target=_work, args=(sender, case, seed, repeats, device, threads), daemon=True)
-    process.start()
-    sender.close()
-    start, rounds, remark = time.monotonic(), [], ""
-    while not remark:
-        if not receiver.poll(None if limit is None else max(0.0, start + limit - time.monotonic())):
-            remark = "time limit"
-            break
-        try:
-            message = receiver.recv()
-        except EOFError:
-            break
-        if isinstance(message, str):
-            remark = message
-        else:
-            rounds.append(message)
-    process.kill()
-    process.join()
-    return {
-        "seconds": statistics.mean(each.seconds for each, _ in rounds) if rounds else math.nan,
-        "derivatives": [derivative for each, _ in rounds for derivative in each.derivatives],
-        "first_call": rounds[0][0].first_call if rounds else math.nan,
-        "peak_bytes": rounds[-1][1] if rounds else math.nan,
-        "remark": remark or (rounds[0][0].remark if rounds else ""),
-    }
