@@ -18,6 +18,13 @@ def test_awkward_problems(index):
     assert all(error <= checks.GRADIENT_ERROR for error in result["gradient_errors"])
 
 
+@pytest.mark.parametrize("native", [True, False])
+def test_a_tighter_tolerance_does_not_spoil_exact_gradients(native):
+    batch = cases.draw(seed=7, index=95, batch=25).subset(range(18, 21))  # at a gap of 1e-10, they are 3% to 10% off
+    assert not batch.smoothing
+    assert all(error <= 5e-3 for error in checks.gradient_errors(batch, "cpu", {"tolerance": 1e-10, "native": native}))
+
+
 def test_the_checks_catch_a_wrong_answer(monkeypatch):
     batch, solve = cases.draw(seed=0, index=9, batch=2)._replace(smoothing=1e-3), checks._solution
 

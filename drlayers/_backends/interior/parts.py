@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._problem.program import Answer, Plan, Program
-from ..._records import concatenate, map_tensors, select
+from ..._records import concatenate, map_tensors, select, tensors_of
 from ..._solution import Status
 from ..settings import Settings
 from ..threads import fitting_threads
@@ -25,21 +25,24 @@ WARM_ITERATIONS = 50
 # A solve that fails after this many iterations has stalled, and was not just cut short. Its start was probably too
 # small for the solution, so it starts once more from a wide one.
 STALLED = 100
+# At a gap below this, rounding in the Newton matrix spoils gradients. A tighter solve takes them from here.
+TIGHTEST_GRADIENT = 1e-9
 
 
 class Solved(NamedTuple):
     problem: Problem
     outcome: Outcome
+    anchor: Iterate  # where gradients are taken
     native: bool
 
     def answer(self) -> Answer:
-        problem, outcome, native = self
+        problem, outcome, anchor, native = self
         with torch.inference_mode():
             prices = problem.adversary.prices(outcome.iterate.adversary)
             state = portable(problem, outcome.iterate)
         decision = outcome.iterate.decision
         return Answer(
-            *differentiable(problem, outcome, native),
+            *differentiable(problem, outcome, anchor, native),
             outcome.status.clone(),
             outcome.gap.flatten().clone(),
             outcome.iterations.clone(),
@@ -60,13 +63,24 @@ def answer_of(program: Program, settings: Settings, route: Route, earlier: Itera
 
 def solved_parts(program: Program, settings: Settings, route: Route, earlier: Iterate | None) -> Iterator[Solved]:
     batch = len(program.cost)
-    size = math.ceil(batch / math.ceil(batch / route.batch))
+    size, settings = math.ceil(batch / math.ceil(batch / route.batch)), settings._replace(native=route.native)
+    too_tight = settings.tolerance < TIGHTEST_GRADIENT and program.smoothing is None
     for at in range(0, batch, size):
         part, own = (program, earlier) if size == batch else select((program, earlier), slice(at, at + size))
         problem = Problem.of(part, route.allowance)
         with torch.inference_mode():
-            outcome, native = _outcome(map_tensors(Tensor.detach, problem), settings._replace(native=route.native), own)
-        yield Solved(problem, outcome, native)
+            detached = map_tensors(Tensor.detach, problem)
+            outcome, native = _outcome(detached, settings, own)
+            anchor = outcome.iterate
+            if too_tight and any(tensor.requires_grad for tensor in tensors_of(problem)):
+                anchor = _looser(anchor, detached, settings, own)
+        yield Solved(problem, outcome, anchor, native)
+
+
+def _looser(tight: Iterate, problem: Problem, settings: Settings, earlier: Iterate | None) -> Iterate:
+    outcome, _ = _outcome(problem, settings._replace(tolerance=TIGHTEST_GRADIENT), earlier)
+    solved = outcome.status == Status.SOLVED
+    return map_tensors(lambda whole, part: whole.index_put((solved,), part[solved]), tight, outcome.iterate)
 
 
 def _outcome(problem: Problem, settings: Settings, earlier: Iterate | None) -> tuple[Outcome, bool]:

@@ -21,16 +21,18 @@ from .newton import Iterate, NewtonSystem, Problem
 NO_DATA = torch.empty(0, device="cpu")
 
 
-def differentiable(problem: Problem, outcome: Outcome, native: bool) -> tuple[Tensor, Tensor]:
-    """The variables, (B, n), and the value, (B,), joined to the graph of the problem's data."""
-    return Implicit.apply(map_tensors(lambda _: NO_DATA, problem), outcome, native, *tensors_of(problem))
+def differentiable(problem: Problem, outcome: Outcome, anchor: Iterate, native: bool) -> tuple[Tensor, Tensor]:
+    """The variables, (B, n), and the value, (B,), joined to the problem's data by the derivatives at `anchor`."""
+    return Implicit.apply(map_tensors(lambda _: NO_DATA, problem), outcome, anchor, native, *tensors_of(problem))
 
 
 class Implicit(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, layout: Problem, outcome: Outcome, native: bool, *data: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(
+        ctx: Any, layout: Problem, outcome: Outcome, anchor: Iterate, native: bool, *data: Tensor
+    ) -> tuple[Tensor, Tensor]:
         # Only the data and the solution are kept. Factoring again costs one iteration, and saves the most memory.
-        ctx.kept = layout, outcome.iterate, native
+        ctx.kept = layout, anchor, native
         ctx.save_for_backward(outcome.status == Status.SOLVED, *data)
         return outcome.iterate.decision.variables[..., 0].clone(), outcome.value.flatten().clone()
 
@@ -38,14 +40,10 @@ class Implicit(torch.autograd.Function):
     def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
         refuse_unsupported_backward(*incoming)
         (solved, *data), (layout, iterate, native) = ctx.saved_tensors, ctx.kept
-        needed, items = ctx.needs_input_grad[3:], solved.nonzero()[:, 0]
+        needed, items = ctx.needs_input_grad[4:], solved.nonzero()[:, 0]
         if len(items) == 0:
-            return (
-                None,
-                None,
-                None,
-                *(torch.zeros_like(each) if need else None for each, need in zip(data, needed, strict=True)),
-            )
+            zeros = (torch.zeros_like(each) if need else None for each, need in zip(data, needed, strict=True))
+            return None, None, None, None, *zeros
         given = with_tensors(layout, data), iterate, incoming
         if len(items) < len(solved):
             given = select(given, items)
@@ -55,7 +53,7 @@ class Implicit(torch.autograd.Function):
             gradients = map_tensors(
                 lambda part, whole: torch.zeros_like(whole).index_put_((items,), part), gradients, data
             )
-        return None, None, None, *gradients
+        return None, None, None, None, *gradients
 
 
 def _gradients(
