@@ -61,17 +61,29 @@ class Kernel(nn.Module):
 def _learned(
     config: Config, features: Tensor, groups: Tensor, demands: Tensor, first: int, robust: bool
 ) -> tuple[Tensor, dict[str, Any]]:
-    """The last quarter of the training days chooses the number of steps."""
-    split, costs, most = int(TRAINING * first), {}, config["experiment"]["steps"]
-    model = Kernel(features[:split], groups, demands[:split], robust)
-    for step, _ in enumerate(islice(model.steps(config["seed"]), most + 1)):
-        if step % CHECK_EVERY == 0:
-            with torch.no_grad():
-                costs[step] = float(_costs(model(features[split:first]), demands[split:first]).sum(1).mean())
-    model, steps = Kernel(features[:first], groups, demands[:first], robust), min(costs, key=costs.__getitem__)
-    list(islice(model.steps(config["seed"]), steps + 1))
-    with torch.no_grad():
-        return model(features[first:]), {"steps": steps, "validation": costs, "scales": model.scales.exp()}
+    """The mean order of several kernels, since one's training amplifies rounding and the luck of its minibatches.
+
+    The last quarter of the training days chooses the number of steps.
+    """
+    split, most, count = int(TRAINING * first), config["experiment"]["steps"], config["experiment"]["kernels"]
+
+    def trained(known: int, steps: int) -> Iterator[list[Kernel]]:
+        kernels = [Kernel(features[:known], groups, demands[:known], robust) for _ in range(count)]
+        runs = [kernel.steps(count * config["seed"] + index) for index, kernel in enumerate(kernels)]
+        return (kernels for _ in islice(zip(*runs, strict=True), 0, steps + 1, CHECK_EVERY))
+
+    @torch.no_grad()
+    def orders(kernels: list[Kernel], days: slice) -> Tensor:
+        return torch.stack([kernel(features[days]) for kernel in kernels])
+
+    held_out, costs = slice(split, first), {}
+    for check, kernels in enumerate(trained(split, most)):
+        costs[check * CHECK_EVERY] = float(_costs(orders(kernels, held_out).mean(0), demands[held_out]).sum(1).mean())
+    steps = min(costs, key=costs.__getitem__)
+    *_, kernels = trained(first, steps)
+    each, scales = orders(kernels, slice(first, None)), [kernel.scales.detach().exp() for kernel in kernels]
+    alone = _costs(each, demands[first:]).sum(2).mean(1)
+    return each.mean(0), {"steps": steps, "validation": costs, "scales": torch.stack(scales), "alone": alone}
 
 
 def _neighbours(features: Tensor, demands: Tensor, first: int) -> Tensor:
@@ -90,7 +102,7 @@ def _neighbours(features: Tensor, demands: Tensor, first: int) -> Tensor:
 
 
 def run(config: Config, folder: Path) -> float:
-    products, _ = counts(config, products=1, steps=0)
+    products, *_ = counts(config, products=1, steps=0, kernels=1)
     frame = pd.read_csv(str(config["experiment"]["path"]), index_col=0)
     if len(frame) < 100 or frame.shape[1] <= products or frame.isna().any(axis=None):
         raise dr.InputError(
@@ -139,5 +151,8 @@ def run(config: Config, folder: Path) -> float:
     content = {"objective": objective, "costs": means, "intervals": leads, "features": list(given), "learned": learned}
     files.write_json(folder / "result.json", content | {"config": config})
     header = ["Mean cost of a day", *map(str, frame.columns[-products:]), "All", "Less the neighbours', 95%"]
-    print(f"\n{table(header, rows)}\n\nWrote result.json to {folder}")
+    print(f"\n{table(header, rows)}\n")
+    for name, each in learned.items():
+        print(f"{name}: its kernels alone cost {each['alone'].min():.1f} to {each['alone'].max():.1f}.")
+    print(f"\nWrote result.json to {folder}")
     return objective

@@ -176,7 +176,9 @@ def test_the_restaurant_experiment(command):
     days = pd.date_range("2020-01-01", periods=100)
     demand = np.random.default_rng(0).poisson(np.where(days.day_of_week > 4, 40, 10))
     pd.DataFrame({"weekday": days.day_name(), "wind": normal(100).numpy(), "steak": demand}, days).to_csv("days.csv")
-    costs = command(
-        "experiment=restaurant", "experiment.path=days.csv", "experiment.products=1", "experiment.steps=10"
-    )["costs"]
+    options = "experiment.path=days.csv", "experiment.products=1", "experiment.steps=10", "experiment.kernels=2"
+    result = command("experiment=restaurant", *options)
+    costs, alone = result["costs"], result["learned"]["Kernel, learned robustly"]["alone"]
+    assert alone[0] != alone[1]
+    assert costs["Kernel, learned robustly"][0] <= np.mean(alone) + 1e-9  # the cost is convex in the order
     assert costs["Kernel, learned robustly"][0] < min(costs["Kernel, untrained"][0], 0.5 * costs["Sample average"][0])
