@@ -151,6 +151,24 @@ def test_results_depend_on_neither_threads_nor_neighbours():
     assert alone[1].equal(shared[1].flip(0))
 
 
+@pytest.mark.parametrize(("shape", "assembling"), [((64, 40, 10), 1), ((2, 1000, 10), 2)])
+def test_torch_leaves_the_cores_to_native_code_around_small_problems(monkeypatch, shape, assembling):
+    real, seen = replay._machine().replay, set()
+
+    def watched(*arguments):
+        seen.add((torch.get_num_threads(), arguments[-1]))
+        real(*arguments)
+
+    monkeypatch.setattr(replay._machine(), "replay", watched)
+    torch.set_num_threads(2)
+    try:
+        portfolio("wasserstein")(returns(*shape))
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(1)
+    assert seen == {(assembling, 2)}
+
+
 def decided(samples):
     torch.set_num_threads(2)
     solution = portfolio("wasserstein").solve(samples)

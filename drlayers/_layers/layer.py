@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .._backends import conic
 from .._backends.settings import Settings
-from .._backends.threads import fitting_threads
+from .._backends.threads import assembling_threads
 from .._errors import InputError, warn
 from .._problem.ambiguity.base import AmbiguitySet
 from .._problem.ambiguity.empirical import Empirical
@@ -142,13 +142,16 @@ class RobustDecision(nn.Module):
         settings, call = self._settings(), self._seen(self._call(samples, sample_weights, arguments))
         if len(call.samples) == 0:
             return self._no_solutions(call, settings)
-        assembly, answer, _ = self._attempt(call, settings, earlier=state_for(warm_start, call, settings))
+        with assembling_threads(call.samples, settings):
+            assembly, answer, _ = self._attempt(call, settings, earlier=state_for(warm_start, call, settings))
+            decision, value = assembly.decision(answer), assembly.value(answer)
+            with torch.no_grad():
+                multipliers = self.ambiguity.prices(assembly.program, answer, assembly.context)
+                multipliers = multipliers | assembly.prices(answer)
         converged, units = answer.status == Status.SOLVED, assembly.context.units
-        with torch.no_grad():
-            multipliers = self.ambiguity.prices(assembly.program, answer, assembly.context) | assembly.prices(answer)
         return Solution(
-            call.unflatten(assembly.decision(answer).where(converged[:, None], 0.0)),
-            call.unflatten(assembly.value(answer).where(converged, torch.nan)),
+            call.unflatten(decision.where(converged[:, None], 0.0)),
+            call.unflatten(value.where(converged, torch.nan)),
             call.unflatten(converged),
             call.unflatten(answer.status),
             call.unflatten(answer.gap * units.loss.detach()),
@@ -308,7 +311,7 @@ class RobustDecision(nn.Module):
         earlier: Any = None,
     ) -> Attempt:
         """Solve, and raise or mask the failures."""
-        with fitting_threads(call.samples):
+        with assembling_threads(call.samples, settings):
             attempt = solved(
                 Assembler(call, self.ambiguity, self.loss, self.constraints, wants_atoms, fixed, earlier), settings
             )
