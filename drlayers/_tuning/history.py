@@ -114,7 +114,7 @@ def descend_history(
 
     began = time.monotonic()
     judge()
-    judging, reason = time.monotonic() - began, "the last pass"
+    judging, reason = time.monotonic() - began, "every pass was made"
     runs = _runs(0, training, min(training, max(RUNS, math.ceil(training / MOST_IN_A_RUN)))) if training else []
     descent, generator = _Descent(windows, runs, caution), torch.Generator().manual_seed(seed)
     try:
@@ -126,9 +126,7 @@ def descend_history(
             if not (rests := all(map(torch.equal, parameters, states[-1]))):
                 judge()
             if out_of_time or rests or len(losses) - 1 - int(torch.stack(losses).argmin()) >= options.patience:
-                reason = (
-                    "the time budget" if out_of_time else "a pass without a move" if rests else "passes without a gain"
-                )
+                reason = "the time budget ran out" if out_of_time else "nothing moved" if rests else "the gains stopped"
                 break
     finally:  # Ctrl-C too leaves the best setting so far
         best = int(torch.stack(losses).argmin())
