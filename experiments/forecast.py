@@ -31,7 +31,8 @@ class Forecaster(nn.Module):
         super().__init__()
         self.factors, self.stocks = factors, stocks
         self.units = stocks.std() / factors.std(0).where(factors.std(0) > 0, 1.0)[:, None]
-        self.fit = torch.linalg.lstsq(factors.cpu(), stocks.cpu()).solution.to(stocks)
+        # The default driver rounds differently from call to call, and training amplifies that.
+        self.fit = torch.linalg.lstsq(factors.cpu(), stocks.cpu(), driver="gelsd").solution.to(stocks)
         self.change = nn.Parameter(torch.zeros_like(self.fit))
         ball = dr.Wasserstein(0.05, relative=True, learn=("radius",))
         self.layer = dr.RobustPortfolio(

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from drlayers._experiments.forecast import Forecaster
 from drlayers._experiments.helpers.baselines import ledoit_wolf, minimum_variance
 from helpers import double, mean_cvar, normal, portfolio, returns
 
@@ -170,6 +171,14 @@ def test_the_forecast_experiment(command):
     paths = f"experiment.stocks={saved(stocks, 'stocks.csv')}", f"experiment.factors={saved(factors, 'factors.csv')}"
     figures = command("experiment=forecast", *paths, "experiment.epochs=1", "experiment.rates=[0.01]")["figures"]
     assert figures["End to end, robust"]["Less equal weights'"][0] > 0  # last week's factors tell this week's returns
+
+
+def test_the_forecaster_starts_at_the_same_least_squares_fit_every_time():
+    factors, stocks = normal(200, 8), normal(200, 5, seed=1)
+    factors = torch.cat([factors, factors[:, :1]], 1)  # a repeated factor leaves many fits
+    first, *others = (Forecaster(factors, stocks, robust=False).fit for _ in range(50))
+    assert all(torch.equal(first, other) for other in others)
+    np.testing.assert_allclose(first, np.linalg.pinv(factors.numpy()) @ stocks.numpy(), atol=1e-12)
 
 
 def test_the_restaurant_experiment(command):
