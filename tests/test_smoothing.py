@@ -93,6 +93,13 @@ def test_the_rank_radius_has_a_gradient_under_unequal_weights():
     compare_with_differences(probed(layer), {"samples": SAMPLES, "sample_weights": weights, "rank_radius": 0.13})
 
 
+@pytest.mark.parametrize("light", [1e-30, 1e-15, 1e-9])
+def test_rank_boxes_slide_past_samples_that_weigh_next_to_nothing(light):
+    layer, heavy = portfolio(dr.RankCRSO(0.5, 0.1, support=(-0.3, 0.3)), smoothing=1e-6), torch.arange(12) % 3 == 0
+    found, wanted = layer.solve(SAMPLES, torch.where(heavy, 1.0, double(light))), layer.solve(SAMPLES[heavy])
+    assert found.value.item() == pytest.approx(wanted.value.item(), abs=1e-5)
+
+
 @pytest.mark.parametrize("name", FAMILIES)
 def test_weights_from_a_sharp_softmax(name):
     weights = torch.softmax(double([[5], [20], [60]]) * normal(3, 12), 1)

@@ -55,9 +55,9 @@ def _upper_edges(samples: Tensor, weights: Tensor, end: Tensor, radii: Tensor, s
     reached = torch.searchsorted(cumulative, levels + ROUNDING, right=True)
     edges = stops.gather(2, reached)
     if slide != Slide.NEVER:
-        # The edge would jump to the next sample at `jump`.
+        # At `jump` the edge would jump to the next sample, and on past those that weigh next to nothing.
         jump = cumulative.gather(2, reached.clamp_max(count - 1))
-        following = stops.gather(2, torch.searchsorted(cumulative, jump, right=True))
+        following = stops.gather(2, torch.searchsorted(cumulative, jump + ROUNDING, right=True))
         if slide == Slide.BRIEFLY:
             width = weights.masked_fill(weights == 0, 1.0).amin(1)[:, None, None]
         else:

@@ -65,10 +65,10 @@ def _highest(column: Array, weights: Array, end: float, rank_radius: float, smoo
         level = weights[column <= value].sum() + rank_radius
         at = int((passed <= level + 1e-7).sum())
         edge = stops[at]
-        if at < len(column) and math.isfinite(stops[at + 1]):
+        if at < len(column) and math.isfinite(following := stops[(passed <= passed[at] + 1e-7).sum()]):
             width = max(weights[order[at]] if smoothed else weights.min(), 1e-7)
             early = width - (passed[at] - level)
-            edge += (early > 1e-7) * min(1, early / width) * (stops[at + 1] - edge)
+            edge += (early > 1e-7) * min(1, early / width) * (following - edge)
         edges.append(edge)
     return np.array(edges)
 
