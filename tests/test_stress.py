@@ -25,6 +25,15 @@ def test_a_tighter_tolerance_does_not_spoil_exact_gradients(native):
     assert all(error <= 5e-3 for error in checks.gradient_errors(batch, "cpu", {"tolerance": 1e-10, "native": native}))
 
 
+@pytest.mark.parametrize("native", [True, False])
+@pytest.mark.parametrize(("index", "item"), [(126, 23), (514, 16)])
+def test_a_move_held_by_a_wall_and_the_max_norm_centres_at_once(index, item, native):
+    batch = cases.draw(seed=0, index=index, batch=25).subset([item])
+    result = checks.check(batch, compared=1, tolerance=1e-10, max_iterations=30, native=native)
+    assert result["failed"] == []
+    assert result["errors"][0] <= checks.AGREEMENT
+
+
 def test_the_checks_catch_a_wrong_answer(monkeypatch):
     batch, solve = cases.draw(seed=0, index=9, batch=2)._replace(smoothing=1e-3), checks._solution
 

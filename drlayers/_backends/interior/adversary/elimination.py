@@ -75,10 +75,12 @@ class Elimination:
         (batch, size, _), (_, pieces, _) = blocks.samples.shape, blocks.members.shape
         slopes = region.from_data(blocks.pieces[:, pieces:].view(batch, size, -1))
         self.slopes = slopes.view(batch, -1, blocks.pieces.shape[2])  # Pᵀ·G, (B, K·J, n)
+        self.response = squared.response(self.transport.length_by_price) if squared else None
         self._eliminate_multiplier(*self._eliminate_shift())
+        self.balance = MassBalance(self._net_pivot(), pieces)
 
-    def _eliminate_shift(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Equation (7). Returns σ + σ_a, the coupling χ, and the pivot 1 − r·ε of order 1.
+    def _eliminate_shift(self) -> tuple[Tensor, Tensor]:
+        """Equation (7). Returns the coupling χ, and the pivot 1 − r·ε of order 1.
 
         Each is a small difference of large terms. Written as a sum of products in d and Q, as here, it is not.
         """
@@ -93,17 +95,15 @@ class Elimination:
         def total(first: Tensor, second: Tensor, third: Tensor, fourth: Tensor) -> Tensor:
             return dot(first, second).add_(dot(third, fourth))
 
-        mass_pivot = total(slope_by_mass, self.move_by_mass, region_by_mass, self.shift_by_mass)
         coupling = total(slope_by_mass, remainder, region_by_mass, self.shift_by_multiplier)
         excess = total(remainder, self.slope_by_multiplier, region_by_multiplier, self.shift_by_multiplier)
-        return mass_pivot.add_(self.region.mass_scaling), coupling, transport.margin.addcmul(transport.rank_one, excess)
+        return coupling, transport.margin.addcmul(transport.rank_one, excess)
 
-    def _eliminate_multiplier(self, mass_pivot: Tensor, coupling: Tensor, pivot: Tensor) -> None:
+    def _eliminate_multiplier(self, coupling: Tensor, pivot: Tensor) -> None:
         """Equation (8), and what it changes in (9)."""
         transport = self.transport
         self.self_projection = dot(transport.direction, self.move_by_multiplier)
-        if self.squared:
-            response = self.squared.response(transport.length_by_price)
+        if response := self.response:
             self.pivot = pivot.addcmul(response.price_by_projection, self.self_projection)
             self.multiplier_by_price = response.price_by_price / self.pivot
             self.multiplier_by_projection = (transport.rank_one - response.price_by_projection) / self.pivot
@@ -114,7 +114,6 @@ class Elimination:
             through_multiplier = response.price_by_price * self.multiplier_by_price
             self.price_curvature = response.spending_by_price.addcmul(through_multiplier, self.self_projection)
             self.price_entry = response.fee_by_price.addcmul(response.price_by_price, self.level_by_price, value=-1)
-            mass_pivot.add_(response.fee_by_mass).addcmul_(response.price_by_mass, self.level_by_price, value=-1)
         else:
             self.multiplier_by_price = pivot.reciprocal()
             self.multiplier_by_projection = transport.rank_one * self.multiplier_by_price
@@ -124,9 +123,19 @@ class Elimination:
         # From here on a change of mass includes the multiplier that it brings.
         self.net_shift_by_mass = self.shift_by_mass.addcmul(self.shift_by_multiplier, self.multiplier_by_mass, value=-1)
         self.net_move_by_mass = self.move_by_mass.addcmul(self.move_by_multiplier, self.multiplier_by_mass)
-        # Rounding must not take σ̃ below the region's own σ, which is a lower bound.
-        net_pivot = mass_pivot.addcmul(coupling, self.multiplier_by_mass, value=-1).maximum(self.region.mass_scaling)
-        self.balance = MassBalance(net_pivot, self.blocks.members.shape[1])
+
+    def _net_pivot(self) -> Tensor:
+        """σ̃ of (9), as a sum of squares. As a difference it is lost where a wall and the norm both hold a move."""
+        transport, shift, move = self.transport, self.net_shift_by_mass, self.net_move_by_mass
+        projection = dot(transport.direction, move)
+        pull = transport.rank_one * projection
+        slope = (transport.diagonal * move).addcmul_(transport.direction, pull, value=-1)
+        pivot = dot(self.region.scaling * shift, shift).add_(dot(slope / transport.diagonal, slope))
+        pivot.add_(self.region.mass_scaling).addcmul_(pull * transport.margin, projection)
+        if response := self.response:
+            price = response.price_by_mass.addcmul(response.price_by_projection, projection, value=-1)
+            pivot.add_(response.least_fee_by_mass).addcdiv_(price.square(), response.price_by_projection)
+        return pivot
 
     def schur_complement(self) -> Tensor:
         """The adversary's part of (11), in θ = (v, λ, the region's prices)."""

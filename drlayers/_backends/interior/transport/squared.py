@@ -24,7 +24,7 @@ class Response(NamedTuple):
     price_by_projection: Tensor  # H
     price_by_mass: Tensor  # X
     fee_by_price: Tensor  # T
-    fee_by_mass: Tensor  # S
+    least_fee_by_mass: Tensor  # S − X²/H
     spending_by_price: Tensor  # G
 
 
@@ -67,7 +67,7 @@ class SquaredCost:
             by_projection,
             price_by_mass=by_projection * scaled_radius,
             fee_by_price=scaled_radius * (by_price - self.ratio / 2),
-            fee_by_mass=by_projection * scaled_radius.square() + self.fee_scaling * self.radius.square(),
+            least_fee_by_mass=self.fee_scaling * self.radius.square(),
             spending_by_price=self.spending_scaling + self.ratio * length_by_price * by_price,
         )
 
