@@ -76,6 +76,20 @@ def test_along_a_tie_that_little_smoothing_breaks(native):
     assert float(found) == pytest.approx(float(twin_weight(step) - twin_weight(-step)) / (2 * step), rel=5e-5)
 
 
+@pytest.mark.parametrize("native", [True, False])
+def test_along_a_tie_whose_curvature_is_near_rounding(native):
+    """Differences fail there too. But along a tie, the derivative is in inverse proportion to the smoothing."""
+
+    def twin_weight(lead, smoothing):
+        layer = portfolio("empirical", dr.Constraints(gross=2), smoothing=smoothing, native=native)
+        return layer(torch.cat([returns(), returns()[:, 1:2] + lead], 1))[-1]
+
+    lead, step = double(0.0).requires_grad_(), 1e-10
+    (found,) = torch.autograd.grad(twin_weight(lead, 5e-8), lead)
+    wanted = 200 * (twin_weight(step, 1e-5) - twin_weight(-step, 1e-5)) / (2 * step)
+    assert float(found) == pytest.approx(float(wanted), rel=1e-4)
+
+
 def test_constraints():
     layer = portfolio("wasserstein", smoothing=0.01)
     inputs = {

@@ -75,6 +75,9 @@ class ConjugateGradients:
         self._take(HighRank(self.operator), LowRank(self.operator, self.stiff[:, -FEW_DIRECTIONS:], core_only=True))
         self.may_switch = False
 
+    def damping(self) -> Tensor:
+        return self.levels[-1][1].damping()
+
     def solve(self, rhs: Tensor, unmet: Tensor, rough: bool = False) -> tuple[Tensor, Tensor]:
         """As `Factored.solve`. Where the inputs are in a graph, only the result's derivative is found."""
         if rhs.requires_grad or unmet.requires_grad:

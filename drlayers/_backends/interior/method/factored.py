@@ -31,6 +31,10 @@ class Factored:
         """What was added to the first entries of the diagonal."""
         return (self.diagonal - self.plain_diagonal)[:, :count]
 
+    def damping(self) -> Tensor:
+        """The largest share of a pivot that was added to it, (B,)."""
+        return ((self.diagonal - self.plain_diagonal) / self.root.diagonal(dim1=1, dim2=2).square()).amax(1)
+
     def solve(self, rhs: Tensor, unmet: Tensor, rough: bool = False) -> tuple[Tensor, Tensor]:
         """θ and x with M·θ − Aᵀx = rhs and A·θ = −unmet."""
         half = torch.linalg.solve_triangular(self.root, rhs, upper=False)

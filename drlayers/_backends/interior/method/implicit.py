@@ -19,6 +19,8 @@ from .loop import Outcome
 from .newton import Iterate, NewtonSystem, Problem
 
 NO_DATA = torch.empty(0, device="cpu")
+# A Newton step leaves up to hundreds of times the matrix's damping of the gradient's error. Past DAMPED it takes more.
+STEPS, DAMPED, DAMPED_STEPS = 2, 1e-5, 16
 
 
 def differentiable(problem: Problem, outcome: Outcome, anchor: Iterate, native: bool) -> tuple[Tensor, Tensor]:
@@ -48,7 +50,11 @@ class Implicit(torch.autograd.Function):
         if len(items) < len(solved):
             given = select(given, items)
         with nullcontext() if native else fitting_threads(iterate):
-            gradients = natively(native, _gradients, *given, needed)
+            gradients, damping = natively(native, _gradients, *given, needed, STEPS)
+        # Without smoothing, a tie has no derivative to come nearer to.
+        if layout.smoothing is not None and len(ties := (damping > DAMPED).nonzero()[:, 0]):
+            better, _ = _gradients(*select(given, ties), needed, DAMPED_STEPS)
+            gradients = map_tensors(lambda whole, part: whole.index_put((ties,), part), gradients, better)
         if len(items) < len(solved):
             gradients = map_tensors(
                 lambda part, whole: torch.zeros_like(whole).index_put_((items,), part), gradients, data
@@ -57,27 +63,28 @@ class Implicit(torch.autograd.Function):
 
 
 def _gradients(
-    problem: Problem, iterate: Iterate, incoming: tuple[Tensor, ...], needed: tuple[bool, ...]
-) -> tuple[Tensor | None, ...]:
-    """In each of the problem's tensors that needs one."""
-    leaves = [tensor.detach().requires_grad_(need) for tensor, need in zip(tensors_of(problem), needed, strict=True)]
-    with torch.enable_grad():
-        variables, value = _linearised(with_tensors(problem, leaves), map_tensors(Tensor.clone, iterate))
-        pairing = (variables * incoming[0]).sum() + (value * incoming[1]).sum()
-    wanted = [leaf for leaf in leaves if leaf.requires_grad]
-    found = iter(torch.autograd.grad(pairing, wanted, allow_unused=True) if pairing.requires_grad else ())
-    return tuple(next(found, None) if need else None for need in needed)
-
-
-def _linearised(problem: Problem, iterate: Iterate) -> tuple[Tensor, Tensor]:
-    """Two tensors with the same derivatives in the data as the variables and the value."""
-    live = NewtonSystem(problem, iterate)
+    problem: Problem, iterate: Iterate, incoming: tuple[Tensor, ...], needed: tuple[bool, ...], steps: int
+) -> tuple[tuple[Tensor | None, ...], Tensor]:
+    """In each of the problem's tensors that needs one. The matrix's damping comes with them."""
+    iterate = map_tensors(Tensor.clone, iterate)
     with torch.no_grad():
         fixed = NewtonSystem(map_tensors(Tensor.detach, problem), iterate)
         fixed.factor()
-    rough = fixed.direction(live.residuals(), None).decision
-    # Rounding in the matrix swamps the curvature along a near-tie. The residuals keep it, so step once more.
-    live.shift(*(part - part.detach() for part in (rough.variables, rough.equalities)))
+    leaves = [tensor.detach().requires_grad_(need) for tensor, need in zip(tensors_of(problem), needed, strict=True)]
+    with torch.enable_grad():
+        variables, value = _linearised(NewtonSystem(with_tensors(problem, leaves), iterate), fixed, steps)
+        pairing = (variables * incoming[0]).sum() + (value * incoming[1]).sum()
+    wanted = [leaf for leaf in leaves if leaf.requires_grad]
+    found = iter(torch.autograd.grad(pairing, wanted, allow_unused=True) if pairing.requires_grad else ())
+    return tuple(next(found, None) if need else None for need in needed), fixed.solver.damping()
+
+
+def _linearised(live: NewtonSystem, fixed: NewtonSystem, steps: int) -> tuple[Tensor, Tensor]:
+    """Two tensors with the same derivatives in the data as the variables and the value."""
+    # Rounding in the matrix swamps the curvature along a near-tie. The residuals keep it, so one step is not enough.
+    for _ in range(steps - 1):
+        rough = fixed.direction(live.residuals(), None).decision
+        live.shift(*(part - part.detach() for part in (rough.variables, rough.equalities)))
     step = fixed.direction(live.residuals(), None)
     variables, value = live.variables + step.decision.variables, live.objective() + fixed.objective_change(step)
     return variables[..., 0], value.flatten()
