@@ -198,3 +198,13 @@ def test_a_nearly_weightless_sample_beside_one_at_zero():
     samples, weights = double([[0.0, 0.0, 0.0], [0.02, 0.01, 0.01]]), double([1.0, 1e-37])
     spread = 0.02 * weights[1].sqrt()
     assert portfolio(dr.Empirical()).solve(samples, weights).value.abs() < 1e-6 * spread
+
+
+@pytest.mark.parametrize("demand", [1e-4, 1e-7, 1e-10])
+@pytest.mark.parametrize("ambiguity", [dr.Wasserstein(1.0, order=2), dr.Moment(sigma0=[[1.0]])])
+def test_an_order_that_the_set_takes_far_beyond_the_data(ambiguity, demand):
+    """Around a constant demand, both sets allow a deviation of one, so the order and its cost are Scarf's."""
+    layer = dr.RobustDecision(ambiguity, dr.Newsvendor(1.0, 9.0), dr.Constraints(lower=0.0))
+    solution = layer.solve(double([[demand], [demand]]))
+    assert solution.decision.item() == pytest.approx(demand + 4 / 3, rel=1e-5)
+    assert solution.value.item() == pytest.approx(3, rel=1e-6)

@@ -124,7 +124,8 @@ class Assembler:
         shifts_only = (pieces[:, :, 1:, 1:] == 0).flatten(1).all(1)
         if self.loss.per_column:  # then it is an amount of the data's own kind, and a nearer fence limits its drift
             own = own.where(~shifts_only, self.call.samples.abs().amax((1, 2)) / 10)
-        return Clues(budget.maximum(own * shifts_only), forced, torch.cat([stops, own[:, None]], 1), own)
+        stops = torch.cat([stops, own[:, None]], 1)
+        return Clues(budget.maximum(own * shifts_only), forced, stops, own, self.spread.detach() * shifts_only)
 
     def at(self, size: Tensor, smoothing: float = 0.0) -> Assembly:
         call, entries, limits = self.call, self.entries, self.limits

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._backends import conic, interior
 from .._backends.settings import Settings
 from .._problem.program import Answer, Plan
-from .._problem.size import FENCE
+from .._problem.size import FENCE, Clues
 from .._solution import Status
 from .assembly import Assembler, Assembly
 
@@ -16,6 +16,8 @@ from .assembly import Assembler, Assembly
 NEAR_FENCE = 0.3 * FENCE
 # One that is this many times smaller than its size has lost digits to the tolerance.
 TOO_SMALL = 1e3
+# A value that needs a shift of this many times the size could hide the fence's hold in its tolerance.
+DWARFED = 1e5
 # Past the last stop the size grows by this factor. At this many times the largest clue, the problem is unbounded.
 STRIDE, ENDLESS = 1e3, 1e6
 # Constraints that nothing meets within this many times the first fence are infeasible.
@@ -59,6 +61,10 @@ class Attempt(NamedTuple):
         noise = answer.gap.maximum(tolerance * answer.value.detach().abs().clamp_min(1))
         return self.near_fence() & ((gains.amax(1) > 10 * noise) | (answer.status != Status.SOLVED))
 
+    def dwarfed(self, clues: Clues) -> Tensor:
+        """Where the set reaches so far beyond the data that nothing inside the fence changes the loss much."""
+        return self.answer.value.detach() * clues.shift > DWARFED * self.assembly.size
+
     def fenced_out(self) -> Tensor:
         """Where the constraints can be met only outside the fence, if at all."""
         room = self.assembly.room
@@ -81,7 +87,8 @@ def solved(assembler: Assembler, settings: Settings) -> Attempt:
         search = _Search(assembler, guess, natural.where(unfelt, guess), settings)
         guess = search.settled(unfelt.nonzero()[:, 0])
     attempt, search = Attempt.at(assembler, guess, settings), _Search(assembler, guess, guess, settings)
-    if not (doubtful := attempt.near_fence() | attempt.fenced_out() | attempt.oversized(search.floor)).any():
+    doubtful = attempt.near_fence() | attempt.dwarfed(assembler.clues) | attempt.fenced_out()
+    if not (doubtful := doubtful | attempt.oversized(search.floor)).any():
         return attempt
 
     everything = torch.arange(len(guess), device=guess.device)
@@ -116,8 +123,10 @@ class _Search:
     def move(self, part: Assembler, probe: Attempt, items: Tensor) -> Tensor:
         """Take the next size for these items. Returns where that needs another probe."""
         size, guess, floor, clues = self.size[items], self.guess[items], self.floor[items], part.clues
-        held = probe.held_back(self.settings.tolerance)
+        held = probe.held_back(self.settings.tolerance) | probe.dwarfed(clues)
         at_the_end = size >= ENDLESS * clues.stops.nan_to_num(posinf=0.0).amax(1).maximum(guess)
+        # A wide set can put the answer beyond every clue. But an unbounded loss falls below zero in the end.
+        at_the_end &= ~(probe.answer.value > 0)
         grow, widen = held & ~at_the_end, probe.fenced_out() & (size < FARTHEST_FEASIBLE * guess)
         shrink = probe.oversized(floor)
         following = torch.where(grow, clues.nearest(NEAR_FENCE * size, STRIDE * size), size)

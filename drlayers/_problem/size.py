@@ -20,6 +20,7 @@ class Clues(NamedTuple):
     forced: Tensor  # what the other constraints need at least, (B,)
     stops: Tensor  # where a limit or a kink of the loss might stop a growing decision, (B, any)
     loss: Tensor  # see `loss_size`, (B,)
+    shift: Tensor  # what a decision that only shifts the loss needs for each unit of a solve's value, (B,)
 
     def least(self) -> Tensor:
         """The budget, unless the other constraints force far more."""
