@@ -64,29 +64,25 @@ def test_fewer_samples_than_assets():
     compare_with_differences(probed(layer), {"samples": returns(4, 6), "gamma": 1.3})
 
 
+def twin_weight(lead, smoothing, native):
+    layer = portfolio("empirical", dr.Constraints(gross=2), smoothing=smoothing, native=native)
+    return layer(torch.cat([returns(), returns()[:, 1:2] + lead], 1))[-1]
+
+
 @pytest.mark.parametrize("native", [True, False])
 def test_along_a_tie_that_little_smoothing_breaks(native):
-    layer = portfolio("empirical", dr.Constraints(gross=2), smoothing=1e-6, native=native)
-
-    def twin_weight(lead):
-        return layer(torch.cat([returns(), returns()[:, 1:2] + lead], 1))[-1]
-
     lead, step = double(0.0).requires_grad_(), 1e-11
-    (found,) = torch.autograd.grad(twin_weight(lead), lead)
-    assert float(found) == pytest.approx(float(twin_weight(step) - twin_weight(-step)) / (2 * step), rel=5e-5)
+    (found,) = torch.autograd.grad(twin_weight(lead, 1e-6, native), lead)
+    wanted = (twin_weight(step, 1e-6, native) - twin_weight(-step, 1e-6, native)) / (2 * step)
+    assert float(found) == pytest.approx(float(wanted), rel=5e-5)
 
 
 @pytest.mark.parametrize("native", [True, False])
 def test_along_a_tie_whose_curvature_is_near_rounding(native):
     """Differences fail there too. But along a tie, the derivative is in inverse proportion to the smoothing."""
-
-    def twin_weight(lead, smoothing):
-        layer = portfolio("empirical", dr.Constraints(gross=2), smoothing=smoothing, native=native)
-        return layer(torch.cat([returns(), returns()[:, 1:2] + lead], 1))[-1]
-
     lead, step = double(0.0).requires_grad_(), 1e-10
-    (found,) = torch.autograd.grad(twin_weight(lead, 5e-8), lead)
-    wanted = 200 * (twin_weight(step, 1e-5) - twin_weight(-step, 1e-5)) / (2 * step)
+    (found,) = torch.autograd.grad(twin_weight(lead, 5e-8, native), lead)
+    wanted = 200 * (twin_weight(step, 1e-5, native) - twin_weight(-step, 1e-5, native)) / (2 * step)
     assert float(found) == pytest.approx(float(wanted), rel=1e-4)
 
 

@@ -88,7 +88,8 @@ def solved(assembler: Assembler, settings: Settings) -> Attempt:
         guess = search.settled(unfelt.nonzero()[:, 0])
     attempt, search = Attempt.at(assembler, guess, settings), _Search(assembler, guess, guess, settings)
     doubtful = attempt.near_fence() | attempt.dwarfed(assembler.clues) | attempt.fenced_out()
-    if not (doubtful := doubtful | attempt.oversized(search.floor)).any():
+    doubtful |= attempt.oversized(search.floor)
+    if not doubtful.any():
         return attempt
 
     everything = torch.arange(len(guess), device=guess.device)

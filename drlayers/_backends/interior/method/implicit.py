@@ -19,7 +19,7 @@ from .loop import Outcome
 from .newton import Iterate, NewtonSystem, Problem
 
 NO_DATA = torch.empty(0, device="cpu")
-# A Newton step leaves up to hundreds of times the matrix's damping of the gradient's error. Past DAMPED it takes more.
+# The share of the gradient that a Newton step misses can be far above the matrix's damping, so DAMPED is low.
 STEPS, DAMPED, DAMPED_STEPS = 2, 1e-5, 16
 
 
@@ -53,7 +53,9 @@ class Implicit(torch.autograd.Function):
             gradients, damping = natively(native, _gradients, *given, needed, STEPS)
         # Without smoothing, a tie has no derivative to come nearer to.
         if layout.smoothing is not None and len(ties := (damping > DAMPED).nonzero()[:, 0]):
-            better, _ = _gradients(*select(given, ties), needed, DAMPED_STEPS)
+            tied = select(given, ties)
+            with fitting_threads(tied):
+                better, _ = _gradients(*tied, needed, DAMPED_STEPS)
             gradients = map_tensors(lambda whole, part: whole.index_put((ties,), part), gradients, better)
         if len(items) < len(solved):
             gradients = map_tensors(
