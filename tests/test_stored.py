@@ -1,6 +1,7 @@
-"""What users stored with format 1 must open in every later version. Never regenerate these fixtures."""
+"""What users stored with a release must open in every later version. Never regenerate these fixtures."""
 
 import json
+import math
 import pickle
 import shutil
 from pathlib import Path
@@ -14,6 +15,7 @@ from helpers import double
 import drlayers as dr
 
 FIXTURES = Path(__file__).with_name("fixtures")
+SECOND = FIXTURES / "c01fb55"  # the second release
 
 
 def stored_layers():
@@ -50,8 +52,42 @@ def test_pickled_layers():
     assert layers["linear"].ambiguity.radius.item() == pytest.approx(1)
 
 
-def test_a_result(command, tmp_path):
-    stored = json.loads((FIXTURES / "result.json").read_text())
+def second_layers():
+    metric = dr.LinearCRSO(1.0, sigma0=torch.eye(3), metric=[1.0] * 3, learn=("radius", "sigma0", "metric"))
+    ranks = dr.RankCRSO(1.0, 0.5, support=(-9, 9), learn=("rank_radius",))
+    layers = {
+        "recommended": dr.RobustPortfolio.default(dr.Constraints(upper=1.0)),
+        "made_relative": dr.RobustPortfolio(dr.Wasserstein(1.0, learn=("radius",)), dr.MeanCVaR()),
+        "metric": dr.RobustPortfolio(metric, dr.CVaR()),
+        "support": dr.RobustDecision(ranks, dr.Newsvendor(2, 2, learn=("backorder",))),
+    }
+    return torch.nn.ModuleDict(layers)
+
+
+@pytest.mark.parametrize("stored", ["state_dict.pt", "layers.pkl"])
+def test_the_second_release_s_layers(stored):
+    layers, expected = second_layers(), json.loads((SECOND / "layers.json").read_text())
+    if stored == "layers.pkl":
+        layers = pickle.loads((SECOND / stored).read_bytes())["layers"]
+    else:
+        layers.load_state_dict(torch.load(SECOND / stored))
+    for name, layer in layers.items():
+        arguments = {key: value for part in layer.components() for key, value in part.arguments().items()}
+        for key, value in expected["arguments"][name].items():
+            torch.testing.assert_close(arguments[key].double(), double(value))
+        assert layer.solve(expected["returns"]).value.item() == pytest.approx(expected["values"][name], abs=1e-6)
+
+
+def test_a_pickled_tuner_and_its_history():
+    stored = pickle.loads((SECOND / "layers.pkl").read_bytes())
+    assert stored["tuner"] == dr.Tuner(window=30, hold=10, steps=2)
+    assert all(len(values) == len(stored["history"]) for values in stored["history"].parameters.values())
+    assert "summary" in repr(stored["history"])
+
+
+@pytest.mark.parametrize("release", [FIXTURES, SECOND], ids=["first", "second"])
+def test_a_result(release, command, tmp_path):
+    stored = json.loads((release / "result.json").read_text())
     fixed = [f"ambiguity.{name}={value!r}" for name, value in stored["parameters"].items()]
     data = [f"data.{name}={stored['config']['data'][name]}" for name in ("assets", "samples")]
     again = command(*data, *fixed, "ambiguity.learn=[]", "tuner.folds=2")
@@ -59,7 +95,7 @@ def test_a_result(command, tmp_path):
     assert again["weights"] == pytest.approx(stored["weights"], abs=1e-4)
     for key in ("nominal_loss", "worst_case_loss", "mean_return"):
         assert again[key] == pytest.approx(stored[key], abs=1e-4)
-    shutil.copy(FIXTURES / "result.json", tmp_path / "out")
+    shutil.copy(release / "result.json", tmp_path / "out")
     command("experiment=gather", "experiment.sweep=out", folder="table")
     table = pd.read_csv(tmp_path / "table/sweep.csv")
     assert [table["radius"][0], table["objective"][0]] == pytest.approx(
@@ -85,6 +121,24 @@ def test_saved_progress(command, tmp_path, monkeypatch):
         "experiment=paper", "experiment.rhos=[0.5]", "experiment.repetitions=2", "experiment.methods=[empirical]"
     )
     assert result["methods"]["empirical"]["regret"] == [saved["regret"]]
+
+
+SMALL = "data.assets=3 data.samples=12"
+RESUMED = {
+    "backtest": f"{SMALL} tuner.folds=2 tuner.steps=1 experiment.periods=4 experiment.hold=2",
+    "harm": "experiment.repetitions=2 experiment.pooled=2",
+    "histories": "experiment.files=[{path:returns.csv,window:12,hold:4}]",
+    "paper": f"{SMALL} experiment.rhos=[0.5] experiment.repetitions=2",
+}
+
+
+@pytest.mark.parametrize("name", RESUMED)
+def test_the_second_release_s_progress(name, command, tmp_path, monkeypatch):
+    (tmp_path / "out").mkdir()
+    shutil.copy(SECOND / "returns.csv", tmp_path)
+    shutil.copy(SECOND / f"{name}_progress.json", tmp_path / "out/progress.json")
+    monkeypatch.setattr(dr.RobustDecision, "solve", lambda *_, **__: pytest.fail("solved a finished part again"))
+    assert math.isfinite(command(f"experiment={name}", *RESUMED[name].split())["objective"])
 
 
 def test_a_newer_format_is_refused(tmp_path):
