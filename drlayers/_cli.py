@@ -16,6 +16,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
+from drlayers._experiments.helpers.building import with_correlation
 from drlayers._experiments.helpers.reports.progress import showing_solves
 from drlayers._experiments.helpers.reports.text import printable
 
@@ -84,7 +85,7 @@ def application(config: DictConfig) -> float:
     job = HydraConfig.get()
     try:
         with showing_solves(settings["progress"]):
-            return float(experiment.run(settings, Path(job.runtime.output_dir)))
+            return float(experiment.run(with_correlation(settings), Path(job.runtime.output_dir)))
     except SolverError as error:
         if job.mode != RunMode.MULTIRUN:
             raise

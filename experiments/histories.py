@@ -1,7 +1,8 @@
 """The recommended layer against minimum variance on real histories: learn on each first half, trade the second."""
 
+import hashlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -68,7 +69,8 @@ def _traded(config: Config, returns: np.ndarray, window: int, hold: int, method:
     make, half, device, cost = METHODS[method][1], len(returns) // 2, config["device"], config["experiment"]["cost"]
     layer, result = make().to(device) if make else None, dict[str, Any](solves=0)
     if layer and method in ("gradient", "grid"):
-        grid = _grid_of(solves / ((half - window) // hold)) if method == "grid" else {}
+        # One pass over the windows goes to the start, which caution measures from.
+        grid = _grid_of(solves / ((half - window) // hold) - 1) if method == "grid" else {}
         tuner = dr.Tuner(choice("method", method, METHODS), seed=config["seed"], grid=grid, window=window, hold=hold)
         history = tuner.tune(layer, torch.tensor(returns[:half], device=device))
         chosen = {name: values[history.best] for name, values in history.parameters.items()}
@@ -112,6 +114,19 @@ def _plot(path: Path, names: list[str], ratios: dict[str, Any]) -> None:
         figure.supxlabel("Mean-CVaR out of sample, over that of Ledoit-Wolf minimum variance, with 95% intervals")
 
 
+def _read(histories: list[Config], journal: Journal) -> Iterator[tuple[np.ndarray, str]]:
+    """Each history's returns, and the name of its parts in the journal, which depends on every number in it."""
+    for given in histories:
+        sizes = whole_number("window", given["window"], 2), whole_number("hold", given["hold"], 1)
+        returns = dr.read_returns(str(given["path"])).to_numpy()
+        plain = "{} {} {} {}".format(Path(given["path"]).name, returns.shape, *sizes)
+        prefix = f"{plain} {hashlib.sha256(returns.round(12).tobytes()).hexdigest()[:16]}"
+        # Older progress has no digest. It is this history's if equal weights earned the same.
+        equal = trade(returns, len(returns) // 2, *sizes, 0.0, equal_weights()).returns
+        saved = journal.units.get(f"{plain} equal")
+        yield returns, plain if saved and np.allclose(saved["free"], equal, rtol=0, atol=1e-12) else prefix
+
+
 def run(config: Config, folder: Path) -> float:
     options = config["experiment"]
     number("experiment.cost", options["cost"], 0, 0.25)
@@ -120,12 +135,11 @@ def run(config: Config, folder: Path) -> float:
     journal = Journal(folder, {"seed": config["seed"], "cost": options["cost"]})
     print(journal.status(), flush=True)
     names, holds, units = list[str](), list[int](), list[dict[str, Any]]()
-    for given in options["files"]:
-        window, hold = whole_number("window", given["window"], 2), whole_number("hold", given["hold"], 1)
-        returns, name = dr.read_returns(str(given["path"])).to_numpy(), str(given.get("name", Path(given["path"]).stem))
+    for given, (returns, prefix) in zip(options["files"], _read(options["files"], journal), strict=True):
+        window, hold, name = given["window"], given["hold"], str(given.get("name", Path(given["path"]).stem))
         methods: dict[str, Any] = {}
         for method in tqdm(METHODS, printable(name), disable=not config["progress"]):
-            if (key := f"{Path(given['path']).name} {returns.shape} {window} {hold} {method}") not in journal.units:
+            if (key := f"{prefix} {method}") not in journal.units:
                 solves = methods.get("gradient", {}).get("solves", 0)
                 journal.add(key, files.plain(_traded(config, returns, window, hold, method, solves)))
             methods[method] = journal.units[key]

@@ -94,7 +94,7 @@ def test_an_estimator_and_a_metric_learn_across_a_history(remote):
 
     history, options = returns(18, 3).float().numpy(), {"window": 6, "hold": 2, "steps": 1, "caution": 0}
     wanted, found = (dr.tune(learning().to(device), history, **options) for device in ("cpu", remote))
-    assert len(wanted) == 2
+    assert len(wanted) == 5
     assert_there_and_equal(found.losses, wanted.losses)
     for name, values in wanted.parameters.items():
         assert_there_and_equal(found.parameters[name], values)

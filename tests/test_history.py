@@ -1,6 +1,7 @@
 """Learning across a history."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pytest
 import torch
 from drlayers._experiments.forecast import Forecaster
 from drlayers._experiments.helpers.baselines import ledoit_wolf, minimum_variance
+from drlayers._experiments.helpers.market import Market
 from helpers import double, mean_cvar, normal, portfolio, returns
 
 import drlayers as dr
@@ -29,13 +31,13 @@ def test_it_learns_what_the_history_shows():
     assert history.losses[history.best] < 0.6 * history.losses[0]
     assert layer.ambiguity.radius == history.parameters["radius"][history.best]
     assert (history.split, layer.smoothing, layer.on_failure) == ("history", 0.0, "raise")
-    assert "Learned on 22 windows and judged on the 8 after them" in history.summary
-    torch.testing.assert_close(layer(50 * HISTORY[-30:]), layer(HISTORY[-30:]), atol=1e-6, rtol=0)
+    assert history.summary == "Learned across 30 windows."
+    assert not layer.ambiguity.relative
 
 
 def test_the_loss_is_the_realised_one_with_its_costs():
     layer = ball(0.01, dr.Constraints(cost=0.01))
-    history = dr.tune(layer, HISTORY[:155], **SIZES, steps=0, validation="empirical", smoothing=0)
+    history = dr.tune(layer, HISTORY[90:155], **SIZES, steps=0, validation="empirical", smoothing=0)
     with torch.no_grad():
         weights = [layer(HISTORY[95:125], cost=None)]
         for end in (135, 145):
@@ -45,14 +47,15 @@ def test_the_loss_is_the_realised_one_with_its_costs():
     assert history.losses.item() == pytest.approx(
         mean_cvar(losses.numpy(), np.full(30, 1 / 30)).item() + costs.item(), abs=1e-6
     )
-    assert len(dr.tune(layer, HISTORY[:155], **SIZES, steps=2, caution=0)) == 3
+    learning = dr.tune(layer, HISTORY[:155], **SIZES, steps=3, caution=0)
+    assert learning.losses[learning.best] < learning.losses[0]
 
 
 def test_little_evidence_moves_nothing():
     layer = dr.RobustPortfolio.default()
     history = dr.tune(layer, returns(45, 4), **SIZES)
     assert not any(parameter.any() for parameter in layer.parameters())
-    assert "1 window is too little to learn from" in history.summary
+    assert "too little to learn from" in history.summary
     dr.tune(layer, returns(20, 4), folds=2, steps=2)
     assert max(parameter.abs() for parameter in layer.parameters()) < 1e-6
     cautious = ball()
@@ -62,23 +65,13 @@ def test_little_evidence_moves_nothing():
     assert "nothing did clearly better than the middle" in alone.summary
 
 
-def test_later_windows_only_judge():
-    changed = torch.cat([HISTORY[:250], HISTORY[250:].flip(1)])
-    layers = [portfolio(dr.Wasserstein(1.0, relative=True, learn=("radius",))) for _ in range(2)]
-    same, other = (
-        dr.tune(layer, each, **SIZES, steps=2) for layer, each in zip(layers, (HISTORY, changed), strict=True)
-    )
-    assert same.parameters["radius"].equal(other.parameters["radius"])
-    assert not same.losses.equal(other.losses)
-
-
 def test_assets_enter_and_leave_under_their_labels():
     frame = pd.DataFrame(HISTORY.numpy().copy(), pd.date_range("2000-01-01", periods=330), list("ABCD"))
     frame.iloc[:100, 1] = frame.iloc[205:, 3] = math.nan
     layer = dr.RobustPortfolio.default(dr.Constraints(upper=pd.Series([0.6, 0.7, 0.8, 0.9], list("DCBA"))))
     history = dr.tune(layer, frame, **SIZES, steps=1, caution=0)
     assert history.losses.isfinite().all()
-    assert all(values[1] != values[0] for values in history.parameters.values())
+    assert all(values[-1] != values[0] for values in history.parameters.values())
     with pytest.raises(dr.InputError, match="dates must rise"):
         dr.tune(layer, frame[::-1], **SIZES)
 
@@ -106,16 +99,57 @@ def test_a_metric_and_a_module_of_one_s_own_are_learned():
 def test_a_grid_and_a_time_budget():
     layer = ball()
     history = dr.tune(layer, HISTORY, **SIZES, method="grid", grid={"radius": [3.0, 0.01, 0.5]})
-    assert (history.best, history.solves, layer.ambiguity.radius.item()) == (1, 90, pytest.approx(0.01))
+    assert (history.best, history.solves, layer.ambiguity.radius.item()) == (1, 120, pytest.approx(0.01))
     hurried = dr.tune(ball(), HISTORY, **SIZES, seconds=1e-6)
-    assert (len(hurried), hurried.solves) == (1, 8)
+    assert (len(hurried), hurried.solves) == (1, 7)
     assert "time budget" in hurried.summary
+
+
+@pytest.mark.parametrize("method", ["gradient", "grid"])
+def test_a_setting_that_fails_in_a_crisis_is_not_taken(method):
+    history = 0.02 * normal(300, 4) * double([0.5, 1, 1.5, 2])
+    ambiguity = dr.LinearCRSO(0.02, sigma0=1.5 * torch.cov(history.T), learn=("radius",))
+    history[150:200] *= 3
+    with pytest.warns(UserWarning, match="solves failed while tuning"):
+        found = dr.tune(layer := portfolio(ambiguity), history, window=40, hold=10, method=method)
+    assert found.failures > 0
+    assert found.losses[0] == math.inf
+    assert layer.solve(history[:-10].unfold(0, 40, 10).mT).converged.all()
+
+
+def test_a_delisting_is_no_failure_under_a_turnover_limit():
+    history = HISTORY.clone()
+    history[150:, 0] = math.nan  # the calm asset, which a small ball holds most of
+    found = dr.tune(ball(0.001, dr.Constraints(turnover=0.05)), history, **SIZES, steps=3)
+    assert found.failures == 0
+    assert found.losses.isfinite().all()
+
+
+def test_a_radius_keeps_its_units():
+    layer = ball(0.01)
+    before = layer.solve(HISTORY[-30:]).value.item()
+    dr.tune(layer, HISTORY, **SIZES, method="grid", grid={"radius": [0.01]})
+    assert layer.solve(HISTORY[-30:]).value.item() == pytest.approx(before)
+    assert layer.solve(HISTORY[-30:], radius=0.01).value.item() == pytest.approx(before)
+
+
+@pytest.mark.parametrize("start", [(0.01, 1.2), (1e-6, 500.0), (50.0, 1.01)])
+def test_the_descent_finds_the_valley_between_the_plateaus(start):
+    market, random = Market(0.97), np.random.default_rng(0)
+    layer = dr.RobustPortfolio(dr.LinearCRSO(*start, learn=("radius", "gamma")), dr.MeanCVaR())
+    history = dr.tune(layer, market.sample(40 + 36 * 600, random), window=40, hold=600)
+    weights = layer(market.sample(40 * 40, random).view(40, 40, 10)).detach().numpy()
+    # At their best, the ball alone leaves 0.036 and the bound alone 0.021.
+    assert market.true_loss(weights, 10, 0.2).mean() - market.least_loss(10, 0.2) < 0.015
+    assert history.solves <= 11 * 36
+    assert history.paths[0]["radius"][-1] == layer.ambiguity.radius
 
 
 def test_mistakes():
     for options, message in (
         ({"window": 400}, "at least 450 rows"),
         ({"hold": 5}, "need window="),
+        ({"window": 30, "method": "grid", "grid": {"radious": [0.1]}}, "radious"),
         ({"window": 30, "radius": 0.1}, "neither batched nor passed"),
         ({"window": 30, "upper": 0.1}, "infeasible"),
     ):
@@ -155,10 +189,12 @@ def test_the_main_job_learns_across_a_long_file_unless_it_learns_nothing(command
 
 
 def test_the_histories_experiment_never_learns_from_its_test_half(command):
-    paths = saved(HISTORY[:120], "a.csv"), saved(torch.cat([HISTORY[:60], -HISTORY[60:120]]), "b.csv")
+    Path("other").mkdir()  # two files of one name and size must not share their saved results
+    paths = saved(HISTORY[:120], "a.csv"), saved(torch.cat([HISTORY[:60], -HISTORY[60:120]]), "other/a.csv")
     given = ",".join(f"{{path:{path},window:12,hold:8}}" for path in paths)
     result = command("experiment=histories", f"experiment.files=[{given}]")
     first, second = result["histories"]
+    assert first["gradient"]["free"] != second["gradient"]["free"]
     assert first["gradient"]["parameters"] == second["gradient"]["parameters"]
     assert 0 <= first["grid"]["solves"] - first["gradient"]["solves"] < 6  # by less than one setting's windows
     assert result["ratios"]["free"]["equal"][-1]["interval"][0] > 1

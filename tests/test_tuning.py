@@ -87,6 +87,15 @@ def test_tuning_is_the_same_on_any_scale(ambiguity):
     assert all(values[-1] not in values[:4] for values in small.parameters.values())  # each moved
 
 
+def test_two_spellings_of_a_metric_tune_alike():
+    radii = []
+    for scale in (1.0, 100.0):
+        ambiguity = dr.Wasserstein(0.01 * scale, metric=[scale] * 4, learn=("radius",))
+        dr.tune(portfolio(ambiguity), SAMPLES)
+        radii.append(ambiguity.radius.item() / scale)
+    assert radii[1] == pytest.approx(radii[0], rel=1e-3)
+
+
 def test_a_slack_constraint_is_left():
     history = dr.tune(
         portfolio(dr.LinearCRSO(50.0, 1.2, learn=("radius",))),

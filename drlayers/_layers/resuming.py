@@ -1,13 +1,10 @@
 """Fitting a `warm_start` to a call."""
 
-from dataclasses import replace
 from typing import Any
-
-import torch
 
 from .._backends.settings import Settings
 from .._errors import InputError, warn
-from .._records import map_tensors, select, tensors_of
+from .._records import map_tensors, tensors_of
 from .._solution import Solution
 from .call import Call
 
@@ -27,11 +24,3 @@ def state_for(warm_start: object, call: Call, settings: Settings) -> Any:
         warn(f"warm_start has no effect, because its samples had the shape {earlier}, not {(*call.shape, *shape)}.")
         return None
     return map_tensors(lambda part: part.to(call.samples.device).repeat_interleave(batch // count, 0), state)
-
-
-def part_of(solution: Solution, index: Any) -> Solution | None:
-    """A warm start from some of a solution's problems, picked by an index into its batch."""
-    if solution._resume is None:
-        return None
-    places = torch.arange(solution.converged.numel(), device=solution.converged.device).view_as(solution.converged)
-    return replace(solution, _resume=select(solution._resume, places[index].flatten()))

@@ -1,24 +1,27 @@
-"""Gradient descent on the cross-validated loss."""
+"""Gradient descent from several starts.
 
-from collections.abc import Callable
+The loss is flat in an argument wherever its constraint is slack, and has several valleys between those plateaus. So a
+ladder of starts is screened first. Across a long history, the best few then race on minibatches of its windows.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import count
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._errors import InputError
-from .._layers.resuming import part_of
 from .._problem.component import Values
-from .._problem.units import spread_of
-from .._solution import Solution
-from .study import Learned, Study, Trace
+from .learned import FELT, joined
+from .search import Search
+from .walkers import Walkers
 
-GROWTH, SHRINKAGE = 1.2, 0.5
-LEAST_STRIDE = 0.03
-# A parameter is on a plateau if multiplying it by e would change the loss by less than this share of its scale.
-FLAT = 1e-4
-# How far past its range a parameter may go, in raw units.
-OVERSHOOT = 1.0
+MINIBATCHES, FEWEST, MOST = 12, 4, 32  # how many a pass has, unless one would then have fewer or more windows
+RUNGS = 4  # a race screens this many points for each of its starts
+FINALISTS = 2  # they run its second half, and are then judged on all the windows
+LEAST_WINDOWS = 6
+LEAST_PASSES = 6  # a time budget must pay for this many, or the oldest windows are left out
 
 
 class Options(NamedTuple):
@@ -28,92 +31,98 @@ class Options(NamedTuple):
     patience: int
 
 
-class Walker:
-    """One parameter's descent. It follows the gradient's direction, and not its size, with a stride that grows
-    while the direction holds and halves when it turns. So no learning rate depends on the data's scale."""
-
-    def __init__(self, learned: Learned, raw: Tensor, stride: float) -> None:
-        self.span, self.shape = learned.span, raw.shape
-        self.position = raw.reshape(len(raw), -1)
-        self.direction, self.stride = torch.zeros_like(self.position), torch.full_like(self.position[:, :1], stride)
-
-    def raw(self) -> Tensor:
-        return self.position.view(1, *self.shape)
-
-    def step(self, gradient: Tensor, flat: Tensor, failed: Tensor) -> None:
-        gradient = gradient.reshape(self.position.shape)
-        size = gradient.norm(dim=1, keepdim=True)
-        direction = -gradient / size.clamp_min(1e-300)
-        if self.span is not None:
-            # A slack constraint gives no gradient, so tighten it. Near the bottom of its range, loosen it instead.
-            low, high = self.span[..., None]
-            direction = direction.where(size > flat, (torch.lerp(low, high, 0.25) - self.position).sign())
-        direction = torch.where(failed, -self.direction, direction)
-        turn = (direction * self.direction).sum(1, keepdim=True)
-        self.stride = self.stride * torch.where(turn < 0, SHRINKAGE, torch.where(turn > 0, GROWTH, 1.0))
-        position = self.position + self.stride * direction
-        if self.span is not None:
-            position = position.clamp(self.position.minimum(low - OVERSHOOT), self.position.maximum(high + OVERSHOOT))
-        self.direction, self.position, self.moved = direction, position, (position - self.position).norm(dim=1)
-
-
-def _starts(learned: list[Learned], count: int, cautious: bool) -> Values:
-    """The layer's own values, then points spread along the diagonal of the ranges."""
-    count = count if any(each.span is not None for each in learned) else 0
-    fractions = (torch.arange(count, device=learned[0].start.device) + 1) / (count + 1)
-    if cautious and count % 2 == 0:  # the middle is what every other candidate has to beat
-        fractions, count = torch.cat([fractions, fractions.new_tensor([0.5])]), count + 1
-    return {
-        each.name: torch.cat([each.start, each.along_span(fractions)])
-        if each.span is not None
-        else each.start.repeat_interleave(count + 1, 0)
-        for each in learned
-    }
-
-
-def _with_gradients(study: Study, raws: Values, warm_start: Solution | None) -> tuple[Tensor, Values, Solution]:
-    with torch.enable_grad():
-        leaves = {name: raw.detach().clone().requires_grad_() for name, raw in raws.items()}
-        losses, solution = study.evaluate(leaves, warm_start)
-        if not losses.requires_grad:
-            raise InputError("The validation loss has no gradient in the learned arguments.")
-        total = losses.where(losses.isfinite(), 0.0).sum()
-        gradients = torch.autograd.grad(total, list(leaves.values()), materialize_grads=True)
-    return (
-        losses.detach(),
-        {name: gradient.nan_to_num(0.0, 0.0, 0.0) for name, gradient in zip(leaves, gradients, strict=True)},
-        solution,
-    )
-
-
-def descend(study: Study, options: Options, tick: Callable[[Trace], None]) -> Trace:
-    learned = study.learned()
-    raws = _starts(learned, options.starts, study.caution is not None)
-    losses, gradients, solution = _with_gradients(study, raws, None)
-    trace = Trace(raws, losses)
-    tick(trace)
-    walkers = {each.name: Walker(each, trace.best_raws()[each.name], options.step_size) for each in learned}
-    gradients, lowest = Trace(gradients, losses).best_raws(), losses.amin(0)
-    spread = spread_of(study.samples, study.weights).reshape(len(lowest), -1).mean(1)
-    flat = FLAT * lowest.abs().nan_to_num(posinf=0.0).maximum(spread)[:, None]
-    waited, latest, active = torch.zeros_like(lowest), lowest, lowest.isfinite()
-    solved, candidates = torch.ones_like(active), trace.best()
-    for _ in range(options.steps):
-        for name, walker in walkers.items():
-            walker.step(gradients[name], flat, latest.isinf()[:, None])
-        moving = torch.stack([walker.moved for walker in walkers.values()]).amax(0) > LEAST_STRIDE * options.step_size
-        active &= moving & (waited < options.patience)
-        if not active.any():
+@torch.no_grad()
+def descend(search: Search, options: Options) -> None:
+    """A step costs as many solves as there are folds."""
+    objective, reserve = search.objective, _fit_to_budget(search)
+    folds, scale = objective.all_folds(), objective.spreads(as_seen=False)
+    parts = max(min(MINIBATCHES, len(folds) // FEWEST), math.ceil(len(folds) / MOST))
+    races = objective.rolling and min(parts, options.steps) > FINALISTS
+    search.bar.total = len(folds) * (options.steps + 2 + (0 if races else options.starts + 1))
+    if search.caution or objective.rolling:
+        loss = objective.measure_from(search.reference, search.caution)
+        scale = scale.maximum(loss[0].abs().nan_to_num(posinf=0.0))
+    if too_few := objective.rolling and len(folds) < LEAST_WINDOWS:
+        search.remark += f" Fewer than {LEAST_WINDOWS} windows are too little to learn from."
+    if too_few or races or (objective.rolling and not options.steps):
+        search.record(search.reference, loss)
+        if not races:
+            return
+    rate, steps = (options.step_size / parts**0.5, 0) if races else (options.step_size, options.steps)
+    if races:
+        walkers = _race(search, options, parts, rate, scale, reserve)
+    else:
+        walkers = Walkers(search, joined(*_starts(search), *_ladder(search, options.starts)), scale)
+    waited = torch.zeros_like(scale)
+    for step in count():
+        candidates, losses = walkers.move(folds, rate * (1 - min(step, steps) / (steps + 1)))
+        losses = losses.where(waited < options.patience, torch.nan)
+        if step:
+            waited = torch.where(losses[0] < search.lowest().values, 0, waited + 1)
+        search.record(candidates, losses)
+        walkers.keep_best(1)
+        # A race's winner may fail on a window that its last minibatches lacked. It then goes on until it does not.
+        finished = step >= steps and not (races and losses.isinf().all())
+        if finished or (waited >= options.patience).all() or search.time_spent() > 1:
             break
-        raws, latest = {name: walker.raw() for name, walker in walkers.items()}, torch.full_like(lowest, torch.nan)
-        warm_start = part_of(solution, (slice(None), candidates[active], active[solved].nonzero()[:, 0]))
-        tried = {name: raw[:, active] for name, raw in raws.items()}
-        losses, found, solution = _with_gradients(study.subset(active), tried, warm_start)
-        solved, candidates = active.clone(), torch.zeros_like(candidates)
-        latest[active] = losses[0]
-        for name, gradient in found.items():
-            gradients[name][active] = gradient[0]
-        trace = trace.extended(raws, latest[None])
-        tick(trace)
-        waited, lowest = torch.where(latest < lowest, 0, waited + 1), lowest.fmin(latest)
-    return trace
+
+
+def _starts(search: Search) -> list[Values]:
+    """The layer's own values, and the reference if it is another."""
+    own = {each.name: each.start for each in search.objective.learned}
+    same = all(map(torch.equal, own.values(), search.reference.values()))
+    return [own] if same or not search.caution else [own, search.reference]
+
+
+def _ladder(search: Search, rungs: int) -> list[Values]:
+    """The first argument with a range climbs through it, and the others are loose.
+
+    For Linear-CRSO this leads from the plain ball, past where both constraints bind, to the bound alone.
+    """
+    learned = search.objective.learned
+    first = next((each for each in learned if each.span is not None), None)
+    values = [first.along(FELT).lerp(first.loose(), (rung + 0.5) / rungs) for rung in range(rungs)] if first else []
+    return [{each.name: value if each is first else each.loose() for each in learned} for value in values]
+
+
+def _race(search: Search, options: Options, parts: int, rate: float, scale: Tensor, reserve: float) -> Walkers:
+    """The layer's own values race the best rung from each stretch of the ladder. Returns the finalists."""
+    objective, rungs = search.objective, min(RUNGS, max(1, parts // max(1, options.starts)))
+    batches = _minibatches(objective.all_folds(), parts, objective.chained(), objective.seed)
+    began, budget = objective.solves, (options.steps + 1 - FINALISTS) * len(objective.all_folds())
+    walkers = Walkers(search, joined(*_starts(search), *_ladder(search, options.starts * rungs)), scale)
+    _, losses = walkers.move(next(batches), rate)
+    places = torch.arange(len(losses), device=losses.device)
+    walkers.keep(torch.cat([places[:1], places[1::rungs] + losses[1:].view(-1, rungs).argmin(1)])[:, None])
+    for picks in batches:
+        done = max((objective.solves - began) / budget, search.time_spent() / (1 - reserve))
+        walkers.keep_best(FINALISTS if done > 0.5 else len(walkers.alive))
+        if done + len(picks) * len(walkers.alive) / budget > 1:
+            break
+        walkers.move(picks, rate * (1 - done))
+    walkers.keep_best(FINALISTS)
+    return walkers
+
+
+def _minibatches(folds: Tensor, parts: int, consecutive: bool, seed: int) -> Iterator[Tensor]:
+    generator = torch.Generator().manual_seed(seed)
+    while True:
+        order = torch.randperm(parts if consecutive else len(folds), generator=generator, device="cpu")
+        if consecutive:
+            yield from (folds.tensor_split(parts)[place] for place in order.tolist())
+        else:
+            yield from (part.sort().values for part in folds[order.to(folds.device)].tensor_split(parts))
+
+
+def _fit_to_budget(search: Search) -> float:
+    """Keep the latest windows that the time budget pays for, and return the share of it that the finalists need."""
+    objective, folds = search.objective, search.objective.all_folds()
+    if search.seconds == math.inf:
+        return 0.0
+    objective.decide(search.reference, pilot := folds[-LEAST_WINDOWS:])
+    each = search.time_spent() / len(pilot)
+    affordable = max(1, int((1 - search.time_spent()) / each / LEAST_PASSES))
+    if affordable < len(folds):
+        objective.folds = objective.folds.latest(affordable)
+        search.remark = f" The time budget paid for only the latest {affordable} of the {len(folds)} windows."
+    return FINALISTS * min(each * len(folds), 1 / LEAST_PASSES)

@@ -1,28 +1,23 @@
-"""Grid search on the cross-validated loss: the baseline."""
+"""Grid search: the baseline."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, Protocol
+from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._errors import InputError
-from .._problem.component import Values
-from .study import Learned, Trace
+from .learned import Learned
+from .search import Search
 
 POINTS = (7, 4)  # for the first argument that a set lists, and for each other one
+PROBLEMS = 64  # in one batch, about
 
 
-class Judge(Protocol):
-    def learned(self) -> list[Learned]: ...
-
-    def losses(self, raws: Values) -> Tensor: ...
-
-
-def _axis(learned: Learned, given: Any, points: int) -> Tensor:
+def _axis(learned: Learned, given: Any, points: int, bottom: int) -> Tensor:
     """One argument's raw values, (points, P)."""
-    owner, name, start, span = learned
-    if start.ndim > 2:
+    name, _, owner, start, span = learned
+    if owner is None or start.ndim > 2:
         raise InputError(f'A grid cannot search {name}, which has more than one entry. Use method="gradient".')
     if given is not None:
         values = owner._checked(name, given).to(start).flatten()
@@ -31,21 +26,24 @@ def _axis(learned: Learned, given: Any, points: int) -> Tensor:
         return owner._encode(name, values)[:, None].expand(-1, start.shape[1])
     if span is None:
         raise InputError(f"{name} has no default range. Give its values as grid={{{name!r}: [...]}}.")
-    return learned.along_span(torch.linspace(0, 1, points, dtype=start.dtype, device=start.device))
+    return torch.cat([learned.along(bottom + point / (points - 1)) for point in range(points)])
 
 
 @torch.no_grad()
-def search_grid(study: Judge, grid: Mapping[str, Any], tick: Callable[[Trace], None]) -> Trace:
-    learned = sorted(study.learned(), key=lambda each: list(each.owner.domains).index(each.name))
+def search_grid(search: Search, grid: Mapping[str, Any]) -> None:
+    objective, learned, folds = search.objective, search.objective.learned, search.objective.all_folds()
     if unknown := grid.keys() - {each.name for each in learned}:
         raise InputError(f"grid names {min(unknown)!r}, which the layer does not learn.")
-    axes = [_axis(each, grid.get(each.name), POINTS[min(place, 1)]) for place, each in enumerate(learned)]
-    picks = torch.cartesian_prod(*(torch.arange(len(axis), device=axis.device) for axis in axes)).view(-1, len(axes))
-    trace = None
-    for part in picks.split(POINTS[0]):
-        raws = {each.name: axis[pick] for each, axis, pick in zip(learned, axes, part.T, strict=True)}
-        losses = study.losses(raws)
-        trace = Trace(raws, losses) if trace is None else trace.extended(raws, losses)
-        tick(trace)
-    assert trace is not None
-    return trace
+    for bottom in (0, 1):  # if the set is empty somewhere at every setting, the grid goes on above the ranges
+        axes = [_axis(each, grid.get(each.name), POINTS[min(place, 1)], bottom) for place, each in enumerate(learned)]
+        points = torch.cartesian_prod(*(torch.arange(len(axis), device=axis.device) for axis in axes))
+        if search.caution and not bottom:
+            objective.measure_from(search.reference, search.caution)
+        search.bar.total = objective.solves + len(folds) * len(points)
+        for part in points.view(-1, len(axes)).split(max(1, min(POINTS[0], PROBLEMS // len(folds)))):
+            candidates = {each.name: axis[places] for each, axis, places in zip(learned, axes, part.T, strict=True)}
+            search.record(candidates, objective.cautious(candidates, folds))
+            if search.time_spent() > 1:
+                return
+        if grid or search.losses.isfinite().any(0).all():
+            return

@@ -1,4 +1,4 @@
-"""Ways to split N samples into folds."""
+"""Ways to split rows into folds. A fold has rows to fit a decision to, and rows to score that decision on."""
 
 from typing import NamedTuple
 
@@ -15,10 +15,14 @@ HELD_OUT = 0.3  # as in the paper
 class Folds(NamedTuple):
     """The training sets are padded to one length, so that all folds solve in one batch."""
 
-    training: Tensor  # sample indices, (F, T)
+    training: Tensor  # row indices, (F, T)
     present: Tensor  # false on the padding, (F, T)
-    validation: Tensor  # the samples that are validated, (V,)
-    owner: Tensor  # the fold that validates each, (V,)
+    validation: Tensor  # the rows that are scored, (V,)
+    owner: Tensor  # the fold that scores each, (V,)
+
+    def latest(self, count: int) -> "Folds":
+        owner = self.owner - (len(self.training) - count)
+        return Folds(self.training[-count:], self.present[-count:], self.validation[owner >= 0], owner[owner >= 0])
 
 
 def make_folds(split: str, count: int, folds: int, seed: int, device: torch.device) -> Folds:
@@ -37,3 +41,10 @@ def make_folds(split: str, count: int, folds: int, seed: int, device: torch.devi
     padded = pad_sequence(training, batch_first=True, padding_value=-1)
     owner = torch.cat([torch.full_like(block, fold) for fold, block in enumerate(held)])
     return Folds(*(part.to(device) for part in (padded.clamp_min(0), padded >= 0, torch.cat(held), owner)))
+
+
+def rolling_folds(ends: Tensor, window: int, hold: int) -> Folds:
+    """A fold for each of these rows, with the `window` rows before it to fit and the `hold` rows from it to score."""
+    training, scored = (ends[:, None] + torch.arange(-window, hold, device=ends.device)).split([window, hold], 1)
+    owner = torch.arange(len(ends), device=ends.device).repeat_interleave(hold)
+    return Folds(training, torch.ones_like(training, dtype=torch.bool), scored.flatten(), owner)

@@ -34,8 +34,8 @@ def tune(
 ) -> History:
     """Learn the layer's `learn=` arguments in place, and return the history.
 
-    With `window`, it learns from every window of a history and the outcomes that followed it. A learned radius is
-    then relative to each window's spread. Without, it cross-validates within the samples.
+    With `window`, it learns from every window of a history and the outcomes that followed it. Without, it
+    cross-validates within the samples. Every value stays in the layer's own units.
 
     Args:
         layer: with the arguments to tune named in `learn=`.
@@ -54,7 +54,7 @@ def tune(
         validation: `"empirical"`, `"normal"`, `"gini"`, `"auto"`, or a function from out-of-fold decisions (V, D)
             and their samples (V, K) to one number.
         caution: how much evidence a move needs. 0 takes the lowest validation loss, noise and all.
-        steps: at most this many steps of the descent, or passes over a history.
+        steps: at most this many steps of the descent. Each costs a solve for every fold or window.
         step_size: the first one's length, in log units.
         patience: stop after this many without a gain.
         starts: how many starting points to try beside the layer's own values.
@@ -89,7 +89,7 @@ def tune(
     )
     idle = dict.fromkeys(["steps", "step_size", "starts", "patience"] * (method == "grid"), f"method={method!r}")
     idle |= {"folds": "split='holdout'"} if split == "holdout" else {}
-    idle |= dict.fromkeys(["split", "folds", "starts"] * bool(window), "window=")
+    idle |= dict.fromkeys(["split", "folds"] * bool(window), "window=")
     for name, reason in idle.items():
         if getattr(tuner, name) != getattr(Tuner, name):
             warn(f"{name} has no effect with {reason}.")

@@ -2,50 +2,48 @@
 
 import copy
 import math
-import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .._errors import InputError, SolverError
-from .._layers.call import Call
+from .._errors import InputError, SolverError, warn
 from .._layers.layer import RobustDecision
 from .._problem.checks import choice, number, whole_number
 from .._problem.devices import fitting
 from .._types import Method, Numeric, Split
 from .descent import Options, descend
 from .grid import search_grid
-from .history import descend_history, learns_something, make_radius_relative, search_history
+from .learned import find_learned, natural
+from .objective import Objective
+from .rebalancing import rolling_windows
+from .search import Search
 from .splits import SPLITS, make_folds
-from .study import Study, Trace, learned_arguments
 from .validation import Validation, scorer
-from .windows import Windows
 
 # What tuning smooths by if the layer does not. A linear program's exact solution has no gradient.
 SMOOTHING = 1e-3
 # Validation noise is far larger than this, and the digits past it cost the torch back end half of a solve.
 TOLERANCE = 1e-3
-NOTHING_TO_TUNE = 'The layer has nothing to tune. Name its arguments, as in learn=("radius", "gamma").'
 
 
 @dataclass(frozen=True)
 class History:
-    """What `tune` tried, in order: the starting points and then the descent, or the grid.
-
-    Across a history, a candidate is the setting after a pass, and its loss is that on the held-out windows.
+    """The candidates that `tune` judged on all the folds or windows, in order.
 
     Attributes:
         losses: (T,), each candidate's validation loss, with the penalty of `caution`, or inf if a solve failed.
-        parameters: each learned argument's values in natural units, (T, ...).
+        parameters: each learned argument's values in the layer's own units, (T, ...).
         best: the index of the candidate that the layer now holds.
         solves: how many problems were solved.
         split: what "auto" chose.
         validation: likewise.
         summary: what was learned, and on how much evidence, in words.
+        paths: for each start of a descent, the values (steps, ...) that it went through. The winner's comes first.
+        failures: how many of the solves failed.
     """
 
     losses: Tensor
@@ -55,6 +53,8 @@ class History:
     split: str
     validation: str
     summary: str = ""
+    paths: tuple[dict[str, Tensor], ...] = field(default=(), repr=False)
+    failures: int = 0
 
     def __len__(self) -> int:
         return len(self.losses)
@@ -122,14 +122,16 @@ class Tuner:
         **arguments: Numeric | None,
     ) -> History:
         """As the function `tune`."""
-        if self.window:
-            return self._across_history(layer, samples, sample_weights, progress, arguments)
-        call, study = self._study(layer, samples, sample_weights, arguments, separate=False)
-        trace = self._search(study, progress)
-        (history,) = self._histories(call, study, trace, self.split_for(samples))
-        for part in layer.components():
-            for name in part.learn:
-                part._store(name, trace.best_raws()[name][0])
+        search = self._search(self._objective(layer, samples, sample_weights, arguments), progress)
+        (history,) = self._histories(search, "history" if self.window else self.split_for(samples))
+        # This is the only write to the layer, so a tuning that raises has changed nothing.
+        result, originals = (
+            search.best(),
+            dict(zip(search.objective.layer.parameters(), layer.parameters(), strict=True)),
+        )
+        with torch.no_grad():
+            for each in search.objective.learned:
+                originals[each.parameter].copy_(result[each.name][0, 0].to(each.parameter.dtype))
         return history
 
     def each(
@@ -140,8 +142,10 @@ class Tuner:
         **arguments: Numeric | None,
     ) -> list[History]:
         """Tune on each of P sets of samples (P, ..., N, K) by itself, all in one batch. The layer stays as it is."""
-        call, study = self._study(layer, samples, sample_weights, arguments, separate=True)
-        return self._histories(call, study, self._search(study), self.split_for(samples))
+        if self.window:
+            raise InputError("With window=, a Tuner takes one history at a time. Use its method tune.")
+        objective = self._objective(layer, samples, sample_weights, arguments, separate=True)
+        return self._histories(self._search(objective, progress=False), self.split_for(samples))
 
     @torch.no_grad()
     def validation_loss(
@@ -151,27 +155,29 @@ class Tuner:
         sample_weights: Numeric | None = None,
         **arguments: Numeric | None,
     ) -> float:
-        """The cross-validated loss of the layer as it is, without the penalty of `caution`."""
-        return float(self._study(layer, samples, sample_weights, arguments, separate=False)[1].losses({}))
+        """The loss of the layer as it is on all the folds or windows, without the penalty of `caution`."""
+        objective = self._objective(layer, samples, sample_weights, arguments)
+        return float(objective.plain({}, objective.all_folds()))
 
-    def _study(
-        self, layer: RobustDecision, samples: Any, sample_weights: Any, arguments: dict[str, Any], separate: bool
-    ) -> tuple[Call, Study]:
+    def _objective(
+        self, layer: RobustDecision, samples: Any, weights: Any, arguments: dict[str, Any], separate: bool = False
+    ) -> Objective:
         """With `separate`, the first dimension lists sets of samples. Otherwise all are one set."""
+        hold = self.hold or max(1, self.window // 8) if self.window else 0
+        split, score = self.split_for(samples), scorer(self.validation, layer.loss, hold)[1]
         if self.window:
-            raise InputError("With window=, a Tuner can only tune.")
-        call = layer._call(samples, sample_weights, arguments)
-        if len(call.samples) == 0 or (separate and not call.shape):
-            raise InputError(f"{layer._data_name} has no windows to tune on.")
+            call, folds = rolling_windows(layer, samples, weights, arguments, self.window, hold)
+        else:
+            call = layer._call(samples, weights, arguments)
+            if len(call.samples) == 0 or (separate and not call.shape):
+                raise InputError(f"{layer._data_name} has no windows to tune on.")
+            folds = make_folds(split, call.samples.shape[1], self.folds, self.seed, call.samples.device)
         shape = call.shape if separate else (1, *call.shape)
         data, weights = (part.detach().reshape(*shape, *part.shape[1:]) for part in (call.samples, call.weights))
         if call.device != data.device:  # the layer's device has no float64, so a copy of it is tuned beside the data
             arguments = {name: value.cpu() if isinstance(value, Tensor) else value for name, value in arguments.items()}
             layer = copy.deepcopy(layer).to(data.device)
-        folds = make_folds(self.split_for(samples), data.shape[-2], self.folds, self.seed, data.device)
-        return call, Study(
-            layer, data, weights, folds, scorer(self.validation, layer.loss)[1], arguments, columns=call.columns
-        )
+        return Objective(layer, call, data, weights, folds, bool(self.window), score, arguments, seed=self.seed)
 
     def _for_tuning(self, layer: RobustDecision) -> RobustDecision:
         """A layer with the same parameters, and the options that suit a search."""
@@ -181,101 +187,54 @@ class Tuner:
         other.on_failure = "mask"
         return other
 
-    def _across_history(
-        self, layer: RobustDecision, history: Any, weights: Any, progress: bool, arguments: dict[str, Any]
-    ) -> History:
-        assert self.window
-        deadline, (validation, score) = (
-            time.monotonic() + (self.seconds or math.inf),
-            scorer(self.validation, layer.loss),
-        )
-        if not learns_something(layer):
-            raise InputError(NOTHING_TO_TUNE)
-        _is_dated(history)
-        hold = self.hold or max(1, self.window // 8)
-        windows = Windows.of(self._for_tuning(layer), history, weights, self.window, hold, score, arguments)
-        learned_arguments(layer, windows.spreads()[:1], windows.past.shape[1:], arguments)  # which checks them
-        before = copy.deepcopy(layer.state_dict())
-        make_radius_relative(windows)
-        total = self.steps + 1 if self.method == "gradient" else None
-        with tqdm(total=total, desc="Tuning", unit="pass", disable=not progress) as bar:
-
-            def tick(best: float) -> None:
-                bar.set_postfix(best=f"{best:.5g}", refresh=False)
-                bar.update()
-
-            if self.method == "grid":
-                result = search_history(windows, self.grid, deadline, tick)
+    def _search(self, objective: Objective, progress: bool) -> Search:
+        layer = objective.layer = self._for_tuning(objective.layer)
+        spreads = objective.spreads(as_seen=True)
+        shape = self.window or objective.samples.shape[-2], objective.samples.shape[-1]
+        learned = objective.learned = find_learned(layer, spreads, shape, objective.arguments, objective.rolling)
+        # A start in relative units or behind an estimator was chosen for any data. An absolute one may be far off, and
+        # on one window there is too little evidence to leave it.
+        trusted = objective.rolling or layer.estimator is not None or getattr(layer.ambiguity, "relative", False)
+        reference = {each.name: each.start if trusted else each.along(0.5) for each in learned}
+        caution = self.caution * (objective.rolling or any(each.span is not None for each in learned))
+        with tqdm(desc="Tuning", unit="solve", disable=not progress) as bar:
+            search = Search(objective, reference, caution, self.seconds or math.inf, bar)
+            if self.method == "gradient":
+                descend(search, Options(self.steps, self.step_size, self.starts, self.patience))
             else:
-                options = Options(self.steps, self.step_size, self.starts, self.patience)
-                result = descend_history(windows, options, self.caution, self.seed, deadline, tick)
+                search_grid(search, self.grid)
             bar.total = bar.n
-        if not result.losses.isfinite().any():
-            layer.load_state_dict(before)
-            windows.layer.on_failure = "raise"
-            windows.loss(range(len(windows) - 1, len(windows)))
+        if not search.losses.isfinite().any(0).all():
+            layer.on_failure = "raise"
+            objective.decide(reference, objective.all_folds())
             raise SolverError("No candidate had a finite validation loss.")
-        losses = _delivered(result.losses, windows.past.device)
-        return History(losses, result.parameters, result.best, windows.solves, "history", validation, result.summary)
+        if failures := int(objective.failures.sum()):
+            warn(f"{failures} solves failed while tuning. A setting that failed on any fold or window was not taken.")
+        return search
 
-    def _search(self, study: Study, progress: bool = False) -> Trace:
-        if not any(part.learn for part in study.layer.components()):
-            raise InputError(NOTHING_TO_TUNE)
-        study = replace(study, layer=self._for_tuning(study.layer))
-        if self.caution:
-            study = study.cautious(self.caution, self.seed)
-        total = self.steps + 1 if self.method == "gradient" else None
-        with tqdm(total=total, desc="Tuning", unit="step", disable=not progress) as bar:
+    def _histories(self, search: Search, split: str) -> list[History]:
+        objective, validation = search.objective, scorer(self.validation, search.objective.layer.loss)[0]
 
-            def tick(trace: Trace) -> None:
-                if progress:
-                    bar.set_postfix(best=f"{trace.losses.amin():.5g}", refresh=False)
-                    bar.update()
+        def delivered(values: Tensor) -> Tensor:
+            return values.to(fitting(values.dtype, objective.call.device)).to(objective.call.device)
 
-            if self.method == "grid":
-                return search_grid(study, self.grid, tick)
-            trace = descend(study, Options(self.steps, self.step_size, self.starts, self.patience), tick)
-            bar.total = bar.n
-            return trace
+        def arguments(candidates: dict[str, Tensor], *index: Any) -> dict[str, Tensor]:
+            return {name: delivered(each[index]) for name, each in natural(objective.learned, candidates).items()}
 
-    def _histories(self, call: Call, study: Study, trace: Trace, split: str) -> list[History]:
-        if not trace.losses.isfinite().any(0).all():
-            study.with_options(on_failure="raise").losses({name: raw[:1] for name, raw in trace.raws.items()})
-            raise SolverError("No candidate had a finite validation loss.")
-
-        def output(values: Tensor, index: int) -> Tensor:
-            tried = ~trace.losses[:, index].isnan()
-            return _delivered(values[tried, index], call.device)
-
-        problems, natural = len(study.folds.training) * study.weights[0, ..., 0].numel(), study.natural(trace.raws)
-        solves, validation = (
-            (trace.evaluations() + bool(self.caution and any(each.span is not None for each in study.learned())))
-            * problems,
-            scorer(self.validation, study.layer.loss)[0],
-        )
         return [
             History(
-                output(trace.losses, index),
-                {name: output(each, index) for name, each in natural.items()},
-                best,
-                int(solves[index]),
+                delivered(search.losses[tried, index]),
+                arguments(search.tried, tried, index),
+                int(search.lowest().indices[index]),
+                int(search.solves[index]),
                 split,
                 validation,
-                _summary(study, trace, index),
+                search.summary(index),
+                tuple(arguments(path, slice(None)) for path in search.paths_of(index)),
+                int(objective.failures[index]),
             )
-            for index, best in enumerate(trace.best().tolist())
+            for index, tried in enumerate(~search.losses.isnan().T)
         ]
-
-
-def _delivered(values: Tensor, device: torch.device) -> Tensor:
-    return values.to(fitting(values.dtype, device)).to(device)
-
-
-def _summary(study: Study, trace: Trace, index: int) -> str:
-    best, evidence = trace.best_raws(), f"{study.weights[index].numel()} samples"
-    if all(torch.allclose(best[each.name][index], each.middle()[0, index], atol=0.05) for each in study.learned()):
-        return f"On {evidence}, nothing did clearly better than the middle of the ranges, so that is the result."
-    return f"Took the best of {trace.evaluations()[index]} settings, cross-validated on {evidence}."
 
 
 def _is_dated(data: Any) -> bool:

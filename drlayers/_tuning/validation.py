@@ -16,20 +16,21 @@ from .._problem.component import Values
 from .._problem.losses import Loss, TailLoss
 
 VALIDATIONS = ("auto", "empirical", "normal", "gini")
+LEAST_HOLD = 4  # fewer rows say too little of one decision's spread
 
 Score = Callable[[Values, Tensor, Tensor, Tensor], Tensor]
 Validation = str | Callable[[Tensor, Tensor], Tensor]
 
 
-def _deviation(centred: Tensor, weights: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(centred * weights.sqrt(), dim=1)
+def _deviation(centred: Tensor, weights: Tensor, pairs: Tensor | float) -> Tensor:
+    return torch.linalg.vector_norm(centred * weights.sqrt(), dim=-1) / pairs**0.5
 
 
-def _gini_deviation(centred: Tensor, weights: Tensor) -> Tensor:
+def _gini_deviation(centred: Tensor, weights: Tensor, pairs: Tensor | float) -> Tensor:
     """The mean difference between two losses, scaled to equal a normal's deviation. Outliers sway it less."""
-    ordered, order = centred.sort(1)
-    weights = weights.gather(1, order)
-    return math.sqrt(math.pi) * (ordered * weights * (2 * weights.cumsum(1) - weights - 1)).sum(1)
+    ordered, order = centred.sort(-1)
+    weights = weights.gather(-1, order)
+    return math.sqrt(math.pi) * (ordered * weights * (2 * weights.cumsum(-1) - weights - 1)).sum(-1) / pairs
 
 
 def normal_tail(alpha: Tensor) -> Tensor:
@@ -37,8 +38,8 @@ def normal_tail(alpha: Tensor) -> Tensor:
     return torch.exp(-torch.special.ndtri(alpha).square() / 2) / (math.sqrt(2 * math.pi) * alpha)
 
 
-def scorer(validation: Validation, loss: Loss) -> tuple[str, Score]:
-    """The validation loss's name and function."""
+def scorer(validation: Validation, loss: Loss, hold: int = 0) -> tuple[str, Score]:
+    """The validation loss's name and function. Across a history, each decision has `hold` consecutive rows."""
     if callable(validation):
 
         def own(values: Values, decisions: Tensor, samples: Tensor, weights: Tensor) -> Tensor:
@@ -59,10 +60,18 @@ def scorer(validation: Validation, loss: Loss) -> tuple[str, Score]:
     spread = _deviation if name == "normal" else _gini_deviation
 
     def estimate(values: Values, decisions: Tensor, samples: Tensor, weights: Tensor) -> Tensor:
-        (of_mean, of_tail), losses = loss._mix(values), -(decisions * samples).sum(2)
-        mean = (losses * weights).sum(1)
-        return of_mean * mean + of_tail * (
-            mean + normal_tail(values["alpha"]) * spread(losses - mean[:, None], weights)
+        # Pooled rows would count the differences between the decisions' means as risk, so each is measured apart.
+        shape = len(weights), -1, hold if hold >= LEAST_HOLD else weights.shape[1]
+        losses, weights = -(decisions * samples).sum(2).view(shape), weights.view(shape)
+        shares = weights.sum(2)
+        weights = weights / shares[..., None].clamp_min(1e-300)
+        means = (losses * weights).sum(2)
+        # The share of pairs that are two different rows. Without it, few rows would understate the spread.
+        pairs = (1 - weights.square().sum(2)).clamp_min(1e-9) if hold >= LEAST_HOLD else 1.0
+        mean, deviation = (
+            (each * shares).sum(1) for each in (means, spread(losses - means[..., None], weights, pairs))
         )
+        of_mean, of_tail = loss._mix(values)
+        return of_mean * mean + of_tail * (mean + normal_tail(values["alpha"]) * deviation)
 
     return name, estimate

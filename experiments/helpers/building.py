@@ -2,9 +2,11 @@
 
 import inspect
 from collections.abc import Callable
+from importlib.resources import files
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
+from omegaconf import OmegaConf
 from torch import Tensor
 
 import drlayers as dr
@@ -18,6 +20,9 @@ if TYPE_CHECKING:
 
 Config = dict[str, Any]
 Built = TypeVar("Built")
+
+# Correlations of the paper's market. At the first, the best Linear-CRSO needs both its radius and its bound.
+BOTH_MATTER, USUAL = 0.97, 0.7
 
 
 def build(group: str, make: Callable[..., Built], options: Config, *leave_out: str, **more: Any) -> Built:
@@ -35,6 +40,32 @@ def _named(config: Config, group: str, base: type) -> Any:
     """Build the public class that the group names."""
     classes = [name for name in dr.__all__ if isinstance(each := getattr(dr, name), type) and issubclass(each, base)]
     return build(group, getattr(dr, choice(f"{group}.name", config[group]["name"], classes)), config[group])
+
+
+def shipped(config: Config, group: str) -> Config:
+    """The defaults of the group's chosen class, as `--help` displays them. Empty for a class without a file."""
+    paths = (files("drlayers._configs") / group).iterdir() if group != "constraints" else ()
+    choices: Any = (OmegaConf.to_container(OmegaConf.create(path.read_text(encoding="utf-8"))) for path in paths)
+    return next((each for each in choices if each["name"] == config[group]["name"]), {})
+
+
+def learns(config: Config) -> bool:
+    return any(config[group].get("learn") for group in ("ambiguity", "loss", "constraints"))
+
+
+def wants_history(config: Config) -> bool:
+    """Whether this is the main job, and it is to learn across a history if there is one."""
+    if config["experiment"]["name"] != "tune":
+        return False
+    across = choice("experiment.across", config["experiment"].get("across", "history"), ("history", "window"))
+    return across == "history" and learns(config) and config["tuner"].get("split", "auto") == "auto"
+
+
+def with_correlation(config: Config) -> Config:
+    """The config, with a number in place of `data.rho=null`."""
+    if config["data"].get("rho", 0) is not None:
+        return config
+    return config | {"data": config["data"] | {"rho": BOTH_MATTER if wants_history(config) else USUAL}}
 
 
 def layer_of(config: Config, ambiguity: Any = None, **options: Any) -> dr.RobustPortfolio:

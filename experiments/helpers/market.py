@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 import torch
@@ -35,12 +36,14 @@ class Market:
             noise *= np.sqrt((self.degrees - 2) / random.chisquare(self.degrees, (count, 1)))
         return torch.from_numpy(mean + noise)
 
-    def _unit_tail(self, alpha: float) -> float:
+    def unit_tail(self, alpha: float) -> float:
         """The CVaR of a return with mean zero and deviation one."""
+        if alpha == 1:
+            return 0.0
+        if self.degrees is None:
+            return NormalDist().pdf(NormalDist().inv_cdf(alpha)) / alpha
         from scipy import stats  # it is slow to import, and the main job does without it
 
-        if self.degrees is None or alpha == 1:
-            return stats.norm.pdf(stats.norm.ppf(alpha)) / alpha
         edge, degrees = stats.t.ppf(alpha, self.degrees), self.degrees
         return (degrees + edge**2) / (degrees - 1) * stats.t.pdf(edge, degrees) / alpha * math.sqrt(1 - 2 / degrees)
 
@@ -48,7 +51,7 @@ class Market:
         """The mean-CVaR of portfolios (..., K), in closed form."""
         mean, covariance = self.moments()
         deviation = np.sqrt(((weights @ covariance) * weights).sum(-1))
-        return -(1 + c) * weights @ mean + c * self._unit_tail(alpha) * deviation
+        return -(1 + c) * weights @ mean + c * self.unit_tail(alpha) * deviation
 
     def least_loss(self, c: float, alpha: float) -> float:
         """The true loss of the best long-only portfolio."""

@@ -1,0 +1,88 @@
+"""What tuning learns, and where it looks.
+
+A *candidate* gives each learned parameter a raw value. Candidates come in batches of shape (C, P, ...), where P counts
+the sets of data that are tuned separately.
+"""
+
+from collections.abc import Container
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._errors import InputError
+from .._layers.layer import RobustDecision
+from .._problem.component import Component, Values
+from .._problem.devices import precise
+from .._problem.estimator import Estimator
+
+# How far past the top of its range a constraint is taken to be loose, in raw units.
+LOOSE = 2.0
+FELT = 0.25  # the share of its range from which an argument surely matters
+
+
+class Learned(NamedTuple):
+    name: str
+    parameter: nn.Parameter
+    owner: Component | None  # None for a weight of a user's own estimator
+    start: Tensor  # (1, P, ...)
+    span: Tensor | None  # the raw ends of its range, (2, P)
+
+    def along(self, share: float) -> Tensor:
+        """A point between the bottom of the range (0) and its top (1). Without a range it is the start."""
+        return self.start if self.span is None else self.span[:1].lerp(self.span[1:], share)
+
+    def loose(self) -> Tensor:
+        return self.start if self.span is None else self.span[1:] + LOOSE
+
+    def stride(self) -> float:
+        """The size of a large step in each entry. Many entries that step together go farther than one."""
+        if self.owner is None:
+            return 0.3 * max(0.1, float(self.start.square().mean().sqrt()))
+        return self.parameter.numel() ** -0.25
+
+
+def own_estimator(layer: RobustDecision) -> nn.Module | None:
+    """The estimator, if it is a module that cannot take its arguments with a call."""
+    built_in = isinstance(layer.estimator, Estimator) and type(layer.estimator).forward is Estimator.forward
+    return None if built_in else layer.estimator
+
+
+def find_learned(
+    layer: RobustDecision, spreads: Tensor, shape: tuple[int, int], passed: Container[str], modules: bool
+) -> list[Learned]:
+    """For P sets of data with these spreads and windows of this shape. `modules` adds an own estimator's weights."""
+    ranges, found = [layer.ambiguity.ranges(spread, *shape) for spread in spreads.tolist()], []
+
+    def add(name: str, parameter: nn.Parameter, owner: Component | None) -> None:
+        raw, span = precise(parameter.detach()).to(spreads.device, copy=True), None
+        if owner and name in ranges[0]:
+            span = owner._encode(name, raw.new_tensor([each[name] for each in ranges]).T)
+        if parameter.requires_grad:
+            found.append(Learned(name, parameter, owner, raw.expand(1, len(spreads), *raw.shape), span))
+
+    for owner in layer.components():
+        for name in filter(owner.learn.__contains__, owner.domains):
+            if getattr(owner, f"raw_{name}").ndim > len(owner.domains[name].axes) or name in passed:
+                raise InputError(f"tune learns one {name} for all windows, so it may be neither batched nor passed.")
+            add(name, getattr(owner, f"raw_{name}"), owner)
+    if modules and (module := own_estimator(layer)) is not None and not isinstance(module, Component):
+        for name, parameter in module.named_parameters(prefix="estimator"):
+            add(name, parameter, None)
+    if not found:
+        raise InputError('The layer has nothing to tune. Name its arguments, as in learn=("radius", "gamma").')
+    return found
+
+
+def natural(learned: list[Learned], candidates: Values) -> Values:
+    """The layer's learned arguments in their own units."""
+    return {each.name: each.owner._decode(each.name, candidates[each.name]) for each in learned if each.owner}
+
+
+def joined(*batches: Values) -> Values:
+    return {name: torch.cat([batch[name].detach() for batch in batches]) for name in batches[0]}
+
+
+def picked(candidates: Values, places: Tensor) -> Values:
+    """The candidates at these places (C, P), which may differ from set to set."""
+    return {name: raw[places, torch.arange(raw.shape[1], device=raw.device)] for name, raw in candidates.items()}

@@ -1,0 +1,185 @@
+"""The loss of candidates on rows that their decisions have not seen."""
+
+import copy
+import math
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._layers.call import Call
+from .._layers.gathering import gathered
+from .._layers.layer import RobustDecision
+from .._problem.component import Values
+from .._problem.labels import Argument, Axis
+from .._problem.units import in_metric, spread_of
+from .._solution import Status
+from .learned import Learned, natural, own_estimator
+from .rebalancing import rebalance, trades
+from .splits import Folds
+from .validation import LEAST_HOLD, Score
+
+RESAMPLES = 50
+# To learn d numbers from n scored rows, a caution of one asks for √(ROWS · d/n) standard errors. With few rows for each
+# number, a true gain is small beside the noise, so a candidate that stands out has far more likely been lucky.
+ROWS = 400
+ROUNDING = 1e-6
+CONTROL = True
+
+
+@dataclass
+class Objective:
+    """It never changes the layer. Its methods take `picks`, the rising indices of some of the folds."""
+
+    layer: RobustDecision
+    call: Call  # of the layer on all the rows
+    samples: Tensor  # (P, ..., N, K). The dimensions between are windows that share one setting.
+    weights: Tensor  # (P, ..., N)
+    folds: Folds
+    rolling: bool  # the folds are the windows of a history
+    score: Score
+    arguments: dict[str, Any]
+    learned: list[Learned] = field(default_factory=list)
+    solves: int = 0  # for each set
+    failures: Any = 0  # (P,)
+    errors: float = 0.0  # how many standard errors caution asks for, on one scored row
+    reference: Tensor | None = None  # the decisions that caution measures from, (F, 1, P, ..., D)
+    seed: int = 0
+
+    def all_folds(self) -> Tensor:
+        return torch.arange(len(self.folds.training), device=self.samples.device)
+
+    def chained(self) -> bool:
+        return self.rolling and trades(self.call.values)
+
+    def labelled(self, samples: Tensor) -> Argument:
+        labels: tuple[Axis, ...] = () if self.call.columns is None else (self.call.columns,)
+        return Argument(samples, labels, placed=True)
+
+    def windows(self, picks: Tensor) -> tuple[Tensor, Tensor]:
+        """The rows to fit (F, 1, P, ..., T, K), and their weights."""
+        rows = self.folds.training[picks]
+        weights = self.weights[..., rows] * self.folds.present[picks]
+        return self.samples[..., rows, :].movedim(-3, 0)[:, None], weights.movedim(-2, 0)[:, None]
+
+    @torch.no_grad()
+    def spreads(self, as_seen: bool) -> Tensor:
+        """The mean spread of each set's windows, (P,). `as_seen` measures it in the ambiguity set's metric."""
+        samples, weights = self.samples[None, None], self.weights[None, None]
+        if self.rolling:
+            samples, weights = self.windows(self.all_folds())
+        call = self.layer._call(self.labelled(samples.nan_to_num(0.0)), weights, self.arguments)
+        metric = self.layer.ambiguity._metric(call.values) if as_seen else None
+        spreads = spread_of(in_metric(call.samples, metric), call.weights).view(call.shape)
+        return spreads.movedim(2, 0).flatten(1).mean(1)
+
+    def decide(self, candidates: Values, picks: Tensor) -> tuple[Tensor, Tensor]:
+        """The decisions (F, C, P, ..., D), and whether each candidate solved all its problems, (C, P)."""
+        layer, module, values = self.layer, own_estimator(self.layer), natural(self.learned, candidates)
+        if module is not None:
+            if (count := max(map(len, candidates.values()), default=1)) > 1:  # a module takes one set of weights
+                singles = ({name: raw[[place]] for name, raw in candidates.items()} for place in range(count))
+                decisions, solved = zip(*(self.decide(each, picks) for each in singles), strict=True)
+                return torch.cat(decisions, 1), torch.cat(solved)
+            layer = self._with_estimator(module, candidates)
+        arguments, between = dict(self.arguments), [1] * (self.samples.ndim - 3)
+        for name, _, owner, _, _ in self.learned:
+            if owner is not None and owner is not module:
+                value = values[name]
+                if owner.domains[name].axes and value.ndim == 2:  # one number that stands for every entry
+                    value = value[..., None]
+                value = value.reshape(*value.shape[:2], *between, *value.shape[2:])
+                arguments[name] = Argument(value, owner._labels.get(name, ()))
+        samples, weights = self.windows(picks)
+        if self.rolling:
+            decision, status = rebalance(layer, self.labelled(samples), weights, arguments)
+        else:
+            solution = layer.solve(self.labelled(samples), weights, **arguments)
+            decision, status = solution.decision, solution.status
+        failed = (status != Status.SOLVED).movedim(0, 2).flatten(2).sum(2)
+        self.solves, self.failures = self.solves + status[:, :, 0].numel(), self.failures + failed.sum(0)
+        return decision, failed == 0
+
+    def _with_estimator(self, module: nn.Module, candidate: Values) -> RobustDecision:
+        """The layer with this candidate's weights in its estimator, which gets samples of the user's type."""
+        raws = {each.parameter: candidate[each.name][0, 0] for each in self.learned}
+        state = {name: raws[each].to(each) for name, each in module.named_parameters() if each in raws}
+        state |= {name: each.clone() for name, each in module.named_buffers()}  # a forward pass may write to these
+        layer, estimate = copy.copy(self.layer), partial(torch.func.functional_call, module, state)
+        typed: Any = lambda *given: estimate(tuple(part.to(self.call.dtype) for part in given))  # noqa: E731
+        layer._modules = layer._modules | {"estimator": typed}
+        return layer
+
+    @torch.no_grad()
+    def measure_from(self, reference: Values, caution: float) -> Tensor:
+        """Make `cautious` ask for evidence against this candidate, and return its own loss, (1, P)."""
+        decisions, solved = self.decide(reference, self.all_folds())
+        if caution and solved.any():
+            count, numbers = len(self.folds.owner), sum(each.parameter.numel() for each in self.learned)
+            self.errors = caution * (ROWS * numbers / self.weights[0, ..., 0].numel()) ** 0.5 / count
+            self.reference = decisions
+        return self._losses(decisions, solved, self.all_folds())
+
+    def plain(self, candidates: Values, picks: Tensor) -> Tensor:
+        """Each candidate's loss (C, P). It is infinite where a solve failed, so that a failure is never a gain."""
+        return self._losses(*self.decide(candidates, picks), picks)
+
+    def cautious(self, candidates: Values, picks: Tensor) -> Tensor:
+        """The loss, plus some standard errors of its difference from the reference's.
+
+        On few rows the loss's lowest point is mostly noise. The noise in a difference grows with the distance from
+        the reference, and shrinks with more rows.
+        """
+        decisions, solved = self.decide(candidates, picks)
+        losses = self._losses(decisions, solved, picks)
+        if self.reference is None:
+            return losses
+        draws = self._draws(picks).to(picks.device)
+        base = self._scores(self.reference[picks], picks, draws)
+        differences = torch.stack([self._scores(each, picks, draws) - base for each in decisions.split(1, 1)])
+        noise = (differences - differences.mean(1, keepdim=True)).nan_to_num(0.0, 0.0, 0.0).norm(dim=1)
+        # At the reference itself the noise is rounding, and its gradient would point anywhere.
+        noise = noise.where(noise > ROUNDING * base.std(0, correction=0), 0.0)
+        return losses + self.errors * (draws.shape[1] / max(1, len(draws) - 1)) ** 0.5 * noise
+
+    def _draws(self, picks: Tensor) -> Tensor:
+        """Sets of the scored rows whose scores scatter as the loss does: resamples, or stretches of a history."""
+        count = len(self.folds.owner)
+        if not self.rolling:
+            return torch.randint(
+                count, (RESAMPLES, count), generator=torch.Generator().manual_seed(self.seed), device="cpu"
+            )
+        hold = count // len(self.folds.training)
+        windows = min(len(picks), max(len(picks) // RESAMPLES, math.ceil(LEAST_HOLD / hold)))
+        return torch.arange(len(picks) % windows * hold, len(picks) * hold, device="cpu").view(-1, windows * hold)
+
+    def _losses(self, decisions: Tensor, solved: Tensor, picks: Tensor) -> Tensor:
+        losses, folds = self._scores(decisions, picks), self.all_folds()
+        if len(picks) < len(folds) and CONTROL:
+            # Most of a minibatch's noise is its rows' luck. Its mean decision can be scored on every row without a
+            # solve, and so shows how lucky they were.
+            mean = decisions.mean(0, keepdim=True).expand(len(folds), *decisions.shape[1:])
+            losses = losses + self._scores(mean, folds) - self._scores(mean[picks], picks)
+        if self.rolling and "cost" in self.call.values and len(picks) > 1:
+            losses = losses + (self.call.values["cost"][0].detach() * decisions.diff(dim=0).abs()).sum(-1).mean(0)
+        return losses.where(solved & ~losses.isnan(), torch.inf)
+
+    def _scores(self, decisions: Tensor, picks: Tensor, draws: Tensor | None = None) -> Tensor:
+        """Of each candidate on the folds' pooled rows, or of one candidate on each of the `draws`."""
+        scored = torch.isin(self.folds.owner, picks)
+        rows, places = self.folds.validation[scored], torch.searchsorted(picks, self.folds.owner[scored])
+        # An asset that stops trading is sold at its last price.
+        samples, weights = self.samples[..., rows, :].nan_to_num(0.0), self.weights[..., rows]
+        decisions = decisions[places].movedim(0, -2)
+        if draws is not None:
+            decisions, samples = (part[..., draws, :].movedim(-3, 0) for part in (decisions[0], samples))
+            weights = weights[..., draws].movedim(-2, 0) + 1e-300  # a resample may draw only absent samples
+        # The loss's own arguments stay as they were at the start. Learned ones could otherwise lower the yardstick.
+        own = {name: value for name, value in self.arguments.items() if name in self.layer.loss.domains}
+        with torch.no_grad():
+            repeated = self.labelled(samples.expand(*decisions.shape[:-1], -1))
+            call = Call.of("samples", repeated, weights, *gathered([self.layer.loss], own))
+        scores = self.score(call.values, decisions.flatten(0, -3), call.samples, call.weights)
+        return scores.view(*decisions.shape[:2], -1).mean(2)

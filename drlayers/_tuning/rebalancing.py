@@ -1,0 +1,98 @@
+"""Deciding window after window, while assets enter and leave and trades may be limited or charged."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._errors import InputError, warn
+from .._layers.call import Call
+from .._layers.layer import RobustDecision
+from .._problem.component import Values
+from .._problem.labels import Argument
+from .._solution import Status
+from .splits import Folds, rolling_folds
+
+
+def trades(values: Values) -> bool:
+    """Whether a decision depends on the one before it."""
+    return "cost" in values or "turnover" in values
+
+
+def listed_in(windows: Tensor, weights: Tensor) -> Tensor:
+    """The assets with a value in each row that counts, (..., K)."""
+    return (windows.isfinite() | (weights[..., None] == 0)).all(-2)
+
+
+def rebalance(
+    layer: RobustDecision, windows: Argument, weights: Tensor, arguments: dict[str, Any]
+) -> tuple[Tensor, Tensor]:
+    """The decisions (F, ..., D) and their statuses, for consecutive windows (F, ..., N, K)."""
+
+    def at(index: int | slice, samples: Tensor = windows.tensor) -> tuple[Argument, Tensor]:
+        return Argument(samples[index], windows.labels, placed=True), weights[index]
+
+    call = layer._call(*at(0, windows.tensor.nan_to_num(0.0)), arguments)
+    given = {name: value.reshape((*call.shape, *value.shape[1:])) for name, value in call.values.items()}
+    listed, decisions, statuses = listed_in(windows.tensor, weights), [], []
+    held = given.get("previous")
+    for index in range(len(listed)) if trades(given) else [slice(None)]:
+        changes: dict[str, Any] = {}
+        if not listed[index].all():
+            ends = {"lower": -torch.inf, "upper": torch.inf}
+            changes |= {name: torch.where(listed[index], given.get(name, end), 0.0) for name, end in ends.items()}
+        if trades(given):
+            changes |= {"cost": None, "turnover": None} if held is None else {"previous": held}
+            if held is not None and "turnover" in given and not listed[index].all():
+                # Selling a delisted asset and reinvesting the money is forced, so the limit does not count it.
+                changes["turnover"] = given["turnover"] + 2 * held.masked_fill(listed[index], 0.0).abs().sum(-1)
+        solution = layer.solve(*at(index), **arguments | changes)
+        decision = solution.decision.detach()
+        held = decision if held is None else decision.where(solution.converged[..., None], held)
+        decisions.append(solution.decision)
+        statuses.append(solution.status)
+    return (torch.stack(decisions), torch.stack(statuses)) if trades(given) else (decisions[0], statuses[0])
+
+
+@torch.no_grad()
+def rolling_windows(
+    layer: RobustDecision, history: Any, row_weights: Any, arguments: dict[str, Any], window: int, hold: int
+) -> tuple[Call, Folds]:
+    """The checked call on a whole history, with NaN in its gaps, and the windows in which there is a decision."""
+    name, given = layer._data_name, Argument.of(layer._data_name, history)
+    if given.tensor.ndim != 2 or len(given.tensor) < window + hold:
+        raise InputError(
+            f"With window={window} and hold={hold}, {name} must be one history (T, K) of at least "
+            f"{window + hold} rows, but has shape {tuple(given.tensor.shape)}."
+        )
+    gaps = given.tensor.isnan() & layer.loss.portfolio
+    call = layer._call(replace(given, tensor=given.tensor.masked_fill(gaps, 0.0)), row_weights, arguments)
+    if call.shape:
+        raise InputError("tune learns one setting for a history, so no argument may be batched.")
+    rows, weights = call.samples[0].masked_fill(gaps.to(call.samples.device), torch.nan), call.weights[0]
+    ends = torch.arange(window + (len(rows) - window) % hold, len(rows), hold, device=rows.device)
+    past, _, future, _ = rolling_folds(ends, window, hold)
+    usable = listed_in(rows[past], weights[past]).any(1) & weights[past].any(1) & weights[future].view(-1, hold).any(1)
+    if not usable.any():
+        raise InputError(f"No asset has a value in each of {window} consecutive rows. Shorten the window.")
+    ends, past = ends[usable], past[usable]
+    if gaps.any():
+        windows = Argument(rows[past].to(call.dtype).to(call.device), given.labels[-1:], placed=True)
+        ends = ends[_feasible(layer, windows, weights[past].to(windows.tensor), arguments).to(ends.device)]
+    return call._replace(samples=rows[None]), rolling_folds(ends, window, hold)
+
+
+def _feasible(layer: RobustDecision, windows: Argument, weights: Tensor, arguments: dict[str, Any]) -> Tensor:
+    """With few assets listed, the constraints may allow no portfolio at all. That is no candidate's failure."""
+    nominal, names = layer._nominal(), {*layer.loss.domains, *layer.constraints.domains}
+    nominal.on_failure = "mask"
+    own = {name: value for name, value in arguments.items() if name in names} | {"cost": None, "turnover": None}
+    infeasible = rebalance(nominal, windows, weights, own)[1] == Status.INFEASIBLE
+    if infeasible.all():  # which the search reports with the solver's own error
+        return infeasible
+    if count := int(infeasible.sum()):
+        warn(
+            f"Tuning leaves out {count} of {len(weights)} windows, where too few assets are listed for the constraints."
+        )
+    return ~infeasible

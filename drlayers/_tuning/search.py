@@ -1,0 +1,68 @@
+"""What the descent and the grid share: their clock, and the record of what they tried."""
+
+import time
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from .._problem.component import Values
+from .learned import joined, picked
+from .objective import Objective
+
+
+@dataclass
+class Search:
+    objective: Objective
+    reference: Values  # the candidate that caution measures from
+    caution: float
+    seconds: float
+    bar: tqdm
+    began: float = field(default_factory=time.monotonic)
+    tried: Values = field(default_factory=dict)  # each (T, P, ...)
+    losses: Tensor = field(init=False)  # (T, P). NaN where a set had stopped, and inf where a solve failed.
+    solves: Tensor = field(init=False)  # until each set stopped, (P,)
+    moves: list[tuple[Tensor, Values]] = field(default_factory=list)  # a descent's walkers (C, P), and where they stood
+    remark: str = ""
+
+    def time_spent(self) -> float:
+        """As a share of the budget."""
+        return (time.monotonic() - self.began) / self.seconds
+
+    def record(self, candidates: Values, losses: Tensor) -> None:
+        losses, spent = losses.detach(), torch.full_like(losses[0], self.objective.solves)
+        if self.tried:
+            self.solves = spent.where(~losses[0].isnan(), self.solves)
+            self.tried, self.losses = joined(self.tried, candidates), torch.cat([self.losses, losses])
+        else:
+            self.solves, self.tried, self.losses = spent, joined(candidates), losses
+        self.show_progress()
+
+    def show_progress(self) -> None:
+        self.bar.update(self.objective.solves - self.bar.n)
+
+    def lowest(self) -> torch.return_types.min:
+        return self.losses.nan_to_num(torch.inf, torch.inf).min(0)
+
+    def paths_of(self, index: int) -> list[Values]:
+        """Where each walker of one set went. The one that reached the result comes first."""
+        if not self.moves:
+            return []
+        walkers, places = torch.cat([who[:, index] for who, _ in self.moves]), joined(*(at for _, at in self.moves))
+        paths = [{name: raw[walkers == each, index] for name, raw in places.items()} for each in walkers.unique()]
+        name, result = next(iter(self.best().items()))
+        return sorted(paths, key=lambda path: not any(map(result[0, index].equal, path[name])))
+
+    def best(self) -> Values:
+        return picked(self.tried, self.lowest().indices[None])
+
+    def summary(self, index: int) -> str:
+        objective, best = self.objective, self.best()
+        count = len(objective.folds.training) if objective.rolling else objective.weights[index].numel()
+        evidence = f"{count} {'window' if objective.rolling else 'sample'}{'s' * (count != 1)}"
+        if not all(best[name][0, index].allclose(raw[0, index], atol=0.05) for name, raw in self.reference.items()):
+            return f"{'Learned across' if objective.rolling else 'Cross-validated on'} {evidence}.{self.remark}"
+        own = all(each.start.equal(self.reference[each.name]) for each in objective.learned)
+        reference = "the starting values, so they stay" if own else "the middle of the ranges, so that is the result"
+        return f"On {evidence}, nothing did clearly better than {reference}.{self.remark}"
