@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from drlayers._experiments import paper
+from drlayers._experiments import best_fixed, paper
 from drlayers._experiments.helpers.benchmarking import timing, turns
 from drlayers._experiments.helpers.market import Market
 from drlayers._experiments.helpers.reports import files
@@ -16,6 +16,7 @@ from drlayers._experiments.helpers.trading import trade
 
 SMALL = "data.assets=3", "data.samples=12", "tuner.folds=2"
 QUICK = *SMALL, "tuner.steps=1"
+SHORT = "experiment.windows=6", "experiment.fresh=4", "experiment.hold=12"
 
 
 def prices(path, names, count=40, seed=0):
@@ -36,13 +37,54 @@ def prices(path, names, count=40, seed=0):
     ],
 )
 def test_the_main_job(choices, command, tmp_path, capsys):
-    result = command(*QUICK, *choices.split(), "constraints.upper=0.5")
+    result = command(*QUICK, *SHORT, *choices.split(), "constraints.upper=0.5")
     assert sum(result["weights"].values()) == pytest.approx(1)
     assert max(result["weights"].values()) <= 0.5
     assert result["worst_case_loss"] >= result["nominal_loss"] - 1e-6
     assert result["backend"] == ("cvxpylayers" if "backend" in choices else "torch")
     assert (tmp_path / "out/descent.png").read_bytes().startswith(b"\x89PNG")
     assert "Equal weights" in capsys.readouterr().out
+
+
+def test_the_default_job_learns_both_numbers_and_beats_its_rivals(command, capsys):
+    result = command()
+    regret, start, end = result["regret"], result["start"], result["parameters"]
+    assert (start["radius"], start["gamma"]) == pytest.approx((0.01, 1.2))
+    assert end["gamma"] > 10
+    assert result["binding"]["radius"]
+    assert result["binding"]["gamma"]
+    assert regret.pop("tuned") < 0.015 < min(regret.values())
+    assert regret.keys() == {"untuned", "grid", "ball", "moment", "equal_weights", "sample_average"}
+    assert regret["equal_weights"] == pytest.approx(
+        Market(0.97).true_loss(np.full(10, 0.1), 10, 0.2) - Market(0.97).least_loss(10, 0.2), abs=1e-6
+    )
+    assert result["history"]["solves"] <= 1100 < result["solves"]["grid"]
+    assert "both constraints matter" in capsys.readouterr().out
+
+
+def test_typing_a_displayed_default_changes_nothing(command):
+    prices("prices.csv", list("ABC"), 120)
+    arguments = "data=file", "data.path=prices.csv", "data.window=20", "experiment.hold=8", "tuner.steps=1"
+    plain, typed = command(*arguments), command(*arguments, "ambiguity.gamma=1.2", folder="typed")
+    assert all(plain[key] == typed[key] for key in ("weights", "parameters", "notes"))
+
+
+def test_the_best_fixed_parameters_are_chosen_on_other_windows(command):
+    assert best_fixed._at_the_best(np.array([[0.0, 0, 5, 5], [1, 1, 2, 2]])).tolist() == [1, 1, 5, 5]
+    sizes = "experiment.rhos=[0.97]", "experiment.repetitions=20", "experiment.histories=2", "experiment.windows=6"
+    found = command("experiment=best_fixed", *sizes)["regrets"]["0.97"]
+    assert np.mean(found["linear_crso"]) < 0.6 * min(np.mean(found[parent]) for parent in ("wasserstein", "moment"))
+    assert found["both_bind"] > 0.9
+
+
+def test_the_searches_get_the_descent_s_solves(command, tmp_path):
+    pytest.importorskip("optuna")
+    sizes = "experiment.histories=2", "experiment.windows=12", "experiment.passes=[5]", "experiment.fresh=4"
+    found = command("experiment=search", "experiment.rhos=[0.7]", *sizes, *SMALL)["regrets"]["0.7"]
+    for methods in found.values():
+        assert all(np.all(np.array(each["solves"]) >= methods["gradient"]["solves"]) for each in methods.values())
+        assert methods["tpe"]["start"] == methods["gradient"]["start"]
+    assert (tmp_path / "out/search.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_a_user_s_file_and_names(command, tmp_path, capsys):

@@ -7,16 +7,18 @@ ladder of starts is screened first. Across a long history, the best few then rac
 import math
 from collections.abc import Iterator
 from itertools import count
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._problem.component import Values
-from .learned import FELT, joined
+from .._errors import InputError
+from .learned import FELT, joined, picked
+from .rebalancing import trades
 from .search import Search
-from .walkers import Walkers
 
+BETAS, FADE = (0.5, 0.7), 0.8  # a descent has a few dozen updates, so Adam and the ranking must soon forget
+# An argument is on a plateau if multiplying it by e would change the loss by less than this share of its scale.
+FLAT = 1e-4
 MINIBATCHES, FEWEST, MOST = 12, 4, 32  # how many a pass has, unless one would then have fewer or more windows
 RUNGS = 4  # a race screens this many points for each of its starts
 FINALISTS = 2  # they run its second half, and are then judged on all the windows
@@ -24,105 +26,131 @@ LEAST_WINDOWS = 6
 LEAST_PASSES = 6  # a time budget must pay for this many, or the oldest windows are left out
 
 
-class Options(NamedTuple):
-    steps: int
-    step_size: float
-    starts: int
-    patience: int
+class Walkers:
+    """Candidates that descend side by side, from the layer's own values, the reference and a ladder.
+
+    On the ladder, the first argument with a range climbs through it and the others are loose. For Linear-CRSO that
+    leads from the plain ball, past where both constraints bind, to the bound alone.
+    """
+
+    def __init__(self, search: Search, rungs: int, scale: Tensor) -> None:
+        learned, self.search, self.scale = search.objective.learned, search, scale
+        starts = [{each.name: each.start for each in learned}]
+        if search.caution and not all(map(torch.equal, starts[0].values(), search.reference.values())):
+            starts.append(search.reference)
+        for first in [each for each in learned if each.span is not None][:1]:
+            ladder = (first.along(FELT).lerp(first.loose(), (rung + 0.5) / rungs) for rung in range(rungs))
+            starts += [{each.name: each.loose() for each in learned} | {first.name: value} for value in ladder]
+        self.positions = joined(*starts)
+        self.optimiser = torch.optim.Adam([{"params": raw} for raw in self.positions.values()], 1, BETAS, FLAT / 1000)
+        self.alive = torch.arange(len(starts), device=scale.device)[:, None].expand(-1, len(scale))  # (C, P)
+        self.recent = scale.new_zeros(self.alive.shape)  # a fading sum of each one's losses
+
+    def keep(self, places: Tensor | int) -> None:
+        """The walkers at these places, or this many of the best."""
+        places = self.recent.argsort(dim=0, stable=True)[:places] if isinstance(places, int) else places
+        self.alive, self.recent = self.alive.gather(0, places), self.recent.gather(0, places)
+
+    def move(self, picks: Tensor, rate: float) -> Tensor:
+        """Update every walker on these folds, and return the losses that they had."""
+        with torch.enable_grad():
+            candidates = {name: raw.requires_grad_() for name, raw in picked(self.positions, self.alive).items()}
+            losses = self.search.objective(candidates, picks)
+            if not losses.requires_grad:
+                raise InputError("The validation loss has no gradient in the learned arguments.")
+            total = (losses.where(losses.isfinite(), 0.0) / self.scale).sum()
+            gradients = torch.autograd.grad(total, list(candidates.values()), materialize_grads=True)
+        self.search.moves.append((self.alive, candidates))
+        places = self.alive, torch.arange(len(self.scale), device=self.scale.device)
+        for each, slope, group in zip(
+            self.search.objective.learned, gradients, self.optimiser.param_groups, strict=True
+        ):
+            raw, at, slope = self.positions[each.name], candidates[each.name], slope.nan_to_num(0.0, 0.0, 0.0)
+            if each.span is not None:
+                # A slack constraint tightens, and one too tight to matter loosens. Adam makes full steps of this pull.
+                flat = slope.abs() < FLAT
+                at = raw[places] = at.clamp(each.span[0], each.loose()).where(flat, at)
+                slope = (FLAT * (at - each.along(FELT)).sign()).where(flat, slope)
+            # What fails is most often a set so tight that it is empty.
+            slope = (at - each.loose()).sign().where(losses.isinf().view(*losses.shape, *[1] * (at.ndim - 2)), slope)
+            raw.grad, group["lr"] = torch.zeros_like(raw).index_put(places, slope), rate * each.stride()
+        self.optimiser.step()
+        worst = (
+            self.recent.nan_to_num(posinf=-torch.inf).amax(0).nan_to_num(neginf=0.0)
+        )  # where one that failed resumes
+        self.recent = FADE * self.recent.where(self.recent.isfinite(), worst) + losses
+        return losses.detach()
 
 
 @torch.no_grad()
-def descend(search: Search, options: Options) -> None:
+def descend(search: Search) -> None:
     """A step costs as many solves as there are folds."""
-    objective, reserve = search.objective, _fit_to_budget(search)
+    objective, options, reserve = search.objective, search.options, _fit_to_budget(search)
     folds, scale = objective.all_folds(), objective.spreads(as_seen=False)
     parts = max(min(MINIBATCHES, len(folds) // FEWEST), math.ceil(len(folds) / MOST))
     races = objective.rolling and min(parts, options.steps) > FINALISTS
-    search.bar.total = len(folds) * (options.steps + 2 + (0 if races else options.starts + 1))
+    objective.bar.total = len(folds) * (options.steps + 2 + (0 if races else options.starts + 1))
     if search.caution or objective.rolling:
         loss = objective.measure_from(search.reference, search.caution)
         scale = scale.maximum(loss[0].abs().nan_to_num(posinf=0.0))
-    if too_few := objective.rolling and len(folds) < LEAST_WINDOWS:
-        search.remark += f" Fewer than {LEAST_WINDOWS} windows are too little to learn from."
-    if too_few or races or (objective.rolling and not options.steps):
-        search.record(search.reference, loss)
-        if not races:
-            return
+    if objective.rolling and (len(folds) < LEAST_WINDOWS or not options.steps):
+        search.remark += f" Fewer than {LEAST_WINDOWS} windows are too little to learn from." * bool(options.steps)
+        return search.record(search.reference, loss)
     rate, steps = (options.step_size / parts**0.5, 0) if races else (options.step_size, options.steps)
     if races:
-        walkers = _race(search, options, parts, rate, scale, reserve)
-    else:
-        walkers = Walkers(search, joined(*_starts(search), *_ladder(search, options.starts)), scale)
+        search.record(search.reference, loss)
+    walkers = _race(search, parts, rate, scale, reserve) if races else Walkers(search, options.starts, scale)
     waited = torch.zeros_like(scale)
     for step in count():
-        candidates, losses = walkers.move(folds, rate * (1 - min(step, steps) / (steps + 1)))
+        losses = walkers.move(folds, rate * (1 - min(step, steps) / (steps + 1)))
         losses = losses.where(waited < options.patience, torch.nan)
-        if step:
-            waited = torch.where(losses[0] < search.lowest().values, 0, waited + 1)
-        search.record(candidates, losses)
-        walkers.keep_best(1)
+        waited = torch.where(losses[0] < search.lowest().values, 0, waited + 1) if step else waited
+        search.record(search.moves[-1][1], losses)
+        walkers.keep(1)
         # A race's winner may fail on a window that its last minibatches lacked. It then goes on until it does not.
         finished = step >= steps and not (races and losses.isinf().all())
         if finished or (waited >= options.patience).all() or search.time_spent() > 1:
             break
 
 
-def _starts(search: Search) -> list[Values]:
-    """The layer's own values, and the reference if it is another."""
-    own = {each.name: each.start for each in search.objective.learned}
-    same = all(map(torch.equal, own.values(), search.reference.values()))
-    return [own] if same or not search.caution else [own, search.reference]
-
-
-def _ladder(search: Search, rungs: int) -> list[Values]:
-    """The first argument with a range climbs through it, and the others are loose.
-
-    For Linear-CRSO this leads from the plain ball, past where both constraints bind, to the bound alone.
-    """
-    learned = search.objective.learned
-    first = next((each for each in learned if each.span is not None), None)
-    values = [first.along(FELT).lerp(first.loose(), (rung + 0.5) / rungs) for rung in range(rungs)] if first else []
-    return [{each.name: value if each is first else each.loose() for each in learned} for value in values]
-
-
-def _race(search: Search, options: Options, parts: int, rate: float, scale: Tensor, reserve: float) -> Walkers:
+def _race(search: Search, parts: int, rate: float, scale: Tensor, reserve: float) -> Walkers:
     """The layer's own values race the best rung from each stretch of the ladder. Returns the finalists."""
-    objective, rungs = search.objective, min(RUNGS, max(1, parts // max(1, options.starts)))
-    batches = _minibatches(objective.all_folds(), parts, objective.chained(), objective.seed)
+    objective, options = search.objective, search.options
     began, budget = objective.solves, (options.steps + 1 - FINALISTS) * len(objective.all_folds())
-    walkers = Walkers(search, joined(*_starts(search), *_ladder(search, options.starts * rungs)), scale)
-    _, losses = walkers.move(next(batches), rate)
-    places = torch.arange(len(losses), device=losses.device)
+    rungs, batches = min(RUNGS, max(1, parts // max(1, options.starts))), _minibatches(search, parts)
+    walkers = Walkers(search, options.starts * rungs, scale)
+    losses, places = walkers.move(next(batches), rate), walkers.alive[:, 0]
     walkers.keep(torch.cat([places[:1], places[1::rungs] + losses[1:].view(-1, rungs).argmin(1)])[:, None])
     for picks in batches:
         done = max((objective.solves - began) / budget, search.time_spent() / (1 - reserve))
-        walkers.keep_best(FINALISTS if done > 0.5 else len(walkers.alive))
+        walkers.keep(FINALISTS if done > 0.5 else len(walkers.alive))
         if done + len(picks) * len(walkers.alive) / budget > 1:
             break
         walkers.move(picks, rate * (1 - done))
-    walkers.keep_best(FINALISTS)
+    walkers.keep(FINALISTS)
     return walkers
 
 
-def _minibatches(folds: Tensor, parts: int, consecutive: bool, seed: int) -> Iterator[Tensor]:
-    generator = torch.Generator().manual_seed(seed)
+def _minibatches(search: Search, parts: int) -> Iterator[Tensor]:
+    folds, generator = search.objective.all_folds(), torch.Generator().manual_seed(search.options.seed)
     while True:
-        order = torch.randperm(parts if consecutive else len(folds), generator=generator, device="cpu")
-        if consecutive:
-            yield from (folds.tensor_split(parts)[place] for place in order.tolist())
+        if trades(search.objective.call.values):  # a decision then needs the one before it
+            yield from (
+                folds.tensor_split(parts)[at] for at in torch.randperm(parts, generator=generator, device="cpu")
+            )
         else:
-            yield from (part.sort().values for part in folds[order.to(folds.device)].tensor_split(parts))
+            order = torch.randperm(len(folds), generator=generator, device="cpu").to(folds.device)
+            yield from (part.sort().values for part in order.tensor_split(parts))
 
 
 def _fit_to_budget(search: Search) -> float:
     """Keep the latest windows that the time budget pays for, and return the share of it that the finalists need."""
     objective, folds = search.objective, search.objective.all_folds()
-    if search.seconds == math.inf:
+    if search.options.seconds is None:
         return 0.0
     objective.decide(search.reference, pilot := folds[-LEAST_WINDOWS:])
     each = search.time_spent() / len(pilot)
-    affordable = max(1, int((1 - search.time_spent()) / each / LEAST_PASSES))
-    if affordable < len(folds):
+    if (affordable := max(1, int((1 - search.time_spent()) / each / LEAST_PASSES))) < len(folds):
         objective.folds = objective.folds.latest(affordable)
         search.remark = f" The time budget paid for only the latest {affordable} of the {len(folds)} windows."
     return FINALISTS * min(each * len(folds), 1 / LEAST_PASSES)

@@ -1,6 +1,5 @@
 """Grid search: the baseline."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -30,19 +29,19 @@ def _axis(learned: Learned, given: Any, points: int, bottom: int) -> Tensor:
 
 
 @torch.no_grad()
-def search_grid(search: Search, grid: Mapping[str, Any]) -> None:
+def search_grid(search: Search) -> None:
     objective, learned, folds = search.objective, search.objective.learned, search.objective.all_folds()
-    if unknown := grid.keys() - {each.name for each in learned}:
+    if unknown := (grid := search.options.grid).keys() - {each.name for each in learned}:
         raise InputError(f"grid names {min(unknown)!r}, which the layer does not learn.")
     for bottom in (0, 1):  # if the set is empty somewhere at every setting, the grid goes on above the ranges
         axes = [_axis(each, grid.get(each.name), POINTS[min(place, 1)], bottom) for place, each in enumerate(learned)]
         points = torch.cartesian_prod(*(torch.arange(len(axis), device=axis.device) for axis in axes))
         if search.caution and not bottom:
             objective.measure_from(search.reference, search.caution)
-        search.bar.total = objective.solves + len(folds) * len(points)
+        objective.bar.total = objective.solves + len(folds) * len(points)
         for part in points.view(-1, len(axes)).split(max(1, min(POINTS[0], PROBLEMS // len(folds)))):
             candidates = {each.name: axis[places] for each, axis, places in zip(learned, axes, part.T, strict=True)}
-            search.record(candidates, objective.cautious(candidates, folds))
+            search.record(candidates, objective(candidates, folds))
             if search.time_spent() > 1:
                 return
         if grid or search.losses.isfinite().any(0).all():

@@ -8,16 +8,17 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from tqdm.auto import tqdm
 
 from .._layers.call import Call
 from .._layers.gathering import gathered
 from .._layers.layer import RobustDecision
 from .._problem.component import Values
-from .._problem.labels import Argument, Axis
+from .._problem.labels import Argument
 from .._problem.units import in_metric, spread_of
 from .._solution import Status
 from .learned import Learned, natural, own_estimator
-from .rebalancing import rebalance, trades
+from .rebalancing import rebalance
 from .splits import Folds
 from .validation import LEAST_HOLD, Score
 
@@ -26,7 +27,6 @@ RESAMPLES = 50
 # number, a true gain is small beside the noise, so a candidate that stands out has far more likely been lucky.
 ROWS = 400
 ROUNDING = 1e-6
-CONTROL = True
 
 
 @dataclass
@@ -41,22 +41,19 @@ class Objective:
     rolling: bool  # the folds are the windows of a history
     score: Score
     arguments: dict[str, Any]
+    seed: int
+    bar: tqdm = field(default_factory=partial(tqdm, disable=True))
     learned: list[Learned] = field(default_factory=list)
     solves: int = 0  # for each set
     failures: Any = 0  # (P,)
     errors: float = 0.0  # how many standard errors caution asks for, on one scored row
     reference: Tensor | None = None  # the decisions that caution measures from, (F, 1, P, ..., D)
-    seed: int = 0
 
     def all_folds(self) -> Tensor:
         return torch.arange(len(self.folds.training), device=self.samples.device)
 
-    def chained(self) -> bool:
-        return self.rolling and trades(self.call.values)
-
     def labelled(self, samples: Tensor) -> Argument:
-        labels: tuple[Axis, ...] = () if self.call.columns is None else (self.call.columns,)
-        return Argument(samples, labels, placed=True)
+        return Argument(samples, () if self.call.columns is None else (self.call.columns,), placed=True)
 
     def windows(self, picks: Tensor) -> tuple[Tensor, Tensor]:
         """The rows to fit (F, 1, P, ..., T, K), and their weights."""
@@ -100,6 +97,7 @@ class Objective:
             decision, status = solution.decision, solution.status
         failed = (status != Status.SOLVED).movedim(0, 2).flatten(2).sum(2)
         self.solves, self.failures = self.solves + status[:, :, 0].numel(), self.failures + failed.sum(0)
+        self.bar.update(self.solves - self.bar.n)
         return decision, failed == 0
 
     def _with_estimator(self, module: nn.Module, candidate: Values) -> RobustDecision:
@@ -114,7 +112,7 @@ class Objective:
 
     @torch.no_grad()
     def measure_from(self, reference: Values, caution: float) -> Tensor:
-        """Make `cautious` ask for evidence against this candidate, and return its own loss, (1, P)."""
+        """Make the loss ask for evidence against this candidate, and return its own loss, (1, P)."""
         decisions, solved = self.decide(reference, self.all_folds())
         if caution and solved.any():
             count, numbers = len(self.folds.owner), sum(each.parameter.numel() for each in self.learned)
@@ -122,15 +120,11 @@ class Objective:
             self.reference = decisions
         return self._losses(decisions, solved, self.all_folds())
 
-    def plain(self, candidates: Values, picks: Tensor) -> Tensor:
-        """Each candidate's loss (C, P). It is infinite where a solve failed, so that a failure is never a gain."""
-        return self._losses(*self.decide(candidates, picks), picks)
-
-    def cautious(self, candidates: Values, picks: Tensor) -> Tensor:
-        """The loss, plus some standard errors of its difference from the reference's.
+    def __call__(self, candidates: Values, picks: Tensor) -> Tensor:
+        """Each candidate's loss (C, P), plus some standard errors of its difference from the reference's.
 
         On few rows the loss's lowest point is mostly noise. The noise in a difference grows with the distance from
-        the reference, and shrinks with more rows.
+        the reference, and shrinks with more rows. The loss is infinite where a solve failed, so that is never a gain.
         """
         decisions, solved = self.decide(candidates, picks)
         losses = self._losses(decisions, solved, picks)
@@ -157,7 +151,7 @@ class Objective:
 
     def _losses(self, decisions: Tensor, solved: Tensor, picks: Tensor) -> Tensor:
         losses, folds = self._scores(decisions, picks), self.all_folds()
-        if len(picks) < len(folds) and CONTROL:
+        if len(picks) < len(folds):
             # Most of a minibatch's noise is its rows' luck. Its mean decision can be scored on every row without a
             # solve, and so shows how lucky they were.
             mean = decisions.mean(0, keepdim=True).expand(len(folds), *decisions.shape[1:])

@@ -1,61 +1,53 @@
-"""What the descent and the grid share: their clock, and the record of what they tried."""
+"""What the descent and the grid share: their options, their clock, and the record of what they tried."""
 
+import math
 import time
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from .._problem.component import Values
 from .learned import joined, picked
 from .objective import Objective
 
+if TYPE_CHECKING:
+    from .tuner import Tuner
+
 
 @dataclass
 class Search:
     objective: Objective
+    options: "Tuner"
     reference: Values  # the candidate that caution measures from
     caution: float
-    seconds: float
-    bar: tqdm
     began: float = field(default_factory=time.monotonic)
-    tried: Values = field(default_factory=dict)  # each (T, P, ...)
+    tried: Values = field(default_factory=dict)  # on all the folds, each (T, P, ...)
     losses: Tensor = field(init=False)  # (T, P). NaN where a set had stopped, and inf where a solve failed.
-    solves: Tensor = field(init=False)  # until each set stopped, (P,)
     moves: list[tuple[Tensor, Values]] = field(default_factory=list)  # a descent's walkers (C, P), and where they stood
     remark: str = ""
 
     def time_spent(self) -> float:
         """As a share of the budget."""
-        return (time.monotonic() - self.began) / self.seconds
+        return (time.monotonic() - self.began) / (self.options.seconds or math.inf)
 
     def record(self, candidates: Values, losses: Tensor) -> None:
-        losses, spent = losses.detach(), torch.full_like(losses[0], self.objective.solves)
-        if self.tried:
-            self.solves = spent.where(~losses[0].isnan(), self.solves)
-            self.tried, self.losses = joined(self.tried, candidates), torch.cat([self.losses, losses])
-        else:
-            self.solves, self.tried, self.losses = spent, joined(candidates), losses
-        self.show_progress()
-
-    def show_progress(self) -> None:
-        self.bar.update(self.objective.solves - self.bar.n)
+        self.losses = torch.cat([self.losses, losses]) if self.tried else losses
+        self.tried = joined(self.tried, candidates) if self.tried else joined(candidates)
 
     def lowest(self) -> torch.return_types.min:
         return self.losses.nan_to_num(torch.inf, torch.inf).min(0)
 
+    def best(self) -> Values:
+        return picked(self.tried, self.lowest().indices[None])
+
     def paths_of(self, index: int) -> list[Values]:
         """Where each walker of one set went. The one that reached the result comes first."""
-        if not self.moves:
-            return []
         walkers, places = torch.cat([who[:, index] for who, _ in self.moves]), joined(*(at for _, at in self.moves))
         paths = [{name: raw[walkers == each, index] for name, raw in places.items()} for each in walkers.unique()]
         name, result = next(iter(self.best().items()))
         return sorted(paths, key=lambda path: not any(map(result[0, index].equal, path[name])))
-
-    def best(self) -> Values:
-        return picked(self.tried, self.lowest().indices[None])
 
     def summary(self, index: int) -> str:
         objective, best = self.objective, self.best()

@@ -1,6 +1,8 @@
 """`tune`."""
 
 from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
 
 from .._errors import warn
 from .._layers.layer import RobustDecision
@@ -70,23 +72,8 @@ def tune(
         >>> bool(layer.ambiguity.radius == radii[history.best])
         True
     """
-    tuner = Tuner(
-        method,
-        split,
-        folds,
-        validation,
-        seed,
-        caution,
-        steps,
-        step_size,
-        starts,
-        patience,
-        smoothing,
-        grid or {},
-        window,
-        hold,
-        seconds,
-    )
+    given: dict[str, Any] = locals() | {"grid": grid or {}}
+    tuner = Tuner(**{option.name: given[option.name] for option in fields(Tuner)})
     idle = dict.fromkeys(["steps", "step_size", "starts", "patience"] * (method == "grid"), f"method={method!r}")
     idle |= {"folds": "split='holdout'"} if split == "holdout" else {}
     idle |= dict.fromkeys(["split", "folds"] * bool(window), "window=")

@@ -1,7 +1,6 @@
 """The options that the gradient and grid tuners share, and the ways to use them."""
 
 import copy
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,7 +14,7 @@ from .._layers.layer import RobustDecision
 from .._problem.checks import choice, number, whole_number
 from .._problem.devices import fitting
 from .._types import Method, Numeric, Split
-from .descent import Options, descend
+from .descent import descend
 from .grid import search_grid
 from .learned import find_learned, natural
 from .objective import Objective
@@ -91,15 +90,21 @@ class Tuner:
     def __post_init__(self) -> None:
         choice("method", self.method, ("gradient", "grid"))
         choice("split", self.split, ("auto", *SPLITS))
-        for name, least in (("folds", 2), ("seed", 0), ("steps", 0), ("starts", 0), ("patience", 1)):
-            whole_number(name, getattr(self, name), least)
+        for name, least in {
+            "folds": 2,
+            "seed": 0,
+            "steps": 0,
+            "starts": 0,
+            "patience": 1,
+            "window": 2,
+            "hold": 1,
+        }.items():
+            if getattr(self, name) is not None or getattr(Tuner, name) is not None:
+                whole_number(name, getattr(self, name), least)
         number("caution", self.caution, 0)
         number("step_size", self.step_size, 0, ends=False)
         if self.smoothing is not None:
             number("smoothing", self.smoothing, 0)
-        for name, least in (("window", 2), ("hold", 1)):
-            if getattr(self, name) is not None:
-                whole_number(name, getattr(self, name), least)
         if self.seconds is not None:
             number("seconds", self.seconds, 0, ends=False)
         if self.window is None and (self.hold or self.seconds):
@@ -109,7 +114,10 @@ class Tuner:
 
     def split_for(self, samples: Numeric) -> Split:
         """The split that these samples get."""
-        dated = _is_dated(samples)
+        index: Any = getattr(samples, "index", None)
+        dated = getattr(index, "inferred_type", None) in ("datetime64", "datetime", "date", "period")
+        if dated and not index.is_monotonic_increasing:
+            raise InputError("The dates must rise, so that no step sees its future. Sort them with .sort_index().")
         return self.split if self.split != "auto" else "walk_forward" if dated else "kfold"
 
     def tune(
@@ -125,13 +133,10 @@ class Tuner:
         search = self._search(self._objective(layer, samples, sample_weights, arguments), progress)
         (history,) = self._histories(search, "history" if self.window else self.split_for(samples))
         # This is the only write to the layer, so a tuning that raises has changed nothing.
-        result, originals = (
-            search.best(),
-            dict(zip(search.objective.layer.parameters(), layer.parameters(), strict=True)),
-        )
-        with torch.no_grad():
-            for each in search.objective.learned:
-                originals[each.parameter].copy_(result[each.name][0, 0].to(each.parameter.dtype))
+        result = search.best()
+        originals = dict(zip(search.objective.layer.parameters(), layer.parameters(), strict=True))
+        for each in search.objective.learned:
+            originals[each.parameter].detach().copy_(result[each.name][0, 0].to(each.parameter.dtype))
         return history
 
     def each(
@@ -157,7 +162,7 @@ class Tuner:
     ) -> float:
         """The loss of the layer as it is on all the folds or windows, without the penalty of `caution`."""
         objective = self._objective(layer, samples, sample_weights, arguments)
-        return float(objective.plain({}, objective.all_folds()))
+        return float(objective({}, objective.all_folds()))
 
     def _objective(
         self, layer: RobustDecision, samples: Any, weights: Any, arguments: dict[str, Any], separate: bool = False
@@ -177,18 +182,14 @@ class Tuner:
         if call.device != data.device:  # the layer's device has no float64, so a copy of it is tuned beside the data
             arguments = {name: value.cpu() if isinstance(value, Tensor) else value for name, value in arguments.items()}
             layer = copy.deepcopy(layer).to(data.device)
-        return Objective(layer, call, data, weights, folds, bool(self.window), score, arguments, seed=self.seed)
-
-    def _for_tuning(self, layer: RobustDecision) -> RobustDecision:
-        """A layer with the same parameters, and the options that suit a search."""
-        settings, other = layer._settings(), copy.copy(layer)
-        other.smoothing = settings.smoothing or SMOOTHING if self.smoothing is None else self.smoothing
-        other.tolerance = max(settings.tolerance, min(TOLERANCE, other.smoothing) * (settings.backend == "torch"))
-        other.on_failure = "mask"
-        return other
+        return Objective(layer, call, data, weights, folds, bool(self.window), score, arguments, self.seed)
 
     def _search(self, objective: Objective, progress: bool) -> Search:
-        layer = objective.layer = self._for_tuning(objective.layer)
+        # The copy has the same parameters, and the options that suit a search.
+        settings, layer = objective.layer._settings(), copy.copy(objective.layer)
+        layer.smoothing = settings.smoothing or SMOOTHING if self.smoothing is None else self.smoothing
+        layer.tolerance = max(settings.tolerance, min(TOLERANCE, layer.smoothing) * (settings.backend == "torch"))
+        layer.on_failure, objective.layer = "mask", layer
         spreads = objective.spreads(as_seen=True)
         shape = self.window or objective.samples.shape[-2], objective.samples.shape[-1]
         learned = objective.learned = find_learned(layer, spreads, shape, objective.arguments, objective.rolling)
@@ -197,13 +198,10 @@ class Tuner:
         trusted = objective.rolling or layer.estimator is not None or getattr(layer.ambiguity, "relative", False)
         reference = {each.name: each.start if trusted else each.along(0.5) for each in learned}
         caution = self.caution * (objective.rolling or any(each.span is not None for each in learned))
-        with tqdm(desc="Tuning", unit="solve", disable=not progress) as bar:
-            search = Search(objective, reference, caution, self.seconds or math.inf, bar)
-            if self.method == "gradient":
-                descend(search, Options(self.steps, self.step_size, self.starts, self.patience))
-            else:
-                search_grid(search, self.grid)
-            bar.total = bar.n
+        search = Search(objective, self, reference, caution)
+        with tqdm(desc="Tuning", unit="solve", disable=not progress) as objective.bar:
+            (descend if self.method == "gradient" else search_grid)(search)
+            objective.bar.total = objective.bar.n
         if not search.losses.isfinite().any(0).all():
             layer.on_failure = "raise"
             objective.decide(reference, objective.all_folds())
@@ -226,21 +224,12 @@ class Tuner:
                 delivered(search.losses[tried, index]),
                 arguments(search.tried, tried, index),
                 int(search.lowest().indices[index]),
-                int(search.solves[index]),
+                objective.solves - int((~tried).sum()) * len(objective.folds.training),
                 split,
                 validation,
                 search.summary(index),
-                tuple(arguments(path, slice(None)) for path in search.paths_of(index)),
+                tuple(arguments(path, slice(None)) for path in search.paths_of(index)) if search.moves else (),
                 int(objective.failures[index]),
             )
             for index, tried in enumerate(~search.losses.isnan().T)
         ]
-
-
-def _is_dated(data: Any) -> bool:
-    index = getattr(data, "index", None)
-    if getattr(index, "inferred_type", None) not in ("datetime64", "datetime", "date", "period"):
-        return False
-    if not data.index.is_monotonic_increasing:
-        raise InputError("The dates must rise, so that no step sees its future. Sort them with .sort_index().")
-    return True
