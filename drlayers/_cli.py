@@ -21,6 +21,7 @@ from drlayers._experiments.helpers.reports.progress import showing_solves
 from drlayers._experiments.helpers.reports.text import printable
 
 from . import InputError, SolverError
+from ._layers.memory import explaining_exhaustion
 from ._overrides import quoted
 from .extend import whole_number
 
@@ -84,7 +85,7 @@ def application(config: DictConfig) -> float:
     experiment = importlib.import_module(f"drlayers._experiments.{settings['experiment']['name']}")
     job = HydraConfig.get()
     try:
-        with showing_solves(settings["progress"]):
+        with showing_solves(settings["progress"]), explaining_exhaustion():
             return float(experiment.run(with_correlation(settings), Path(job.runtime.output_dir)))
     except SolverError as error:
         if job.mode != RunMode.MULTIRUN:
@@ -107,7 +108,7 @@ def main() -> None:
     sys.argv[1:] = quoted(sys.argv[1:])
     try:
         application()
-    except (InputError, SolverError, OSError) as error:
+    except (InputError, SolverError, OSError, torch.cuda.OutOfMemoryError) as error:
         sys.exit(f"Error: {printable(str(error))}")
     except (HydraException, OmegaConfBaseException) as error:
         lines = str(error).partition("Config search path")[0].strip().splitlines()

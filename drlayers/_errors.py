@@ -4,6 +4,9 @@ import sys
 import warnings
 
 
+_PASSED_OVER = ("drlayers", "torch", "functools", "contextlib")
+
+
 class InputError(ValueError):
     """An argument, option or file is wrong. The message names it."""
 
@@ -27,6 +30,6 @@ class TooLargeError(InputError):
 def warn(message: str) -> None:
     """Warn at the nearest line outside this package and torch, which is the caller's own."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("drlayers", "torch", "functools"):
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _PASSED_OVER:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)

@@ -13,7 +13,8 @@ try:
 except ImportError as error:
     raise ImportError('drlayers.skfolio needs the extra "skfolio": pip install ".[skfolio]" in the project.') from error
 
-from . import InputError, LinearCRSO, MeanCVaR, RobustDecision, RobustPortfolio, Tuner
+from . import Estimate, InputError, LinearCRSO, MeanCVaR, RobustDecision, RobustPortfolio, Tuner
+from ._layers.estimating import as_estimate
 from ._types import Numeric
 
 __all__ = ["RobustOptimization"]
@@ -29,9 +30,11 @@ class RobustOptimization(BaseOptimization):
     Args:
         layer: it is copied, never changed. By default Linear-CRSO with mean-CVaR, its radius and γ learned.
         tuner: tunes the layer's `learn=` arguments on each window. `False` leaves them as they are.
-        transaction_costs: for each unit traded and each period held, as in skfolio. The layer minimises them too.
+        transaction_costs: for each unit traded and each period held, as in skfolio. They are taken off every
+            return, so `MeanCVaR` counts them 1 + c times. The layer's own `cost` is added.
         management_fees: for each period. They are taken off the returns.
-        previous_weights: what trades start from. `cross_val_predict` passes them on from window to window.
+        previous_weights: what trades start from. `cross_val_predict` passes them on from window to window. A
+            `turnover` limit does not count the first purchase, or replacing an asset that has left.
         portfolio_params: as in skfolio.
         fallback: as in skfolio.
         raise_on_failure: as in skfolio.
@@ -68,19 +71,27 @@ class RobustOptimization(BaseOptimization):
         import pandas as pd
 
         values = validate_data(self, X, dtype=float, ensure_all_finite="allow-nan")
-        returns = X if isinstance(X, pd.DataFrame) else pd.DataFrame(values)
-        returns = returns - self._per_asset("management_fees")
+        returns, fees = X if isinstance(X, pd.DataFrame) else pd.DataFrame(values), self._per_asset("management_fees")
         default = RobustPortfolio(LinearCRSO(0.01, 1.2, learn=("radius", "gamma")), MeanCVaR())
-        self.layer_ = default if self.layer is None else copy.deepcopy(self.layer)
-        arguments: dict[str, Any] = self._bounds(returns)
-        if self.tuner and any(part.learn for part in self.layer_.components()):
-            (Tuner() if self.tuner is True else self.tuner).tune(self.layer_, returns, **arguments)
-        if (costs := self._per_asset("transaction_costs")).any():
-            arguments["cost"] = costs
-        if "cost" in arguments or {"turnover", "cost"} & self.layer_.constraints.arguments().keys():
-            arguments["previous"] = self._per_asset("previous_weights")
+        layer = self.layer_ = default if self.layer is None else copy.deepcopy(self.layer)
+        listed = returns.notna().all().to_numpy()
+        given = {
+            name: each[0].numpy(force=True) for name, each in layer._call(returns.fillna(0), None, {}).values.items()
+        }
+        arguments = _bounds(given, listed) | self._trading(given, listed)
+        if fees.any():  # these are returns too
+            arguments |= {
+                name: given[name] - fees for name in given.keys() & {"center", "support_lower", "support_upper"}
+            }
+        if self.tuner and any(part.learn for part in layer.components()):
+            (Tuner() if self.tuner is True else self.tuner).tune(layer, returns - fees, **arguments)
+        if fees.any() and layer.estimator is not None:
+            layer = copy.copy(layer)
+            layer._modules = layer._modules | {"estimator": _AfterFees(self.layer_.estimator, fees)}
+        else:
+            returns = returns - fees
         with torch.no_grad():
-            self.solution_ = self.layer_.solve(returns, **arguments)
+            self.solution_ = layer.solve(returns, **arguments)
         if not self.solution_.converged.all() or self.solution_.decision.shape != (values.shape[1],):
             raise InputError("The layer must give one portfolio, with a weight for each asset, and it did not.")
         self.weights_ = self.solution_.decision.cpu().double().numpy()
@@ -93,21 +104,52 @@ class RobustOptimization(BaseOptimization):
 
     def _per_asset(self, name: str) -> np.ndarray:
         """From a number, an array, or a mapping in which a missing asset has zero."""
-        value, names = getattr(self, name), getattr(self, "feature_names_in_", None)
-        if hasattr(value, "keys"):
-            if names is None:
+        value, names = getattr(self, name), list(getattr(self, "feature_names_in_", ()))
+        # skfolio reads a Series by position, so its labels count only if they are the assets'.
+        if isinstance(value, Mapping) or (hasattr(value, "keys") and {*value.keys()} & {*names}):
+            if not names:
                 raise InputError(f"{name} names assets, so the returns must be a DataFrame with those names.")
             value = [value.get(asset, 0.0) for asset in names]
-        return np.broadcast_to(np.asarray(0.0 if value is None else value, dtype=float), self.n_features_in_).copy()
+        value = np.asarray(0.0 if value is None else value, dtype=float)
+        if value.shape not in ((), (1,), (self.n_features_in_,)) or not np.isfinite(value).all():
+            raise InputError(f"{name} must be one finite number, or one for each of the {self.n_features_in_} assets.")
+        return np.broadcast_to(value, self.n_features_in_).copy()
 
-    def _bounds(self, returns: Any) -> dict[str, Any]:
-        """The layer's bounds, with each asset that has a gap fixed at zero."""
-        if (whole := returns.notna().all().to_numpy()).all():
+    def _trading(self, given: dict[str, np.ndarray], listed: np.ndarray) -> dict[str, Any]:
+        """The layer's arguments for what is held, what may be traded, and at what cost."""
+        costs, arguments = self._per_asset("transaction_costs"), dict[str, Any]()
+        if costs.any():
+            # skfolio takes the cost off every return, so it counts in the mean and again in the CVaR.
+            mix = 1 + given["c"] if isinstance(self.layer_.loss, MeanCVaR) else 1
+            arguments["cost"] = mix * costs + given.get("cost", 0)
+        if not (arguments or given.keys() & {"turnover", "cost"}):
             return {}
-        given = self.layer_._call(returns.fillna(0.0), None, {}).values
-        present = torch.tensor(whole)
-        ends = {"lower": -torch.inf, "upper": torch.inf}
-        bounds = {
-            name: given[name][0].detach().cpu() if name in given else torch.tensor(end) for name, end in ends.items()
-        }
-        return {name: bound.where(present, 0.0).numpy() for name, bound in bounds.items()}
+        own = self.previous_weights is None and "previous" in given
+        previous = arguments["previous"] = given["previous"] if own else self._per_asset("previous_weights")
+        if "turnover" in given:
+            # The limit counts no forced trade: the first purchase, or replacing an asset that has left.
+            named = self.previous_weights if isinstance(self.previous_weights, Mapping) else {}
+            gone = sum(abs(held) for asset, held in named.items() if asset not in self.feature_names_in_)
+            forced = 2 * abs(previous[~listed]).sum() + gone if previous.any() else abs(given.get("budget", 0))
+            arguments |= {"turnover": given["turnover"] + forced} if forced else {}
+        return arguments
+
+
+def _bounds(given: dict[str, np.ndarray], listed: np.ndarray) -> dict[str, Any]:
+    """The layer's bounds, with each asset that has a gap fixed at zero."""
+    ends = {} if listed.all() else {"lower": -np.inf, "upper": np.inf}
+    return {name: np.where(listed, given.get(name, end), 0.0) for name, end in ends.items()}
+
+
+class _AfterFees(torch.nn.Module):
+    """An estimator's returns, less the fees. Taken off first, they would be shrunk as if they were noise."""
+
+    def __init__(self, estimator: Any, fees: np.ndarray) -> None:
+        super().__init__()
+        self.estimator, self.fees = estimator, torch.from_numpy(fees)
+
+    def forward(self, samples: torch.Tensor, weights: torch.Tensor) -> Estimate:
+        found, fees = as_estimate(self.estimator(samples, weights)), self.fees.to(samples)
+        return found._replace(
+            samples=found.samples - fees, center=None if found.center is None else found.center - fees
+        )

@@ -17,7 +17,7 @@ from drlayers.extend import number, tail_mean
 from .helpers.building import Config, counts, layer_of, parameters_of, returns_of, tuner_of, window_of
 from .helpers.reports import files
 from .helpers.reports.journal import Journal
-from .helpers.reports.plots import drawing
+from .helpers.reports.plots import drawing, legible
 from .helpers.reports.text import label, printable, table
 from .helpers.trading import Record, equal_weights, trade
 
@@ -92,10 +92,10 @@ def _plot(
         wealth.set(title="Wealth after costs", yscale="log")
         largest = np.argsort(-np.abs(weights).mean(0))[:9]
         layers = np.vstack([weights[:, largest].T, weights.sum(1) - weights[:, largest].sum(1)])
-        names = [*(printable(name)[:20] for name in traded.columns[largest]), "others"]
+        names, font = legible([*(printable(name)[:20] for name in traded.columns[largest]), "others"])
         areas = holdings.stackplot([*rebalancings, dates[-1]], np.hstack([layers, layers[:, -1:]]), step="post")
         holdings.set(title="Gradient-tuned weights")
-        holdings.legend(areas[::-1], names[::-1], loc="center left", bbox_to_anchor=(1, 0.5))
+        holdings.legend(areas[::-1], names[::-1], prop=font, loc="center left", bbox_to_anchor=(1, 0.5))
         for axes in (wealth, radii):
             if axes.lines:
                 axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))

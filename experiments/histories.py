@@ -19,7 +19,7 @@ from .helpers.building import Config
 from .helpers.intervals import block_resamples, interval
 from .helpers.reports import files
 from .helpers.reports.journal import Journal
-from .helpers.reports.plots import drawing
+from .helpers.reports.plots import drawing, legible
 from .helpers.reports.text import printable, table
 from .helpers.trading import by_layer, equal_weights, mean_cvar, trade
 
@@ -103,12 +103,13 @@ def _ratios(units: list[dict[str, Any]], holds: list[int], key: str, seed: int) 
 def _plot(path: Path, names: list[str], ratios: dict[str, Any]) -> None:
     with drawing(path, 2.2 + 1.7 * len(names), 3.2) as figure:
         panels = figure.subplots(1, len(names), sharey=True, squeeze=False)[0]
-        for place, (axes, name) in enumerate(zip(panels, names, strict=True)):
+        titles, font = legible([*map(printable, names)])
+        for place, (axes, title) in enumerate(zip(panels, titles, strict=True)):
             for row, each in enumerate(ratios.values()):
                 axes.plot(each[place]["interval"], [row, row], color=f"C{row}")
                 axes.plot(each[place]["ratio"], row, "o", color=f"C{row}")
             axes.axvline(1, color="grey", linewidth=0.8)
-            axes.set(title=printable(name))
+            axes.set_title(title, **font)
         panels[0].set_yticks(range(len(ratios)), [METHODS[method][0] for method in ratios])
         panels[0].invert_yaxis()
         figure.supxlabel("Mean-CVaR out of sample, over that of Ledoit-Wolf minimum variance, with 95% intervals")

@@ -1,5 +1,6 @@
 """Many awkward problems, with a sample checked against plain cvxpy and against difference quotients."""
 
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -7,17 +8,18 @@ import numpy as np
 from tqdm import tqdm
 
 import drlayers as dr
-from drlayers.extend import choice, number
+from drlayers.extend import choice, number, whole_number
 
 from .helpers.building import Config, counts
 from .helpers.reports import files
 from .helpers.reports.journal import Journal
 from .helpers.reports.text import table
+from .helpers.stressing import leaks
 from .helpers.stressing.cases import Array, draw
 from .helpers.stressing.checks import AGREEMENT, GRADIENT_ERROR, PATH_AGREEMENT, PATHS, check, path_errors
 
 BATCH = 25
-FAULTS = ("failed", "non-finite gradients", "disagree", "wrong gradients")
+FAULTS = ("failed", "non-finite gradients", "disagree", "wrong gradients", "leaks")
 
 
 def _tables(paths: list[str]) -> list[Array]:
@@ -70,6 +72,19 @@ def _table(name: str, rows: dict[str, dict[str, Any]]) -> str:
     return table([name, *next(iter(rows.values()))], [[label, *each.values()] for label, each in rows.items()])
 
 
+def _growths(config: Config) -> dict[str, dict[str, Any]]:
+    steps = whole_number("experiment.training_steps", config["experiment"].get("training_steps", 0), 0)
+    if steps and not leaks.STATUS.exists():
+        raise dr.InputError("experiment.training_steps measures memory as only Linux reports it. Set it to 0.")
+    cases = list(product(leaks.ROUTES, (0.0, 0.01))) * bool(steps)
+    rows = {}
+    for route, smoothing in tqdm(cases, "Memory", disable=not (config["progress"] and cases)):
+        growth = leaks.measure_growth(route, smoothing, steps, config["device"])
+        name = f"{route}, {'smoothed' if smoothing else 'exact'}"
+        rows[name] = {"steps": steps, "bytes for each": round(growth), "leaks": int(growth > leaks.MOST_GROWTH)}
+    return rows
+
+
 def run(config: Config, folder: Path) -> float:
     problems, compared = counts(config, problems=1, compared=0)
     differenced = number("experiment.differenced", config["experiment"]["differenced"], 0, 1)
@@ -97,9 +112,19 @@ def run(config: Config, folder: Path) -> float:
     failures = [f"batch {index}, {text}" for index, batch in journal.units.items() for text in batch["failed"]]
     kinds = {"exact": False, "smoothed": True}
     others = {f"{path}, {kind}": _path_totals(batches, path, kinds[kind]) for path in against for kind in kinds}
-    objective = sum(each.get(key, 0) for each in (totals["All"], *others.values()) for key in FAULTS)
-    content = {"objective": objective, "sets": totals, "paths": others, "failures": failures, "config": config}
+    memory = _growths(config)
+    objective = sum(each.get(key, 0) for each in (totals["All"], *others.values(), *memory.values()) for key in FAULTS)
+    content = {
+        "objective": objective,
+        "sets": totals,
+        "paths": others,
+        "memory": memory,
+        "failures": failures,
+        "config": config,
+    }
     files.write_json(folder / "result.json", content)
     print(_table("Set", totals), *failures, *[f"\n{_table('Against', others)}" for _ in against[:1]], sep="\n")
+    if memory:
+        print(f"\n{_table('Memory kept in training', memory)}")
     print(f"\nWrote result.json to {folder}")
     return objective

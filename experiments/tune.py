@@ -1,11 +1,9 @@
 """The main job: tune a layer on the returns, and explain the portfolio that it gives for the latest window."""
 
 import copy
-import time
 from pathlib import Path
 
 import torch
-from torch import Tensor
 
 import drlayers as dr
 
@@ -13,24 +11,10 @@ from .helpers.building import Config, layer_of, learns, parameters_of, returns_o
 from .helpers.job.binding import find_binding
 from .helpers.job.latest import describe, latest_window, whole_rows
 from .helpers.job.picture import draw_job
-from .helpers.job.protocols import WithinWindow, choose_protocol
+from .helpers.job.protocols import choose_protocol
 from .helpers.job.summary import summary
 from .helpers.reports import files
 from .helpers.reports.text import printable
-
-
-def _expected_time(protocol: WithinWindow, returns: Tensor) -> str:
-    """From one solve as tuning makes it. In a batch each takes less."""
-    pilot, tuner = copy.copy(protocol.layer), protocol.tuner
-    pilot.smoothing, pilot.tolerance, pilot.on_failure, began = 1e-3, 1e-3, "mask", time.monotonic()
-    with torch.no_grad():
-        if pilot.solve(returns).native:  # that one recorded a new shape
-            began = time.monotonic()
-            pilot.solve(returns)
-    each, folds = 0.6 * (time.monotonic() - began), len(protocol.rows) // tuner.hold if tuner.hold else tuner.folds
-    tuning = each * folds * (29 if tuner.method == "grid" else tuner.starts + tuner.steps)
-    seconds = min(tuning, tuner.seconds or tuning) + each * protocol.other_solves()
-    return f"This should take {f'about {seconds / 60:.0f} minutes' if seconds >= 90 else 'a minute or less'}."
 
 
 def _starting_points(config: Config, layer: dr.RobustPortfolio) -> list[str]:
@@ -57,7 +41,6 @@ def run(config: Config, folder: Path) -> float:
     notes += _starting_points(config, layer)
     print("\n".join(map(printable, notes)), flush=True)
     if learns(config):
-        print(_expected_time(protocol, returns), flush=True)
         history = protocol.tuner.tune(layer, protocol.rows, progress=config["progress"])
     with torch.no_grad():
         solution, comparison = layer.solve(returns), protocol.compare(untuned)

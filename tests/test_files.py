@@ -338,8 +338,86 @@ def test_the_main_job_stops_before_it_loses_its_assets(command, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:pence")
-def test_warnings_stand_beside_the_weights(command, tmp_path, capsys):
+def test_warnings_stand_beside_the_comparison(command, tmp_path, capsys):
     shutil.copy(FOLDER / "pence_pounds.csv", tmp_path)
     result = command(*QUICK, "data.path=pence_pounds.csv")
     assert "Birch" in result["warnings"][0]
-    assert re.search(r"Weight\n.*%\n\nWarning: A jump", capsys.readouterr().out, re.DOTALL)
+    assert re.search(
+        r"Equal weights.*%\n\nWarning, which may spoil this comparison: A jump", capsys.readouterr().out, re.DOTALL
+    )
+
+
+def test_a_table_on_its_side(read):
+    assert_clean(read(CLOSES.rename_axis(columns="Name").T))
+    years = CLOSES.set_axis(range(1981, 2021)).T.rename_axis("Country Name")
+    years.insert(0, "Country Code", ["ALD", "BIR", "BRK"])
+    wanted = RETURNS.set_axis(pd.to_datetime([str(year) for year in range(1982, 2021)]))
+    assert_clean(read("Data Source,Made up\n\n" + years.to_csv()), wanted)
+    with pytest.raises(dr.InputError, match="column 4, asset 'Alder': 'oops'"):
+        read(CLOSES.T.to_csv().replace(str(CLOSES.iloc[2, 0]), "oops", 1))
+
+
+@pytest.mark.parametrize("clock", ["%H:%M", "%H%M%S", "%H%M", "%I:%M %p"])
+def test_times_of_day_in_a_column_of_their_own(clock, read):
+    times = pd.DatetimeIndex([day + pd.Timedelta(hours=hour + 0.5) for day in DATES[:10] for hour in (9, 11, 13, 15)])
+    parts = pd.DataFrame({"Date": times.strftime("%F"), "Time": times.strftime(clock)})
+    wide = CLOSES.set_index(pd.MultiIndex.from_frame(parts))
+    assert_clean(read(wide), RETURNS.set_axis(times[1:]))
+    assert_clean(read(wide.rename_axis(columns="Ticker").stack().rename("Close")), RETURNS.set_axis(times[1:]))
+    daily = CLOSES.set_index(pd.MultiIndex.from_arrays([DATES, parts["Time"]]))  # the time of each day's last trade
+    assert_clean(read(daily))
+
+
+def test_a_repeated_date_must_agree_in_the_field_that_is_read(read):
+    again = pd.concat([BARS["Alder"], BARS["Alder"].iloc[[5]].assign(Volume=7)]).sort_index()
+    assert_clean(read(again), RETURNS[["Alder"]].set_axis(["data"], axis=1))
+    with pytest.raises(dr.InputError, match="duplicate date 2021-03-08"):
+        read(pd.concat([CLOSES, CLOSES.iloc[[5]] + 1]))
+
+
+def test_sheets_are_joined_only_if_each_is_an_asset(tmp_path):
+    pytest.importorskip("openpyxl")
+
+    def workbook(sheets, **options):
+        with pd.ExcelWriter(tmp_path / "data.xlsx") as writer:
+            for name, sheet in sheets.items():
+                sheet.to_excel(writer, sheet_name=name)
+        return dr.read_returns(tmp_path / "data.xlsx", **options)
+
+    assert_clean(workbook(BARS))
+    assert_clean(workbook(BARS, assets=["Birch"]), RETURNS[["Birch"]])
+    assert_clean(workbook({"Prices": CLOSES, "Targets": 2 * CLOSES**2}))
+    assert workbook({"Daily": BARS["Alder"], "Weekly": BARS["Alder"][::5]}).shape == (39, 1)
+    assert_clean(workbook({"One": CLOSES[NAMES[:2]], "Two": CLOSES[NAMES[2:]]}, table="*"))
+
+
+def mutated(content, random):
+    lines = content.split(b"\n")
+    for _ in range(random.integers(1, 4)):
+        at, other = random.integers(len(lines), size=2)
+        cut, junk = random.integers(len(lines[at]) + 1), random.choice([*',;"\t %-:.0é\x00', "1e999", "2020", "NaN"])
+        lines[at : at + 1] = [
+            [],
+            [lines[at], lines[other]],
+            [lines[at][:cut]],
+            [lines[at][:cut] + str(junk).encode() + lines[at][cut + random.integers(4) :]],
+            [lines[at][:cut], lines[at][cut:]],
+        ][random.integers(5)]
+        lines = lines[: random.integers(1, 5)] if random.random() < 0.05 else lines
+        lines = lines or [b""]
+    return b"\n".join(lines)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_damaged_file_reads_or_is_refused(seed, tmp_path):
+    random, outcomes = np.random.default_rng(seed), set()
+    for path in sorted(FOLDER.glob("*.csv")) * 2:
+        (tmp_path / "data.csv").write_bytes(mutated(path.read_bytes(), random))
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                frame = dr.read_returns(tmp_path / "data.csv")
+            assert not np.isinf(frame).any(axis=None)
+            outcomes.add("read")
+        except dr.InputError:
+            outcomes.add("refused")
+    assert outcomes == {"read", "refused"}

@@ -178,7 +178,7 @@ def test_the_main_job_learns_across_a_long_file_unless_it_learns_nothing(command
     arguments = "data=file", f"data.path={saved(HISTORY[:160], 'long.csv')}", "data.window=30", "experiment.hold=10"
     result = command(*arguments, "tuner.steps=1", progress=True)
     printed = capsys.readouterr().out
-    assert all(words in printed for words in ("This should take", "Minimum variance", "tuning did not see"))
+    assert all(words in printed for words in ("Minimum variance", "tuning did not see"))
     assert (result["history"]["split"], result["relative_radius"]) == ("history", True)
     weights = torch.cat([minimum_variance()(HISTORY[end - 30 : end]).expand(10, 4) for end in range(120, 160, 10)])
     realised = mean_cvar(-(weights * HISTORY[120:160]).sum(1).numpy(), np.full(40, 1 / 40), 10, 0.2)

@@ -8,6 +8,7 @@ from helpers import portfolio, returns
 
 import drlayers as dr
 
+skfolio = pytest.importorskip("skfolio")
 optimization = pytest.importorskip("skfolio.optimization")
 RobustOptimization = pytest.importorskip("drlayers.skfolio").RobustOptimization
 FRAME = pd.DataFrame(returns(30, 4).numpy(), pd.bdate_range("2020-01-01", periods=30), [*"abcd"])
@@ -26,7 +27,7 @@ def test_against_its_distributionally_robust_cvar(radius):
 def test_walking_forward_with_costs():
     names = runpy.run_path(str(Path(__file__).parents[1] / "examples/with_skfolio.py"))
     first, second, _ = names["population"][0]
-    wanted = names["layer"](names["returns"][20:80], previous=second.previous_weights, cost=0.001 / 20)
+    wanted = names["layer"](names["returns"][20:80], previous=second.previous_weights, cost=11 * 0.001 / 20)
     np.testing.assert_allclose(second.previous_weights, first.weights, atol=0.05)
     np.testing.assert_allclose(second.weights, wanted, atol=1e-6)
     assert second.total_cost > 0
@@ -40,3 +41,37 @@ def test_it_tunes_a_copy_and_leaves_out_an_asset_with_gaps():
     np.testing.assert_allclose([weights[0], weights[3], weights.sum()], [0, 0, 1], atol=1e-6)
     assert layer.ambiguity.radius.item() == pytest.approx(1e-4)
     assert model.layer_.ambiguity.radius > 1e-3
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"transaction_costs": 0.004, "previous_weights": [0.25] * 4},
+        {"transaction_costs": {"a": 0.01, "c": 0.002}, "previous_weights": {"a": 0.7, "gone": 0.3}},
+        {"transaction_costs": pd.Series([0.01, 0, 0.02, 0])},
+        {"management_fees": {"b": 0.01}},
+    ],
+)
+def test_costs_and_fees_count_as_in_mean_risk(options):
+    theirs = optimization.MeanRisk(
+        optimization.ObjectiveFunction.MAXIMIZE_UTILITY,
+        skfolio.RiskMeasure.CVAR,
+        risk_aversion=3,
+        cvar_beta=0.7,
+        **options,
+    )
+    ours = RobustOptimization(portfolio("empirical"), **options)
+    np.testing.assert_allclose(ours.fit(FRAME).weights_, theirs.fit(FRAME).weights_, atol=1e-4)
+
+
+def test_an_estimator_does_not_shrink_a_fee():
+    model = RobustOptimization(dr.RobustPortfolio.default(), tuner=False)
+    assert model.fit(FRAME).weights_[0] > 0.05
+    assert model.set_params(management_fees={"a": 0.1}).fit(FRAME).weights_[0] < 1e-6
+
+
+def test_a_layer_with_a_turnover_limit_is_tuned():
+    layer, tuner = dr.RobustPortfolio.default(dr.Constraints(turnover=0.1)), dr.Tuner(steps=1)
+    weights = RobustOptimization(layer, tuner, previous_weights=[1, 0, 0, 0]).fit(FRAME).weights_
+    assert weights[0] == pytest.approx(0.95, abs=1e-6)
+    assert RobustOptimization(layer, tuner).fit(FRAME).weights_.sum() == pytest.approx(1)  # the first purchase

@@ -4,3 +4,4 @@ defaults:
 
 problems: 10000
 compared: 200
+training_steps: 1000

@@ -1,8 +1,10 @@
 """Running torch's operations on small CPU tensors on one thread, because waking others costs more than they save."""
 
-from collections.abc import Iterator
+import ctypes
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+from functools import cache
 from typing import Any
 
 import torch
@@ -24,6 +26,20 @@ def allowed_threads() -> int:
     return _SET_ASIDE.get() or torch.get_num_threads()
 
 
+@cache
+def _own_setters() -> list[Callable[[int], int]]:
+    """OpenMP's and MKL's ways to set the calling thread's count, where torch uses them.
+
+    `torch.set_num_threads` would also set the count of every Python thread that starts meanwhile, for good.
+    """
+    library = ctypes.CDLL(torch._C.__file__)  # a look-up here reaches the libraries that it loaded
+    return [
+        getattr(library, name)
+        for name in ("omp_set_num_threads", "MKL_Set_Num_Threads_Local")
+        if hasattr(library, name)
+    ]
+
+
 @contextmanager
 def fitting_threads(record: Any, least_shared: int = LEAST_SHARED) -> Iterator[None]:
     before, allowed, tensors = torch.get_num_threads(), allowed_threads(), tensors_of(record)
@@ -32,11 +48,12 @@ def fitting_threads(record: Any, least_shared: int = LEAST_SHARED) -> Iterator[N
         yield
         return
     token = _SET_ASIDE.set(allowed)
-    torch.set_num_threads(wanted)
+    earlier = [setter(wanted) for setter in _own_setters()]
     try:
         yield
     finally:
-        torch.set_num_threads(before)
+        for setter, count in zip(_own_setters(), [before, *earlier[1:]], strict=False):  # only MKL returns its last
+            setter(count)
         _SET_ASIDE.reset(token)
 
 

@@ -73,12 +73,14 @@ def looks_like_compact_date(cell: Cell) -> bool:
 
 
 def are_day_numbers(texts: list[str]) -> bool:
-    """A spreadsheet's, without a heading to say so. They step evenly in one direction, as no price does."""
-    if len(texts) < 8 or not all(re.fullmatch(r"[2-5]\d{4}", text) for text in texts):
+    """A spreadsheet's or Unix's, without a heading to say so. They step evenly in one direction, as no price does."""
+    if len(texts) < 8 or not all(re.fullmatch(r"[2-5]\d{4}|1\d{8}0(?:000)?", text) for text in texts):
         return False
     steps = np.diff(list(map(int, texts)))
     steps = steps * np.sign(steps[0])
-    return bool(steps.min() > 0 and steps.max() <= min(steps.min() + 10, 366))
+    return bool(
+        steps.min() > 0 and steps.max() <= (min(steps.min() + 10, 366) if len(texts[0]) == 5 else 5 * steps.min())
+    )
 
 
 def _tokens(day: str, translation: dict[str, int]) -> str:

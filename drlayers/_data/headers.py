@@ -124,7 +124,7 @@ def columns_of(rows: list[Header], labels: list[str], values: pd.DataFrame, sour
         return _plain(row)
     # The best last: names beat codes, and either beats a currency.
     ranks = [
-        (not all(map(is_currency, row.values())), fields.key(label) == "name")
+        (not all(map(is_currency, row.values())), fields.key(label).endswith("name"))
         for row, label in zip(rows, labels, strict=True)
     ]
     rows = [rows[at] for at in sorted(range(len(rows)), key=ranks.__getitem__)]

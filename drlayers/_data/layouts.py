@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from . import blocks, dates, fields, headers, numerals
+from . import blocks, dates, fields, headers, numerals, reshaping
 from .fields import key
 from .headers import Column
 from .numerals import Numerals, looks_like_number
@@ -50,11 +50,21 @@ def panel(table: Table, name: str, source: Source) -> Panel:
     else:
         date_name = next((row[date_column] for row in header[::-1] if row[date_column]), date_column + 1)
         index = dates.parse(body, date_column, date_name, source).rename("date")
+        if clock := reshaping.clock_of(body, names, date_column):
+            names.pop(clock[0])
+            # Daily rows may note the time of their last trade. It counts only where it tells two rows apart.
+            labels = [
+                texts_of(body, column) for column in parsed.text & {*names} if key(names[column]) in _ASSET_HEADINGS
+            ]
+            if pd.MultiIndex.from_arrays([index, *labels]).has_duplicates and index.is_normalized:
+                source.note(f"Column {clock[0] + 1} holds times of day, which were joined to the dates.")
+                index = (index + clock[1]).rename("date")
     rows = pd.Series([row.number for row in body], index)
     parsed = parsed._replace(values=parsed.values.set_axis(index))
     if (assets := _asset_labels(names, body, parsed, source)) is None:
-        _refuse_repeats(index, rows, date_name, source)
-        return _wide(table, header, names, parsed, rows, name, source)
+        wide = _wide(table, header, names, parsed, rows, name, source)
+        once = _once(index, wide.values, rows, date_name, source)
+        return wide._replace(values=wide.values[once], rows=wide.rows[once])
     if date_column is None:
         raise source.error(f"a long table needs dates, and none were found. {option('date_format')}")
     return _long(*assets, names, parsed, rows, date_name, source)
@@ -63,7 +73,7 @@ def panel(table: Table, name: str, source: Source) -> Panel:
 def _squared_off(table: Table, source: Source) -> list[list[str]]:
     """The header's rows, each as wide as the table. No row of the body may be wider."""
     widths = np.array([row.widths() for row in table.body])
-    header = [list(map(as_text, row.cells)) for row in table.header]
+    header = [reshaping.on_one_line(list(map(as_text, row.cells))) for row in table.header]
     # R writes no heading above the row names.
     labelled = table.date_column == 0 or not looks_like_number(table.body[0].at(0))
     if (
@@ -111,7 +121,18 @@ def _labels(body: list[Row], names: dict[int, str], parsed: Numerals, source: So
     return pd.RangeIndex(len(body))
 
 
-def _refuse_repeats(keys: pd.Index, rows: pd.Series, name: str | int, source: Source) -> None:
+def _once(keys: pd.Index, values: pd.DataFrame, rows: pd.Series, name: str | int, source: Source) -> np.ndarray:
+    """Where a row does not repeat an earlier one. Two rows of one date and asset must agree."""
+    if not keys.has_duplicates:
+        return np.ones(len(keys), dtype=bool)
+    once = (
+        ~pd.concat([keys.to_frame(index=False), values.reset_index(drop=True)], axis=1, ignore_index=True)
+        .duplicated()
+        .to_numpy()
+    )
+    if not once.all():
+        source.note(f"Rows that repeat a date and its values were skipped, first row {rows[~once].iloc[0]}.")
+    keys, rows = keys[once], rows[once]
     if keys.has_duplicates:
         second = int(keys.duplicated().argmax())
         first, (date, *asset) = list(keys).index(keys[second]), keys[second] if keys.nlevels > 1 else [keys[second]]
@@ -119,6 +140,7 @@ def _refuse_repeats(keys: pd.Index, rows: pd.Series, name: str | int, source: So
         raise source.error(
             f"duplicate date {what}, which row {rows.iloc[first]} has too.", int(rows.iloc[second]), name
         )
+    return once
 
 
 def _asset_labels(
@@ -177,10 +199,8 @@ def _long(
         source.note(f"Divided {field!r} by {names[factor]!r}, which adjusts it for splits.")
         values = values / parsed.values[factor].where(parsed.values[factor] > 0).to_numpy()
     pairs = pd.MultiIndex.from_arrays([rows.index, pd.Index(list(assets))])
-    if pairs.has_duplicates:  # CRSP repeats a row for each payout on its date
-        once = ~pairs.to_frame(index=False).assign(value=values.to_numpy()).duplicated().to_numpy()
-        pairs, values, rows = pairs[once], values[once], rows[once]
-        _refuse_repeats(pairs, rows, date_name, source)
+    once = _once(pairs, values.to_frame(), rows, date_name, source)  # CRSP repeats a row for each payout on its date
+    pairs, values, rows = pairs[once], values[once], rows[once]
     order = source.selected(list(assets.unique()))
     wide, places = (part.set_axis(pairs).unstack()[order] for part in (values, rows))
     return Panel(wide, places, field, percent, currency)
@@ -237,6 +257,10 @@ def _wide(
         spread = [[row[0], *_filled_rightwards(row[1:])] for row in header[:-1]] + header[-1:]
         over_values = [{index: row[index] for index in names} for row in spread]
         columns = headers.columns_of(over_values, [row[table.date_column or 0] for row in header], values, source)
+    elif not source.assets and fields.are_fields(
+        bars := values.set_axis([f"column {index + 1}" for index in names], axis=1)
+    ):
+        columns = {index: Column("", label) for index, label in zip(names, bars, strict=True)}
     else:
         source.note("There is no header, so the assets are numbered.")
         columns = {index: Column(f"asset {place + 1}", "") for place, index in enumerate(names)}

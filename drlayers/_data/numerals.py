@@ -13,7 +13,8 @@ from .._errors import InputError
 from .rows import Cell, Row, cells_of, whole
 from .source import Source, listing, option
 
-_BLANKS = {"", "na", "n/a", "n.a.", "nan", "null", "none", "nd", "<na>", "-", "--", "–", "—", ".", "..", "?"}
+_BLANKS = {"", "na", "n/a", "n.a.", "n.a", "nan", "null", "none", "nil", "missing", "nd", "n.d.", "n/d", "<na>", "…"}
+_BLANKS |= {sign * count for sign in ".-–—?*_:" for count in (1, 2, 3, 4)}
 _SPREADSHEET_BLANKS = ("#n/a", "#nv", "#value!", "#div/0!", "#ref!", "#num!", "$$er")
 _LETTER_CODES = {*"ABCDE"}  # CRSP's, for a return that it lacks
 _MARKERS = (-99.99, -999.0, -999.99, -9999.0, -99999.0)

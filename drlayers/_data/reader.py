@@ -46,7 +46,8 @@ def read_returns(
         path: a text, Excel, Parquet or `.npy` file, perhaps compressed. Or a folder, pattern or archive of several.
         kind: `"prices"`, `"returns"`, `"percent"`, `"log"`, `"gross"`, `"cumulative"`, `"cumulative_percent"` or
             `"auto"`.
-        table: words from the title of a stacked table, or a sheet's name. The first by default.
+        table: words from the title of a stacked table, or a sheet's name, or `"*"` to join them all. By default
+            the first, unless each sheet holds one asset.
         column: the field to read, such as `"Close"`. An adjusted price or a total return by default.
         assets: the assets to keep, in this order.
         exclude: assets to leave out.

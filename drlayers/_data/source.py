@@ -35,6 +35,7 @@ class Source:
     header: bool | None
     missing: list[str]
     max_megabytes: float
+    transposed: bool = False  # the file's rows were read as columns
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)  # the notes that are doubtful
 
@@ -57,7 +58,6 @@ class Source:
         return kept
 
     def error(self, text: str, row: int | None = None, column: str | int | None = None) -> InputError:
-        place = "".join(
-            f", {name} {value!r}" for name, value in (("row", row), ("column", column)) if value is not None
-        )
+        places = [("row", row), ("column", column)] if not self.transposed else [("column", row), ("asset", column)]
+        place = "".join(f", {name} {value!r}" for name, value in places if value is not None)
         return InputError(f"{self.path}{place}: {text}")

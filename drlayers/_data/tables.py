@@ -4,7 +4,7 @@ import re
 from itertools import groupby, pairwise
 from typing import NamedTuple
 
-from . import blocks, dates
+from . import blocks, dates, fields, reshaping
 from .numerals import is_blank, looks_like_number
 from .rows import Cell, Row, as_text
 from .source import Source, listing, option
@@ -143,6 +143,8 @@ def _tables(rows: list[Row], source: Source) -> list[Table]:
     rows = _without_empty_units(rows)
     rows = rows if source.date_format else blocks.with_whole_dates(rows)
     date_column, flags = _date_column(rows, source)
+    if sum(flags) < 3 and (upright := reshaping.upright(rows, source)) is not rows:
+        date_column, flags = _date_column(rows := upright, source)
     if date_column is None:
         flags = _undated_rows(rows, source)
     elif True in flags:
@@ -158,7 +160,12 @@ def _tables(rows: list[Row], source: Source) -> list[Table]:
     for is_data, group in groupby(zip(flags, rows, strict=True), key=lambda pair: pair[0]):
         run = [row for _, row in group]
         if not is_data:
-            above = [row for row in run if not _is_stray(row, date_column, bool(tables), source)]
+            # Above the first table's names, a row with numbers is a note, such as a multiplier.
+            named = not tables and len(run[-1].filled()) > 1 and not _mostly_numbers(run[-1])
+            notes = [row for row in run if named and _has_measures(row, date_column) and _mostly_numbers(row)]
+            for row in notes:
+                source.note(f"Row {row.number} holds numbers above the header, and was skipped.")
+            above = [row for row in run if row not in notes and not _is_stray(row, date_column, bool(tables), source)]
             continue
         lines, header = _split_heading(above, run, date_column)
         repeated = tables and [row.cells for row in header] == [row.cells for row in tables[-1].header] and not lines
@@ -194,8 +201,28 @@ def _is_stray(row: Row, date_column: int | None, below_data: bool, source: Sourc
     return False
 
 
+def _are_assets(named: list[tuple[str, list[Table]]], source: Source) -> bool:
+    """Whether each of several tables holds the same fields of another asset, over the same times."""
+    tables = [parts[0] for _, parts in named]
+    if len(tables) < 2 or not all(table.header and table.date_column is not None for table in tables):
+        return False
+    (names, *others), place = (
+        {tuple(map(as_text, table.header[-1].filled())) for table in tables},
+        tables[0].date_column,
+    )
+    if (
+        others
+        or 2 * sum(fields.role(name) is not None for name in names) < len(names)
+        or not any(map(fields.holds_values, names))
+    ):
+        return False
+    times = [dates.parse(table.body, place or 0, "date", source).sort_values() for table in tables]
+    steps = [each.diff().median() for each in times]
+    return max(steps) < 2 * min(steps) and times[0].isin(times[1]).any() and times[0].is_unique
+
+
 def choose(sheets: dict[str, list[Row]], source: Source) -> list[Table]:
-    """The table that the option names, or else the first. It has several parts if each asset has its own dates."""
+    """The table that the option names, or else the first. Assets with their own dates or sheets are parts."""
     named = []
     for sheet, rows in sheets.items():
         parts = [_tables(block, source) for block in blocks.side_by_side(rows) if block]
@@ -206,10 +233,14 @@ def choose(sheets: dict[str, list[Row]], source: Source) -> list[Table]:
     if not named:
         raise source.error(f"no rows of numbers were found. {option('delimiter', lead='If the cells were not split')}")
     titles = listing([repr(name) for name, _ in named])
+    if source.table == "*" or (source.table is None and len(named) == len(sheets) and _are_assets(named, source)):
+        source.note(f"Read all of {titles}. {option('table', lead='For one alone')}")
+        return [table._replace(title=name) if len(parts) == 1 else table for name, parts in named for table in parts]
     if source.table is None:
         if len(named) > 1:
             source.note(
-                f"Read the first of {len(named)} tables, {named[0][0]!r}. {option('table', lead='For another')}"
+                f"Read the first of {len(named)} tables, {named[0][0]!r}. {option('table', lead='For another')} "
+                'To join them all, set it to "*".'
             )
         return named[0][1]
     wanted = " ".join(source.table.lower().split())

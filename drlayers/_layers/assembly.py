@@ -147,7 +147,7 @@ class Assembler:
             program = _held_at(program, self.fixed / unit)
         program, layout = self.constraints.attach(program, limits, units, entries, size)
         likely = (0.99 * limits.get("previous", 0) + 0.01 * size[:, None] / entries) / unit
-        room = room_of(program, layout, pad(likely.detach(), (0, program.variables - entries)))
+        room = room_of(program, layout, pad(likely.detach(), (0, program.variables - entries)), call.rounding)
         context = Context(
             call.values | limits,
             call.samples,
@@ -156,14 +156,17 @@ class Assembler:
             self.wants_atoms,
             smoothing,
             self.loss.multiples(call.values),
+            call.absent,
+            call.rounding,
         )
         program = self.ambiguity.attach(room.opened(program) if room else program, context)
         return Assembly(program, context, layout, room, entries, size.detach(), offset, self.fixed)
 
     def trading_cost(self, decision: Tensor) -> Tensor | float:
         sized({"decision": decision}, {"decision": Domain("D")}, {"D": self.entries})
-        limits = self.limits
-        return (limits["cost"] * (decision - limits["previous"]).abs()).sum(1) if "cost" in limits else 0.0
+        if "cost" not in self.call.values:
+            return 0.0
+        return (self.limits["cost"] * (decision - self.limits["previous"]).abs()).sum(1)
 
     def _smoothed_share(self, units: Units) -> Tensor:
         least = self.loss.least_scale(self.call.values, self.call.samples, self.call.weights)

@@ -1,6 +1,8 @@
 """The arguments of one call: checked, matched by label, on one device, and broadcast to one flat batch."""
 
 import math
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +16,7 @@ from .._problem.component import Values
 from .._problem.devices import CPU, fitting, solving_device
 from .._problem.domains import AtLeast, Domain
 from .._problem.labels import Argument, Axis, aligned
+from .._records import select
 
 AXIS_NAMES = {"K": "the data's columns", "N": "the data's rows", "D": "the decision's entries"}
 
@@ -27,6 +30,9 @@ class Call(NamedTuple):
     device: torch.device
     columns: Axis | None  # the samples' labels
     defaults: tuple[str, ...] = ()  # the values that the user did not give
+    absent: Tensor | None = None  # the assets that only pad a window, (B, K)
+    rounding: Mapping[str, float] = MappingProxyType({})  # the precision of what came in less than float64
+    whole: "tuple[Call, Tensor] | None" = None  # the call that this is a part of, and its places there
 
     @staticmethod
     def of(
@@ -54,9 +60,11 @@ class Call(NamedTuple):
             labels |= {"D": labels["K"]} if labels else {}
         values = {key: value.to(samples.device) for key, value in aligned(arguments, domains, labels).items()}
 
-        complete = bool(samples.isfinite().all())
+        types = {key: value.dtype for key, value in (values | {"samples": samples}).items()}
+        rounding = {key: torch.finfo(dtype).eps for key, dtype in types.items() if dtype != torch.float64}
+        absent, complete = None, bool(samples.isfinite().all())
         # An absent asset's entries may be NaN too, so these are checked once it is known which assets those are.
-        later = {key: value.dtype for key, value in values.items() if not complete and "K" in domains[key].axes}
+        later = [key for key in values if not complete and "K" in domains[key].axes]
         for key, value in values.items():
             (domains[key].check_shape if key in later else domains[key].check)(key, value)
         if sample_weights is not None:
@@ -76,20 +84,22 @@ class Call(NamedTuple):
             weights = weights / weights.sum(1, keepdim=True) * (weights > 0)
         if not complete:
             if portfolio:
-                samples, values = without_absent_assets(samples, weights, values)
+                samples, values, absent = without_absent_assets(samples, weights, values)
             present = samples.where(weights[..., None] > 0, 0.0)
             Domain("NK").check(name, present.reshape(*shape, *present.shape[1:]))
-            for key, own_type in later.items():
-                domains[key].check(key, values[key].reshape(*shape, *values[key].shape[1:]).to(own_type))
+            for key in later:
+                domains[key].check(key, values[key].reshape(*shape, *values[key].shape[1:]).to(types[key]))
         if sample_weights is not None:
             samples = without_absent_samples(samples, weights)
-        return Call(samples, weights, values, tuple(shape), dtype, device, labels.get("K"))
+        return Call(samples, weights, values, tuple(shape), dtype, device, labels.get("K"), (), absent, rounding)
 
     def subset(self, items: Tensor) -> "Call":
         values = {name: value[items] for name, value in self.values.items()}
-        return self._replace(samples=self.samples[items], weights=self.weights[items], values=values, shape=items.shape)
+        return select(self._replace(whole=None), items)._replace(values=values, shape=items.shape, whole=(self, items))
 
     def place(self, item: int) -> str:
+        if self.whole:
+            return self.whole[0].place(int(self.whole[1][item]))
         return at_item([int(index) for index in np.unravel_index(item, self.shape)])
 
     def unflatten(self, tensor: Tensor) -> Tensor:

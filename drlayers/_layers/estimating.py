@@ -16,10 +16,12 @@ from .call import Call
 
 def estimated(call: Call, estimator: nn.Module | None, ambiguity: AmbiguitySet) -> Call:
     """The call as the set sees it. A `center` or `sigma0` that the user gave comes before the estimator's."""
-    if estimator is None or len(call.samples) == 0:
+    if estimator is None:
         return call
     if isinstance(estimator, Estimator) and type(estimator).forward is Estimator.forward:
         estimate = estimator.estimate(call.values, call.samples, call.weights)
+    elif len(call.samples) == 0:  # which not every module takes
+        return call
     else:
         given = (part.to(call.dtype).to(call.device) for part in (call.samples, call.weights))
         estimate = _checked(estimator(*given), call)
@@ -36,10 +38,14 @@ def estimated(call: Call, estimator: nn.Module | None, ambiguity: AmbiguitySet) 
     return call._replace(samples=without_absent_samples(samples, weights), weights=weights, values=values)
 
 
+def as_estimate(result: Any) -> Estimate:
+    parts = (result,) if isinstance(result, Tensor) else result
+    return Estimate(**result) if isinstance(result, Mapping) else Estimate(*parts)
+
+
 def _checked(result: Any, call: Call) -> Estimate:
     try:
-        parts = (result,) if isinstance(result, Tensor) else result
-        estimate = Estimate(**result) if isinstance(result, Mapping) else Estimate(*parts)
+        estimate = as_estimate(result)
         batch, count, size = len(call.samples), estimate.samples.shape[-2], call.samples.shape[2]
     except (TypeError, AttributeError, IndexError):
         raise InputError("An estimator must return the samples, or a drlayers.Estimate.") from None

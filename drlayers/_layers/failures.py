@@ -82,7 +82,7 @@ def _conflict(assembly: Assembly, item: int) -> list[str]:
     return [*assembly.layout.equalities.counts, *assembly.layout.inequalities.counts, "custom"]
 
 
-def warn_of_no_choice(assembly: Assembly, call: Call) -> None:
+def warn_of_no_choice(assembly: Assembly, call: Call, solved: Tensor) -> None:
     """Warn of inequalities that leave one decision, unless they are written to: equal bounds, or no turnover."""
     room, values = assembly.room, assembly.context.values
     if not room or assembly.entries == 1:
@@ -92,7 +92,7 @@ def warn_of_no_choice(assembly: Assembly, call: Call) -> None:
         meant |= (values["lower"] == values["upper"]).sum(1) >= assembly.entries - 1
     if "turnover" in values:
         meant |= values["turnover"] == 0
-    stuck = room.pinned.any(1) & ~room.impossible & ~meant & leaves_no_choice(assembly.program, assembly.entries)
+    stuck = room.pinned.any(1) & solved & ~meant & leaves_no_choice(assembly.program, assembly.entries)
     if stuck.any():
         item = int(stuck.nonzero()[0])
         names = [name for name, where in room.blamed(assembly.layout).items() if where[item]]
@@ -114,9 +114,8 @@ def first_error(
         return InfeasibleError(f"The constraints are infeasible{place}: no decision meets {names}.{others}")
     if cause == Status.EMPTY_SET:
         one = select(map_tensors(Tensor.detach, assembly.program), slice(item, item + 1))
-        unit, spread = 1 / assembly.context.units.spread, assembly.context.units.spread
-        if isinstance(ambiguity, TransportSet):
-            unit = ambiguity._in_spreads(spread, call.samples.shape[2])
+        context = assembly.context
+        unit = ambiguity._in_spreads(context) if isinstance(ambiguity, TransportSet) else 1 / context.units.spread
         radius = _rounded_up(_filling_radius(one, settings) / float(unit[item]))
         return EmptySetError(
             f"The ambiguity set is empty{place}: no distribution that near the samples has a second moment about "

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from typing import Any, Literal, Self, TypeVar
 
 import torch
@@ -11,6 +12,7 @@ from .._backends import conic
 from .._backends.settings import Settings
 from .._backends.threads import assembling_threads
 from .._errors import InputError, warn
+from .._problem import checkpoints
 from .._problem.ambiguity.base import AmbiguitySet
 from .._problem.ambiguity.empirical import Empirical
 from .._problem.ambiguity.linear_crso import LinearCRSO
@@ -24,7 +26,7 @@ from .._problem.losses import Loss, MeanCVaR
 from .._records import map_tensors
 from .._solution import Resume, Solution, Status, WorstCase
 from .._types import Backend, Newton, Numeric, Solver
-from . import failures
+from . import failures, memory
 from .assembly import Assembler
 from .call import Call
 from .distribution import distribution, one_point_each
@@ -32,6 +34,7 @@ from .estimating import estimated
 from .gathering import gathered
 from .resuming import state_for
 from .sizing import Attempt, solved
+from .splitting import solve_in_parts, solve_unpadded
 
 Result = TypeVar("Result")
 
@@ -76,6 +79,7 @@ class RobustDecision(nn.Module):
     """
 
     _data_name = "samples"
+    _version = checkpoints.VERSION
 
     def __init__(
         self,
@@ -138,12 +142,27 @@ class RobustDecision(nn.Module):
         """
         return _eager(self._solve)(samples, sample_weights, warm_start, arguments)
 
+    @memory.explaining_exhaustion()
     def _solve(self, samples: Numeric, sample_weights: Any, warm_start: object, arguments: dict[str, Any]) -> Solution:
         settings, call = self._settings(), self._seen(self._call(samples, sample_weights, arguments))
-        if len(call.samples) == 0:
-            return self._no_solutions(call, settings)
+        if settings.smoothing and (present := self._present(call, settings)):
+            domains = {name: domain for part in self.components() for name, domain in part.domains.items()}
+            with suppress(InputError):  # the whole call then gives the error, with its places in the whole
+                return solve_unpadded(lambda part: self._solution(part, settings), call, domains, present)
+        return self._solution(call, settings, state_for(warm_start, call, settings))
+
+    def _present(self, call: Call, settings: Settings) -> dict[str, Tensor]:
+        """For each axis with padding that the back end would feel, the entries that count."""
+        present = {"N": call.weights > 0} if settings.backend != "torch" and not call.weights.all() else {}
+        if call.absent is not None and not self.constraints.custom and not call.absent.all(1).any():
+            present |= dict.fromkeys("KD", ~call.absent)
+        return present
+
+    def _solution(self, call: Call, settings: Settings, earlier: Any = None) -> Solution:
+        if len(call.samples) > (fitting := memory.count_fitting(call, settings)):
+            return solve_in_parts(lambda part, state: self._solution(part, settings, state), call, earlier, fitting)
         with assembling_threads(call.samples, settings):
-            assembly, answer, _ = self._attempt(call, settings, earlier=state_for(warm_start, call, settings))
+            assembly, answer, _ = self._attempt(call, settings, earlier=earlier)
             decision, value = assembly.decision(answer), assembly.value(answer)
             with torch.no_grad():
                 multipliers = self.ambiguity.prices(assembly.program, answer, assembly.context)
@@ -198,6 +217,7 @@ class RobustDecision(nn.Module):
         """
         return _eager(self._judged)(decision, samples, sample_weights, arguments)
 
+    @memory.explaining_exhaustion()
     def _judged(
         self, decision: Numeric, samples: Numeric, sample_weights: Numeric | None, arguments: dict[str, Any]
     ) -> Tensor:
@@ -205,8 +225,6 @@ class RobustDecision(nn.Module):
             self._settings()._replace(smoothing=0.0),
             self._seen(self._call(samples, sample_weights, arguments, decision=decision)),
         )
-        if len(call.samples) == 0:
-            return self._no_solutions(call, settings).value
         fixed = call.values["decision"]
         cost = Assembler(call, self.ambiguity, self.loss, self.constraints).trading_cost(fixed)
         if isinstance(self.ambiguity, Empirical) and self.loss.has_closed_form():
@@ -223,6 +241,7 @@ class RobustDecision(nn.Module):
         return other
 
     @torch.no_grad()
+    @memory.explaining_exhaustion()
     def worst_case(
         self,
         samples: Numeric,
@@ -262,11 +281,17 @@ class RobustDecision(nn.Module):
         return tuple(part for part in parts if isinstance(part, Component))
 
     def _seen(self, call: Call) -> Call:
+        if call.samples.shape[2] >= memory.SLOW_TO_BUILD:
+            memory.refuse_early(call, self.ambiguity, self.loss, self.estimator, self._settings())
         return estimated(call, self.estimator, self.ambiguity)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         newer = {"newton": "auto", "native": True, "verbose": False}
         super().__setstate__(newer | ({} if "estimator" in state["_modules"] else {"estimator": None}) | state)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *others: Any) -> None:
+        checkpoints.migrate(self, state, prefix, metadata)
+        super()._load_from_state_dict(state, prefix, metadata, *others)
 
     def _defaults(self, given: Collection[str]) -> dict[str, float]:
         return {}
@@ -295,7 +320,7 @@ class RobustDecision(nn.Module):
             number("smoothing", self.smoothing, 0),
             number("tolerance", self.tolerance, 0, 1, ends=False),
             whole_number("max_iterations", self.max_iterations, 1),
-            number("memory_budget", self.memory_budget, 0, ends=False),
+            min(number("memory_budget", self.memory_budget, 0, ends=False), memory.free_address_space()),
             self.solver,
             choice("newton", self.newton, ("auto", "dense", "matrix_free")),
             flag("native", self.native),
@@ -316,8 +341,8 @@ class RobustDecision(nn.Module):
                 Assembler(call, self.ambiguity, self.loss, self.constraints, wants_atoms, fixed, earlier), settings
             )
         assembly, answer, _ = attempt
-        failures.warn_of_no_choice(assembly, call)
         converged = answer.status == Status.SOLVED
+        failures.warn_of_no_choice(assembly, call, converged)
         if converged.all():
             return attempt
         status = failures.diagnosed(assembly.program, answer, settings)
@@ -326,17 +351,6 @@ class RobustDecision(nn.Module):
         # Whatever a failed solve left behind must reach neither the outputs nor, as NaN times zero, a gradient.
         blank = map_tensors(lambda part: part.where(converged.view(-1, *[1] * (part.ndim - 1)), 0), answer)
         return attempt._replace(answer=blank._replace(status=status, gap=answer.gap, iterations=answer.iterations))
-
-    def _no_solutions(self, call: Call, settings: Settings) -> Solution:
-        size = self.loss.pieces(call.values, call.samples.shape[2]).shape[3] - 1 - self.loss.auxiliary
-        # Summing the inputs keeps the outputs in the graph, so a training step on an empty batch gives zeros.
-        value = sum(
-            (part.flatten(1).sum(1) if part.ndim > 1 else part for part in call.values.values()),
-            call.samples.sum((1, 2)),
-        )
-        parts = value[:, None].expand(0, size), value, value.bool(), value.long(), value.detach(), value.long()
-        decision, value, converged, status, gap, iterations = map(call.unflatten, parts)
-        return Solution(decision, value, converged, status, gap, iterations, {}, settings.backend)
 
     def extra_repr(self) -> str:
         return f"backend={self.backend!r}, smoothing={self.smoothing}"

@@ -4,6 +4,7 @@ An interior-point method needs an interior, and a smoothed answer lies in it. Li
 portfolio leave none: they are equalities in disguise. Here they become equalities, and a conflict gets its names.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
@@ -13,9 +14,9 @@ from torch.nn.functional import pad
 from .._backends import interior
 from .._backends.settings import Settings
 from .._problem.program import Answer, Program, identity
-from .._problem.rows import Layout
+from .._problem.rows import Layout, Rows
 
-# Constraints are met if changing their limits by this share would meet them. It covers numbers held in float32.
+# Constraints are met if changing their limits by this share would meet them, or by the precision that they came in.
 ROUNDING = 1e-6
 # A row with less room than this is an equality. Under smoothing more is needed, or its barrier would be too stiff.
 LEAST_ROOM, LEAST_SMOOTHED_ROOM = 3e-8, 3e-5
@@ -67,7 +68,7 @@ class Room(NamedTuple):
 
 
 @torch.no_grad()
-def room_of(program: Program, layout: Layout, near: Tensor) -> Room | None:
+def room_of(program: Program, layout: Layout, near: Tensor, rounding: Mapping[str, float]) -> Room | None:
     """None if there is room everywhere. `near`, (B, n), is a point that is likely to be inside."""
     equalities, rows = program.equalities.detach(), program.inequalities.detach()
     least = torch.full_like(near[:, :1], LEAST_ROOM)
@@ -91,14 +92,26 @@ def room_of(program: Program, layout: Layout, near: Tensor) -> Room | None:
         if (roomy := inside(point)).all():
             return None
 
+    shares = rows.new_tensor([share for named in layout for share in _roundings(named, rounding)])
+
     def beyond_rounding(violation: Tensor, equality_blame: Tensor, inequality_blame: Tensor) -> Tensor:
         limits = torch.cat([equality_blame * equalities[..., 0], inequality_blame * rows[..., 0]], 1)
-        return violation > 1e-9 + ROUNDING * limits.abs().sum(1)
+        return violation > 1e-9 + limits.abs() @ shares
 
     slack, direction = _at(rows, point), excess / excess.abs().sum(1, keepdim=True).clamp_min(1e-300)
     unequal = beyond_rounding((direction * excess).sum(1), direction, 0 * slack)
     blame = direction.where(unequal[:, None], prices[0]), prices[1] * ~unequal[:, None]
     return Room(point, slack <= least, *blame, unequal | beyond_rounding(-slack.amin(1), *prices))
+
+
+def _roundings(rows: Rows, rounding: Mapping[str, float]) -> list[float]:
+    """The share by which each row's limit may be off."""
+    also = {"A_eq": "b_eq", "A_ub": "b_ub", "_turnover": "previous"}
+    return [
+        max(ROUNDING, rounding.get(name, 0), rounding.get(also.get(name, name), 0))
+        for name, count in rows.counts.items()
+        for _ in range(count)
+    ]
 
 
 def leaves_no_choice(program: Program, entries: int) -> Tensor:

@@ -11,6 +11,7 @@ from .._problem.program import Answer, Plan
 from .._problem.size import FENCE, Clues
 from .._solution import Status
 from .assembly import Assembler, Assembly
+from .failures import diagnosed
 
 # A decision with an entry of this many times its size may be held back by the fence.
 NEAR_FENCE = 0.3 * FENCE
@@ -34,7 +35,9 @@ class Attempt(NamedTuple):
     def at(assembler: Assembler, size: Tensor, settings: Settings) -> "Attempt":
         assembly = assembler.at(size, settings.smoothing)
         program, plan = assembly.program, None
-        if assembler.wants_atoms:
+        if not len(size):
+            answer = Answer.of_nothing(program)
+        elif assembler.wants_atoms:
             # An interior point's multipliers are the more accurate, so use them wherever the torch back end applies.
             backend = interior if interior.takes(program) else conic
             answer, plan = backend.solve_with_plan(program, settings)
@@ -91,11 +94,13 @@ def solved(assembler: Assembler, settings: Settings) -> Attempt:
     doubtful |= attempt.oversized(search.floor)
     if not doubtful.any():
         return attempt
+    # On an empty set the iterates run off, and no size would hold them.
+    empty = diagnosed(attempt.assembly.program, attempt.answer, settings) == Status.EMPTY_SET
 
     everything = torch.arange(len(guess), device=guess.device)
     # The gap of a smoothed solve can hide the fence's hold, so there an exact one has to tell.
     again = search.move(assembler, attempt, everything) | (doubtful & bool(settings.smoothing))
-    size = search.settled(again.nonzero()[:, 0])
+    size = search.settled((again & ~empty).nonzero()[:, 0]).where(~empty, guess)
     if (size != guess).any():
         attempt = Attempt.at(assembler, size, settings)
     status = attempt.answer.status

@@ -22,7 +22,9 @@ def as_tensor(name: str, value: Any) -> Tensor:
             home = next((entry for entry in entries if entry.device != CPU), None)
             return torch.stack(entries if home is None else [entry.to(home) for entry in entries])
         try:
-            array = np.asarray(value)
+            value = value.toarray() if hasattr(value, "toarray") else value  # SciPy's sparse matrices
+            gaps = np.ma.isMaskedArray(value) and np.isrealobj(value)
+            array = np.ma.filled(value.astype(float), np.nan) if gaps else np.asarray(value)
             if array.dtype.kind in "cmM":
                 raise TypeError(f"its type is {array.dtype}")
             value = torch.from_numpy(
@@ -30,6 +32,12 @@ def as_tensor(name: str, value: Any) -> Tensor:
             )
         except (TypeError, ValueError) as error:
             raise InputError(f"{name} must hold only real numbers: {error}.") from None
+    if value.is_nested or value.is_quantized:
+        raise InputError(
+            f"{name} is a {'nested' if value.is_nested else 'quantized'} tensor. Pass a plain, padded one."
+        )
+    if value.layout != torch.strided:
+        value = value.to_dense()
     if value.is_complex():
         raise InputError(f"{name} must hold only real numbers, but its type is {value.dtype}.")
     return value if value.is_floating_point() else value.to(fitting(torch.float64, value.device))

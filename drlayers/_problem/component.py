@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from .._errors import InputError
 from .._types import Numeric
+from . import checkpoints
 from .devices import fitting, has_float64, precise, solving_device
 from .domains import Domain
 from .labels import Argument, Axis
@@ -35,6 +36,7 @@ class Component(nn.Module):
 
     domains: ClassVar[dict[str, Domain]] = {}
     options: ClassVar[tuple[str, ...]] = ()
+    _version = checkpoints.VERSION
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -69,7 +71,7 @@ class Component(nn.Module):
         domain, value, device = self.domains[name], precise(self._checked(name, given).detach()), given.tensor.device
 
         def stored(tensor: Tensor) -> Tensor:
-            return tensor.to(fitting(tensor.dtype, device)).to(device, copy=True)
+            return tensor.to(fitting(tensor.dtype, device)).to(device, copy=True).contiguous()
 
         unit = domain.unit(value)
         start = stored(domain.encode(name, value, unit))
@@ -139,7 +141,7 @@ class Component(nn.Module):
             self._parameters[name] = tensor
         else:
             # A private copy, so that loading a `state_dict` never writes into the caller's tensor.
-            self._buffers[name] = tensor if tensor is None or tensor.requires_grad else tensor.clone()
+            self._buffers[name] = tensor if tensor is None or tensor.requires_grad else tensor.contiguous().clone()
 
     def _given(self, overrides: dict[str, Any]) -> dict[str, Argument]:
         """The arguments of one call. Those that are None are left out."""
@@ -149,6 +151,9 @@ class Component(nn.Module):
                 if overrides[name] is not None:
                     arguments[name] = Argument.of(name, overrides[name])
             elif (tensor := getattr(self, name)) is not None:
+                if (infinity := self.domains[name].infinity) and not tensor.requires_grad:
+                    # No NaN can be assigned. It is what averaging two models' buffers makes of an infinity.
+                    tensor = tensor.nan_to_num(infinity, torch.inf, -torch.inf)
                 arguments[name] = Argument(tensor, self._labels.get(name, ()), tensor.device.type != "cpu")
         return arguments
 
@@ -185,12 +190,10 @@ class Component(nn.Module):
                 self.register_buffer(f"start_{name}", raw.detach().clone())
                 self._store(name, torch.zeros_like(raw))
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
-        for name in self.learn:
-            raw, start = f"{prefix}raw_{name}", f"{prefix}start_{name}"
-            if raw in state_dict and start not in state_dict:  # format 1, as above
-                state_dict[start], state_dict[raw] = state_dict[raw], torch.zeros_like(state_dict[raw])
-        super()._load_from_state_dict(state_dict, prefix, *others)
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *others: Any) -> None:
+        checkpoints.migrate(self, state, prefix, metadata)
+        checkpoints.warn_of_missing_starts(self.learn, state, prefix)
+        super()._load_from_state_dict(state, prefix, metadata, *others)
 
     def extra_repr(self) -> str:
         def shown(value: Tensor) -> str:

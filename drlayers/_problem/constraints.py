@@ -128,7 +128,7 @@ class Constraints(Component):
         decision = pad(identity(entries, unit) * unit, (1, program.variables - entries))
 
         def constant(value: Tensor) -> Tensor:
-            return pad(value.reshape(len(unit), -1, 1), (0, program.variables))
+            return pad(value.reshape(len(unit), value.shape[1:].numel(), 1), (0, program.variables))
 
         def unless(idle: Tensor, rows: Tensor) -> Tensor:
             return torch.cat([rows[..., :1].masked_fill(idle, torch.inf), rows[..., 1:]], 2)

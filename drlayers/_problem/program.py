@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._records import tensors_of
+
 DUAL_NORMS = {1: math.inf, 2: 2, math.inf: 1}
 
 
@@ -156,6 +158,15 @@ class Answer(NamedTuple):
     region_price: Tensor | None = None  # and in a moment bound, (B, K, K), or a menu's allowance, (B,)
     state: Any = None  # the back end's own record, for a warm start
     native: bool = False  # whether native code ran the iterations
+
+    @staticmethod
+    def of_nothing(program: Program) -> "Answer":
+        """For an empty batch. It stays in the graph, so that a training step gives gradients of zero."""
+        value = sum((each.sum() for each in tensors_of(program)), program.cost[:, 0])
+        none, region = value.detach(), program.transport and program.transport.region
+        of_region = region.bound if isinstance(region, MomentBound) else none if isinstance(region, BoxMenu) else None
+        prices = program.equalities[..., 0], program.inequalities[..., 0], none if region else None, of_region
+        return Answer(value[:, None] + program.cost[:, 1:], value, none.long(), none, none.long(), *prices)
 
 
 class Plan(NamedTuple):

@@ -51,15 +51,20 @@ class Walkers:
         places = self.recent.argsort(dim=0, stable=True)[:places] if isinstance(places, int) else places
         self.alive, self.recent = self.alive.gather(0, places), self.recent.gather(0, places)
 
-    def move(self, picks: Tensor, rate: float) -> Tensor:
-        """Update every walker on these folds, and return the losses that they had."""
-        with torch.enable_grad():
+    def move(self, picks: Tensor, rate: float, descends: bool = True) -> Tensor:
+        """Update every walker on these folds, and return the losses that they had. Some moves need no gradient."""
+        with torch.set_grad_enabled(descends):
             candidates = {name: raw.requires_grad_() for name, raw in picked(self.positions, self.alive).items()}
             losses = self.search.objective(candidates, picks)
-            if not losses.requires_grad:
+            if descends and not losses.requires_grad:
                 raise InputError("The validation loss has no gradient in the learned arguments.")
             total = (losses.where(losses.isfinite(), 0.0) / self.scale).sum()
-            gradients = torch.autograd.grad(total, list(candidates.values()), materialize_grads=True)
+            leaves = list(candidates.values())
+            gradients = (
+                torch.autograd.grad(total, leaves, materialize_grads=True)
+                if descends
+                else [0 * each for each in leaves]
+            )
         self.search.moves.append((self.alive, candidates))
         places = self.alive, torch.arange(len(self.scale), device=self.scale.device)
         for each, slope, group in zip(
@@ -102,7 +107,7 @@ def descend(search: Search) -> None:
     walkers = _race(search, parts, rate, scale, reserve) if races else Walkers(search, options.starts, scale)
     waited = torch.zeros_like(scale)
     for step in count():
-        losses = walkers.move(folds, rate * (1 - min(step, steps) / (steps + 1)))
+        losses = walkers.move(folds, rate * (1 - min(step, steps) / (steps + 1)), step < steps)
         losses = losses.where(waited < options.patience, torch.nan)
         waited = torch.where(losses[0] < search.lowest().values, 0, waited + 1) if step else waited
         search.record(search.moves[-1][1], losses)

@@ -25,6 +25,7 @@ from .validation import LEAST_HOLD, Score
 RESAMPLES = 50
 # To learn d numbers from n scored rows, a caution of one asks for √(ROWS · d/n) standard errors. With few rows for each
 # number, a true gain is small beside the noise, so a candidate that stands out has far more likely been lucky.
+# With more than ROWS it fades as 1/n, like a prior, so that an arbitrary start does not choose between two valleys.
 ROWS = 400
 ROUNDING = 1e-6
 
@@ -116,7 +117,8 @@ class Objective:
         decisions, solved = self.decide(reference, self.all_folds())
         if caution and solved.any():
             count, numbers = len(self.folds.owner), sum(each.parameter.numel() for each in self.learned)
-            self.errors = caution * (ROWS * numbers / self.weights[0, ..., 0].numel()) ** 0.5 / count
+            scarcity = ROWS * numbers / (count * self.weights[0, ..., 0].numel())
+            self.errors = caution * min(scarcity, scarcity**0.5) / count**0.5
             self.reference = decisions
         return self._losses(decisions, solved, self.all_folds())
 

@@ -5,8 +5,6 @@ in any units, so dividing the constant by the decision's size rescales every kin
 """
 
 import math
-import warnings
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -36,6 +34,9 @@ class CustomRows:
         if not problem.constraints:
             return None
         data = problem.get_problem_data(cp.SCS, canon_backend="SCIPY")[0]
+        cones = Cones.of(data["dims"])
+        if data["param_prob"].is_mixed_integer():
+            raise InputError("The custom constraints are not convex: they need whole numbers, as cp.FiniteSet does.")
         order = np.argsort(np.where(data["c"] > 0, data["c"], np.inf), kind="stable")
         matrix, constant = sparse.csr_array(-data["A"])[:, order], data["b"].copy()
         endless = constant == np.inf  # a limit at infinity becomes the harmless 1 ≥ 0
@@ -44,7 +45,7 @@ class CustomRows:
         key = b"".join(
             np.asarray(part).tobytes() for part in (matrix.shape, matrix.indptr, matrix.indices, matrix.data)
         )
-        return CustomRows(entries, Cones.of(data["dims"]), key, matrix, constant)
+        return CustomRows(entries, cones, key, matrix, constant)
 
     @property
     def stops(self) -> tuple[float, ...]:
@@ -91,9 +92,10 @@ class CustomRows:
 def _least_size(rows: CustomRows, _: bytes) -> float:
     unit, decision = min((stop for stop in rows.stops if stop > 0), default=1.0), cp.Variable(rows.entries)
     problem = cp.Problem(cp.Minimize(cp.norm1(decision)), rows.constraints(decision, rows.constant / unit))
-    with warnings.catch_warnings(action="ignore"), suppress(cp.SolverError):  # it is only a first guess
-        problem.solve(cp.CLARABEL)
-    return float(problem.value * unit) if problem.status == cp.OPTIMAL and problem.value > 1e-6 else 0.0
+    # It is only a first guess, so this goes round `problem.solve`, which warns of an inaccurate answer.
+    data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
+    found = chain.invert(chain.solve_via_data(problem, data), inverse)
+    return float(found.opt_val * unit) if found.status == cp.OPTIMAL and found.opt_val > 1e-6 else 0.0
 
 
 def _checked(rules: Any) -> list[Any]:

@@ -1,7 +1,6 @@
 """The derivative of a cone program's solution, by one sparse factorisation of its optimality conditions."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -28,12 +27,16 @@ class OptimalityConditions:
         self.diagonal, entries = np.concatenate([np.full(self.count, proximal), -scaling]), self.matrix.tocoo()
         places = np.arange(len(self.diagonal))
         coordinates = np.append(entries.col, places), np.append(self.count + entries.row, places)
+        signs = np.where(places < self.count, 1.0, -1.0)
+
+        def upper_triangle(beside: Array, diagonal: Array) -> Any:
+            return sparse.csc_matrix((np.append(beside, diagonal), coordinates))
+
+        # qdldl's constructor leaks the factor whenever it raises, so it gets only the pattern, which cannot fail.
+        self.factor = qdldl.Solver(upper_triangle(np.zeros(entries.nnz), signs), upper=True)
         for factor in (1, 1e2, 1e4):  # without pivoting, rounding can leave a zero on the diagonal
-            diagonal = self.diagonal + factor * np.where(places < self.count, shift, -shift)
-            with suppress(RuntimeError):
-                self.factor = qdldl.Solver(
-                    sparse.csc_matrix((np.append(entries.data, diagonal), coordinates)), upper=True
-                )
+            self.factor.update(upper_triangle(entries.data, self.diagonal + factor * shift * signs), upper=True)
+            if self.factor.factors()[1].all():  # an update stops at such a zero without a word
                 return
         raise SolverError("The optimality conditions could not be factored. Check the data for extreme values.")
 

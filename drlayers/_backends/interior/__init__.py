@@ -1,12 +1,16 @@
 """The `torch` back end: a batched primal-dual interior-point method that stays on the data's device."""
 
-from ..._problem.program import Answer, Plan, Program
-from ..._records import concatenate
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..._problem.program import Answer, Box, Plan, Program
+from ..._records import concatenate, map_tensors
 from ..settings import Settings
 from . import shortcuts
 from .parts import answer_of, solved_parts
 from .regions.kinds import REGIONS
-from .routes import route_for
+from .routes import Route, route_for
 from .shortcuts import States
 
 
@@ -20,14 +24,35 @@ def solve(program: Program, settings: Settings, earlier: States | None = None) -
     route = route_for(program, settings)
     if shortcuts.are_worth_trying(program, settings, route):
         return shortcuts.solve(program, settings, route, earlier)
-    answer = answer_of(program, settings, route, earlier.whole)
+    answer = answer_of(_padded(program, route), settings, route, earlier.whole)
     return answer._replace(state=States(whole=answer.state))
 
 
 def solve_with_plan(program: Program, settings: Settings) -> tuple[Answer, Plan]:
     program = _trimmed(program)
-    parts = solved_parts(program, settings, route_for(program, settings), None)
-    return concatenate([(part.answer(), part.plan()) for part in parts])
+    route = route_for(program, settings)
+    parts = solved_parts(_padded(program, route), settings, route, None)
+    answer, plan = concatenate([(part.answer(), part.plan()) for part in parts])
+    return answer, map_tensors(lambda part: part[:, : program.weights.shape[1]], plan)
+
+
+def _padded(program: Program, route: Route) -> Program:
+    """With absent samples up to a round number, so that windows of nearby lengths share one recording."""
+    count = program.weights.shape[1]
+    if not route.native or count == 1 or not (extra := -count % max(8, 2 ** (count.bit_length() - 3))):
+        return program
+    heaviest = program.weights.argmax(1)[:, None, None].expand(-1, extra, program.samples.shape[2])
+
+    def longer(rows: Tensor) -> Tensor:
+        return torch.cat([rows, rows.detach().gather(1, heaviest)], 1)
+
+    if (transport := program.transport) and isinstance(transport.region, Box):
+        transport = transport._replace(
+            region=map_tensors(lambda edge: longer(edge.expand_as(program.samples)), transport.region)
+        )
+    return program._replace(
+        samples=longer(program.samples), weights=pad(program.weights, (0, extra)), transport=transport
+    )
 
 
 def _trimmed(program: Program) -> Program:

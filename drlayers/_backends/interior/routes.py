@@ -77,14 +77,20 @@ class Route(NamedTuple):
     batch: int  # how many problems may run together
 
 
-def route_for(program: Program, settings: Settings) -> Route:
-    sizes, budget = Sizes.of(program), settings.memory_budget
-    if not (ways := sizes.fitting(settings)):
+def refuse_too_large(sizes: Sizes, settings: Settings) -> None:
+    if not sizes.fitting(settings):
         needed = min(map(sizes.bytes, sizes.choices(settings.newton)))
         raise TooLargeError(
             f"One problem with N={sizes.samples} and K={sizes.coordinates} needs about {needed / 1e9:.3g} GB, and "
-            f"memory_budget is {budget / 1e9:.3g} GB. {_what_fits(sizes, settings)}"
+            f"memory_budget, or the process's own limit, allows {settings.memory_budget / 1e9:.3g} GB. "
+            f"{_what_fits(sizes, settings)}"
         )
+
+
+def route_for(program: Program, settings: Settings) -> Route:
+    sizes, budget = Sizes.of(program), settings.memory_budget
+    if not (ways := sizes.fitting(settings)):
+        refuse_too_large(sizes, settings)
     needed = sizes.bytes(ways[0])
     native = ways[0] is None and needed <= MOST_NATIVE_BYTES and solving.is_possible(program.cost, settings)
     if program.cost.device.type == "cpu":

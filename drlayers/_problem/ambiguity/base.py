@@ -1,7 +1,8 @@
 """What an ambiguity set provides, and the parts that the sets with a Wasserstein radius share."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -32,6 +33,8 @@ class Context(NamedTuple):
         wants_atoms: the caller will read the adversary's plan, so the set must use a `Transport`.
         smoothing: the layer's.
         multiples: the loss's.
+        absent: the assets that only pad the window, (B, K), if any do. Their samples are zero.
+        rounding: the relative precision of the arguments that came in less than float64, and of `"samples"`.
     """
 
     values: Values
@@ -41,6 +44,8 @@ class Context(NamedTuple):
     wants_atoms: bool = False
     smoothing: float = 0.0
     multiples: Tensor | None = None
+    absent: Tensor | None = None
+    rounding: Mapping[str, float] = MappingProxyType({})
 
 
 def least_radius(context: Context) -> float:
@@ -91,21 +96,26 @@ class TransportSet(AmbiguitySet):
         self.order: int = choice("order", order, (1, 2))
         self.norm: float = choice("norm", norm, (1, 2, math.inf))
 
-    def _in_spreads(self, spread: Tensor, size: int) -> Tensor:
+    def _in_spreads(self, context: Context) -> Tensor:
         """A radius of one, in the program's units."""
-        return torch.full_like(spread, size ** (1 / self.norm)) if self.relative else 1 / spread
+        spread, size = context.units.spread, context.samples.shape[2]
+        if not self.relative:
+            return 1 / spread
+        if context.absent is None:
+            return torch.full_like(spread, size ** (1 / self.norm))
+        present = (~context.absent).sum(1).clamp_min(1).to(spread)
+        return present ** (1 / self.norm) * (size / present).sqrt()  # the spread is a mean over every column
 
     def scaled_radius(self, context: Context) -> Tensor:
         """The radius in the program's units, (B,)."""
         self.require(context.values, "radius")
-        unit = self._in_spreads(context.units.spread, context.samples.shape[2])
-        return (context.values["radius"] * unit).clamp_min(least_radius(context))
+        return (context.values["radius"] * self._in_spreads(context)).clamp_min(least_radius(context))
 
     _set_metric, _radius = set_cost, scaled_radius  # as the first release's manual calls them
 
     def prices(self, program: Program, answer: Answer, context: Context) -> dict[str, Tensor]:
         price = answer.variables[:, -1] if answer.transport_price is None else answer.transport_price
-        return {"radius": price * context.units.loss * self._in_spreads(context.units.spread, context.samples.shape[2])}
+        return {"radius": price * context.units.loss * self._in_spreads(context)}
 
     def ranges(self, spread: float, count: int, size: int) -> dict[str, tuple[float, float]]:
         # Moving every coordinate by its whole spread costs about this much, and overwhelms the data.
@@ -114,14 +124,21 @@ class TransportSet(AmbiguitySet):
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
+        getattr(destination, "_metadata", {}).get(prefix[:-1], {})["relative"] = self.relative
         if self.relative:
             destination[f"{prefix}relative"] = torch.tensor(True, device="cpu")
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
-        relative = bool(state_dict.pop(f"{prefix}relative", False))
-        if {f"{prefix}radius", f"{prefix}raw_radius"} & state_dict.keys():
-            self.relative = relative
-        super()._load_from_state_dict(state_dict, prefix, *others)
+    def _load_from_state_dict(
+        self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], strict: bool, missing: list[str], *rest: Any
+    ) -> None:
+        # Only a relative radius has the key. It takes a whole `state_dict`'s metadata to show an absolute one.
+        known = metadata.get("relative", False if "version" in metadata else None)
+        relative = state.pop(f"{prefix}relative", known)
+        if relative is None:
+            missing += [f"{prefix}relative"] * self.relative
+        elif {f"{prefix}radius", f"{prefix}raw_radius"} & state.keys():
+            self.relative = bool(relative)
+        super()._load_from_state_dict(state, prefix, metadata, strict, missing, *rest)
 
     def extra_repr(self) -> str:
         return super().extra_repr() + ", relative=True" * self.relative
@@ -148,7 +165,8 @@ def support_of(context: Context) -> tuple[Tensor, Tensor]:
     endless = torch.full_like(samples[:, 0], math.inf)
     lower = context.values.get("support_lower", -endless)[:, None]
     upper = context.values.get("support_upper", endless)[:, None]
-    rounding = 1e-7 * samples.abs()  # a float32 sample may sit on a bound that is given in float64
+    # A sample may sit on a bound, and one of the two have been rounded.
+    rounding = max(context.rounding.get(name, 1e-7) for name in ("samples", *SUPPORT_DOMAINS)) * samples.abs()
     inside = (lower <= samples + rounding) & (samples - rounding <= upper)
     context.require(inside, "The samples must lie in the support, but one does not")
     lowest, highest = samples.detach().amin(1, keepdim=True), samples.detach().amax(1, keepdim=True)

@@ -90,5 +90,5 @@ def distinct(distances: Tensor, least: int) -> Tensor:
     """The different values in each row of (B, N, any), rising, padded to at least `least` by repeating the last."""
     ordered = distances.sort(2).values
     repeated = pad(ordered.diff(dim=2) <= ROUNDING / 2, (1, 0))
-    count = max(least, int((~repeated).sum(2).max()))
+    count = max([least, *(~repeated).sum(2).amax(1).tolist()])
     return torch.where(repeated, ordered[..., -1:], ordered).sort(2).values[..., :count]

@@ -11,7 +11,7 @@ from matplotlib.patheffects import withStroke
 
 import drlayers as dr
 
-from ..reports.plots import drawing
+from ..reports.plots import drawing, legible
 from ..reports.text import printable
 from ..surface import surface_of
 from .protocols import AcrossSimulation, WithinWindow
@@ -91,6 +91,8 @@ def draw_job(path: Path, protocol: WithinWindow, history: dr.History | None, wei
             axes.set(title=name, xlabel="candidate", yscale="log" if name.endswith("radius") else "linear")
             axes.locator_params("x", integer=True)
             axes.legend()
-        bars.barh(range(len(held)), list(held.values()), tick_label=[printable(name)[:30] for name in held])
+        labels, font = legible([printable(name)[:30] for name in held])
+        bars.barh(range(len(held)), list(held.values()))
+        bars.set_yticks(range(len(held)), labels, **font)
         bars.set(title="Weights")
         bars.invert_yaxis()

@@ -46,10 +46,6 @@ class WithinWindow:
     rows: Tensor  # what tuning sees
     notes: list[str]
 
-    def other_solves(self) -> int:
-        """About how many the comparison takes."""
-        return 3 * self.tuner.folds
-
     def compare(self, untuned: dr.RobustPortfolio) -> dict[str, Any]:
         """The result's entries that compare the tuned layer with others."""
         equal = _budget(self.layer) / self.rows.shape[1]
@@ -69,9 +65,6 @@ class AcrossFile(WithinWindow):
 
     returns: np.ndarray  # with the rows for the test
 
-    def other_solves(self) -> int:
-        return 3 * (len(self.returns) - len(self.rows)) // (self.tuner.hold or 1)
-
     def compare(self, untuned: dr.RobustPortfolio) -> dict[str, Any]:
         layers = {"tuned": self.layer, "untuned": untuned, "minimum_variance": minimum_variance(untuned.constraints)}
         if all(map(torch.equal, self.layer.parameters(), untuned.parameters())):
@@ -82,7 +75,8 @@ class AcrossFile(WithinWindow):
             rough.on_failure = "mask"  # an early window may have too few assets for the limits, and then holds cash
             strategies[name] = by_layer(rough, self.config["device"])
         judge, sizes = dr.RobustDecision(dr.Empirical(), untuned.loss), (self.tuner.window or 0, self.tuner.hold or 0)
-        gains = {name: trade(self.returns, len(self.rows), *sizes, 0.0, each) for name, each in strategies.items()}
+        testing = tqdm(strategies.items(), "Testing", disable=not self.config["progress"])
+        gains = {name: trade(self.returns, len(self.rows), *sizes, 0.0, each) for name, each in testing}
         losses = {name: judge.nominal_loss([1.0], each.returns[:, None]).item() for name, each in gains.items()}
         return {"validation": {"untuned": losses["tuned"]} | losses}
 
@@ -96,10 +90,6 @@ class AcrossSimulation(WithinWindow):
 
     def learns_both(self) -> bool:
         return isinstance(self.layer.ambiguity, dr.LinearCRSO) and {*self.layer.ambiguity.learn} == {"radius", "gamma"}
-
-    def other_solves(self) -> int:
-        windows = len(self.rows) // (self.tuner.hold or 1)
-        return 3 * len(self.fresh) + self.learns_both() * (40 * windows + 15 * len(self.fresh))
 
     def _rivals(self, untuned: dr.RobustPortfolio) -> dict[str, tuple[dr.RobustPortfolio, dr.Tuner]]:
         """The same layer for a plain grid, and each of its two constraints alone for the same tuner."""

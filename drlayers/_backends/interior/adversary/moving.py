@@ -43,7 +43,7 @@ class Moving(NamedTuple):
         batch, count = program.pieces.shape[:2]
         pieces = program.pieces.transpose(1, 2).flatten(1, 2)
         given = program.weights[:, None]
-        raised = given.clamp_min(LEAST_WEIGHT / given.shape[2])
+        raised = given.clamp_min(LEAST_WEIGHT / (given > 0).to(given).sum(2, keepdim=True))
         raised = raised / (raised * (given > 0)).sum(2, keepdim=True)  # the degree counts the samples as one
         sample_weights, supply = raised * (given > 0), torch.where(given > 0, given / raised, 1.0)
         weights = sample_weights.repeat(1, 1, count)

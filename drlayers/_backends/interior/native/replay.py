@@ -1,10 +1,10 @@
 """Running a function of batched tensors in native code, one problem at a time."""
 
-import gc
 import importlib
 import os
 import struct
 from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, lru_cache
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,13 +13,13 @@ from torch import Tensor
 
 from ...._errors import InputError
 from ...._records import map_tensors, tensors_of, with_tensors
-from ...threads import allowed_threads
+from ...threads import allowed_threads, fitting_threads
 from ..control import RECORDED_BRANCH
 from .rules import UnknownOperation
 from .tape import Buffer, View
 
 Result = TypeVar("Result")
-MOST_RECORDINGS = 192  # three for each form of problem, of about 100 kB each
+MOST_RECORDINGS = 768  # three for each form of problem, of about 100 kB each
 
 
 @cache
@@ -68,7 +68,7 @@ class Recording(NamedTuple):
         from .recorder import Recorder
 
         recorder = Recorder()
-        with torch.inference_mode(False), torch.no_grad(), torch.autograd.set_detect_anomaly(False):
+        with torch.no_grad(), fitting_threads(arguments):
             first = map_tensors(lambda tensor: tensor.new_empty(1, *tensor.shape[1:]).copy_(tensor[:1]), arguments)
             inputs, token = list(map(recorder.given, tensors_of(first))), RECORDED_BRANCH.set(recorder.when)
             try:
@@ -109,18 +109,17 @@ def replayed(function: Callable[..., Result], *arguments: Any, steered: bool = F
     The arguments and the result are records of CPU tensors with one batch dimension. The function must treat each
     problem by itself, and branch on data only through `when`. If `steered`, it takes the recorder first.
     """
-    shelf = _shelf(function, map_tensors(lambda tensor: (tensor.dtype, *tensor.shape[1:]), arguments))
+    form = map_tensors(lambda tensor: (tensor.dtype, *tensor.shape[1:]), arguments)
+    shelf = _shelf(function, (form, torch.get_default_dtype()))
     if not shelf:
-        # Recording holds so many small objects that it would set off a full collection, which can take longer than it.
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
-            shelf.append(Recording.of(function, arguments, steered))
-        except UnknownOperation:
-            shelf.append(None)
-        finally:
-            if collecting:
-                gc.enable()
+        if torch.is_anomaly_enabled():  # its checks are the one setting that every thread shares
+            return None
+        # A new thread has none of the caller's hooks, modes, autocast or default device, so none can enter the tape.
+        with ThreadPoolExecutor(1) as fresh:
+            try:
+                shelf.append(fresh.submit(Recording.of, function, arguments, steered).result())
+            except UnknownOperation:
+                shelf.append(None)
     recording = shelf[0]
     return recording(tensors_of(arguments)) if recording else None
 

@@ -10,7 +10,8 @@ from ..algebra import between, dot, largest, weighted_sum
 from ..cones import Lengths, Orthant, Pair, Target
 from .base import DiagonalInverse, RegionOffsets, RegionSystem, Start
 
-LEAST_WIDTH = 1e-9  # a box needs an interior
+# A box needs an interior. Far from the origin it needs more, as its two walls' large prices must cancel.
+LEAST_WIDTH, LEAST_SHARE = 1e-9, 1e-7
 
 
 class State(NamedTuple):
@@ -27,7 +28,8 @@ class Walls(NamedTuple):
 
     @classmethod
     def of(cls, box: Box, pieces: int, matrix_free: bool) -> "Walls":
-        widening = (LEAST_WIDTH - (box.upper - box.lower).detach()).relu() / 2
+        least = (LEAST_SHARE * box.upper.detach().abs().nan_to_num(posinf=0.0)).clamp_min(LEAST_WIDTH)
+        widening = (least - (box.upper - box.lower).detach()).relu() / 2
         edges = torch.cat([box.upper + widening, widening - box.lower], 2).mT
         distant = edges.isinf()
         size = (1 + edges.detach().abs()).reciprocal()

@@ -26,8 +26,8 @@ double sum_of_lanes(const typename Lanes<W>::Vector& lanes) {
 }
 
 // As torch's, these pass a NaN on.
-inline double larger(double a, double b) { return (a > b) | (a != a) ? a : b; }
-inline double smaller(double a, double b) { return (a < b) | (a != a) ? a : b; }
+inline double larger(double a, double b) { return ((a > b) | (a != a)) ? a : b; }
+inline double smaller(double a, double b) { return ((a < b) | (a != a)) ? a : b; }
 
 // Walks along a row W entries at a time. An entry that is broadcast is read from W copies of itself.
 template <int W>
@@ -57,8 +57,14 @@ void elementwise(Index rows, Index columns, Matrix out, Matrix a, Matrix b, Matr
     if (whole) {
       Reader<W> x(a, row), y(Count > 1 ? b : a, row), z(Count > 2 ? c : a, row);
       for (double *to = &out(row, 0), *end = to + whole; to < end; to += W) {
+#ifdef __clang__  // which unrolls so short a loop before it looks for vectors, and then fears that `to` is an input
+        double results[W];
+        for (int lane = 0; lane < W; ++lane) results[lane] = function(x.lanes[lane], y.lanes[lane], z.lanes[lane]);
+        std::copy_n(results, W, to);
+#else
 #pragma omp simd
         for (int lane = 0; lane < W; ++lane) to[lane] = function(x.lanes[lane], y.lanes[lane], z.lanes[lane]);
+#endif
         x.lanes += x.step, y.lanes += y.step, z.lanes += z.step;
       }
     }

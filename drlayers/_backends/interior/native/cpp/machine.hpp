@@ -1,7 +1,16 @@
 // Running a tape, with the widest vectors that the processor has.
 #pragma once
 
+#include <algorithm>
+#include <cmath>
+#include <cstring>
+#include <limits>
 #include <vector>
+
+// Each machine below needs its own copy of every kernel. GCC's `flatten` makes them, but Clang's goes one call deep.
+#ifdef __clang__
+#pragma clang attribute push(__attribute__((always_inline)), apply_to = function)
+#endif
 
 #include "factorisations.hpp"
 
@@ -76,12 +85,15 @@ void run(const Instruction* code, Index length, double* arena) {
   }
 }
 
+#ifdef __clang__
+#pragma clang attribute pop
+#endif
+
 struct Machine {
   const char* name;
   void (*run)(const Instruction*, Index, double*);
 };
 
-// Flattening compiles every kernel anew inside each of these, for its own instruction set.
 #define DRLAYERS_MACHINE(name, width, ...)                                                              \
   __attribute__((__VA_ARGS__)) inline void name(const Instruction* code, Index length, double* arena) { \
     run<width>(code, length, arena);                                                                    \

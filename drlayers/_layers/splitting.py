@@ -1,0 +1,96 @@
+"""Solving a call in parts: to fit the memory, or to cut the padding off its windows."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from .._problem.domains import Domain
+from .._records import concatenate, map_tensors, select
+from .._solution import Solution
+from .call import Call
+
+_OF_THE_LIMITS = {"A_eq": "E", "A_ub": "U"}  # these have a multiplier for each row, and the others one for each entry
+
+
+def solve_in_parts(solve: Callable[[Call, Any], Solution], call: Call, earlier: Any, size: int) -> Solution:
+    """Only one part's graph exists at a time, so a backward pass solves each part again."""
+    places = torch.arange(len(call.samples), device=call.samples.device).split(size)
+    parts = [
+        checkpoint(lambda items: solve(call.subset(items), select(earlier, items)), items, use_reentrant=False)
+        for items in places
+    ]
+    states = [part._resume for part in parts]
+    alike = len({map_tensors(lambda tensor: tensor.shape[1:], state) for state in states}) == 1
+    return replace(_joined(parts, places, call), _resume=concatenate(states) if alike else None)
+
+
+def solve_unpadded(
+    solve: Callable[[Call], Solution], call: Call, domains: dict[str, Domain], present: dict[str, Tensor]
+) -> Solution:
+    """An exact answer ignores absent samples and assets, but a smoothed one would feel their barriers.
+
+    `present` tells for the axes N, K and D which entries count, (B, size). Windows of one size share a solve.
+    """
+    counts = torch.stack([each.sum(1) for each in present.values()], 1)
+    parts, places = [], []
+    for sizes in counts.unique(dim=0):
+        items = (counts == sizes).all(1).nonzero()[:, 0]
+        kept = {axis: each[items].nonzero()[:, 1].view(len(items), -1) for axis, each in present.items()}
+        parts.append(_solve_part(solve, call.subset(items), domains, kept))
+        places.append(items)
+    return _joined(parts, places, call)
+
+
+def _joined(parts: list[Solution], places: Sequence[Tensor], call: Call) -> Solution:
+    order = torch.cat([*places]).argsort()
+
+    def join(tensors: list[Tensor]) -> Tensor:
+        return call.unflatten(torch.cat(tensors)[order.to(call.device)])
+
+    first = parts[0]
+    fields: dict[str, Any] = {
+        name: join([vars(part)[name] for part in parts]) for name, each in vars(first).items() if torch.is_tensor(each)
+    }
+    multipliers = {name: join([part.multipliers[name] for part in parts]) for name in first.multipliers}
+    return replace(first, **fields, multipliers=multipliers, _resume=None)
+
+
+def _solve_part(
+    solve: Callable[[Call], Solution], call: Call, domains: dict[str, Domain], kept: dict[str, Tensor]
+) -> Solution:
+    def index(tensor: Tensor, dim: int, axis: str) -> Tensor:
+        places = kept[axis].to(tensor.device).view(len(tensor), *[1] * (dim - 1), -1, *[1] * (tensor.ndim - dim - 1))
+        return places.expand(*tensor.shape[:dim], -1, *tensor.shape[dim + 1 :])
+
+    def narrow(tensor: Tensor, axes: str) -> Tensor:
+        for dim, axis in enumerate(axes, 1):
+            tensor = tensor.gather(dim, index(tensor, dim, axis)) if axis in kept else tensor
+        return tensor
+
+    def widen(tensor: Tensor, axes: str) -> Tensor:
+        for dim, axis in enumerate(axes[: tensor.ndim - 1], 1):
+            if axis in kept:
+                shape = *tensor.shape[:dim], call.samples.shape[1 if axis == "N" else 2], *tensor.shape[dim + 1 :]
+                tensor = tensor.new_zeros(shape).scatter(dim, index(tensor, dim, axis), tensor)
+        return tensor
+
+    values, cost = {name: narrow(value, domains[name].axes) for name, value in call.values.items()}, None
+    if "D" in kept and "previous" in values and call.absent is not None:  # what is held of an absent asset is sold
+        sold = call.values["previous"].abs() * call.absent
+        values |= {"turnover": values["turnover"] - sold.sum(1)} if "turnover" in values else {}
+        cost = call.unflatten((call.values["cost"] * sold).sum(1)) if "cost" in values else None
+    samples, weights = narrow(call.samples, "NK"), narrow(call.weights, "N")
+    found = solve(
+        call._replace(samples=samples, weights=weights, values=values, absent=None if "K" in kept else call.absent)
+    )
+    axes = {name: domain.axes for name, domain in domains.items()} | _OF_THE_LIMITS
+    return replace(
+        found,
+        decision=widen(found.decision, "D"),
+        value=found.value if cost is None else found.value + cost,
+        multipliers={name: widen(price, axes.get(name, "")) for name, price in found.multipliers.items()},
+    )
