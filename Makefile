@@ -2,15 +2,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
-NATIVE := $(wildcard drlayers/_backends/interior/native/cpp/*)
+NATIVE := $(wildcard $(addprefix drlayers/_backends/interior/native/,*.h cpu/*pp))
+KERNEL := drlayers/_backends/interior/native/gpu/machine.cu
 
-.PHONY: run test test-oldest test-sanitized lint docs wheel
+.PHONY: run test test-kernel test-oldest test-sanitized lint docs wheel
 
 run: .venv/installed
 	$(BIN)/drlayers $(ARGS)
 
 test: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 2 $(ARGS)
+
+# It needs PoCL and Oclgrind, which .ci/install-opencl installs on Debian.
+test-kernel: .venv/installed-kernel
+	$(BIN)/pytest --numprocesses 2 tests/kernel/check_*.py $(ARGS)
 
 test-oldest: .venv-oldest/installed
 	.venv-oldest/bin/pytest --numprocesses 2 $(ARGS)
@@ -25,7 +30,7 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
+	$(BIN)/clang-format --dry-run --Werror $(NATIVE) $(KERNEL)
 	$(CXX) -std=c++17 -O2 -fopenmp-simd -Wall -Wextra -Werror -c -o /dev/null $(filter %.cpp,$(NATIVE)) \
 		-isystem $$($(BIN)/python -c "import sysconfig; print(sysconfig.get_path('include'))")
 
@@ -40,6 +45,10 @@ wheel: .venv/installed
 
 .venv/installed-dev: .venv/installed
 	$(INSTALL) --editable '.[dev]'
+	touch $@
+
+.venv/installed-kernel: .venv/installed
+	$(INSTALL) --editable '.[test-kernel]'
 	touch $@
 
 .venv-oldest/installed: pyproject.toml setup.py constraints-oldest.txt $(NATIVE)

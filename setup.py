@@ -5,7 +5,7 @@ from glob import glob
 
 from setuptools import Extension, setup
 
-SOURCES = "drlayers/_backends/interior/native/cpp"
+SOURCES = "drlayers/_backends/interior/native/cpu"
 # No flag names a processor: the module picks its vector instructions when it runs.
 FLAGS = ["-std=c++17", "-O2", "-g0", "-pthread", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math"]
 EXTRA = os.environ.get("DRLAYERS_CXXFLAGS", "").split()
@@ -15,7 +15,7 @@ setup(
         Extension(
             "drlayers._backends.interior.native._machine",
             [f"{SOURCES}/module.cpp"],
-            depends=sorted(glob(f"{SOURCES}/*.hpp")),
+            depends=[*sorted(glob(f"{SOURCES}/*.hpp")), f"{os.path.dirname(SOURCES)}/instructions.h"],
             extra_compile_args=FLAGS + EXTRA,
             extra_link_args=["-pthread", *EXTRA],
             py_limited_api=True,

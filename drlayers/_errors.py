@@ -3,7 +3,6 @@
 import sys
 import warnings
 
-
 _PASSED_OVER = ("drlayers", "torch", "functools", "contextlib")
 
 

@@ -45,6 +45,8 @@ class Solution:
         backend: `"torch"` or `"cvxpylayers"`.
         labels: of the decision's entries, if the samples were a DataFrame.
         native: whether the `torch` back end ran its iterations in native code.
+        route: what ran them: `"host"` for C++ on the CPU, `"kernel"` for the GPU kernel, or `"tensor"` for torch's own
+            operations. None on the `cvxpylayers` back end.
     """
 
     decision: Tensor
@@ -58,6 +60,7 @@ class Solution:
     labels: Sequence[Any] | None = None
     native: bool = False
     _resume: Resume | None = field(default=None, repr=False, compare=False)
+    route: str | None = None
 
     def to_pandas(self) -> "pd.Series | pd.DataFrame":
         """The decision under its labels: a Series, or for a batch a DataFrame with a row for each problem."""

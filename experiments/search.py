@@ -48,7 +48,7 @@ def _unit(config: Config, passes: list[int], rho: float, index: int, size: str, 
 
 def _plot(path: Path, results: dict[str, Any], assets: int) -> None:
     numbers = {"pair": 2, "metric": 2 + assets, "sigma0": 1 + assets + assets * (assets + 1) // 2}
-    with drawing(path, 10, 0.6 + 2.7 * len(results)) as figure:
+    with drawing(path, 10, 0.6 + 2.9 * len(results)) as figure:
         panels = figure.subplots(len(results), len(SIZES), sharex=True, sharey="row", squeeze=False)
         for row, (rho, sizes) in zip(panels, results.items(), strict=True):
             for axes, (size, methods) in zip(row, sizes.items(), strict=True):
@@ -58,7 +58,7 @@ def _plot(path: Path, results: dict[str, Any], assets: int) -> None:
                     (line,) = axes.plot(solves, means, ".-", label=METHODS[method])
                     axes.fill_between(solves, means - widths, means + widths, color=line.get_color(), alpha=0.15, lw=0)
                 axes.axhline(methods["gradient"]["start"].mean(), color="grey", linestyle=":", label="The start")
-                axes.set(xscale="log", title=f"{numbers[size]} numbers: {TITLES[size]}")
+                axes.set(xscale="log", title=f"{numbers[size]} numbers\n{TITLES[size]}")
             row[0].set(ylabel=f"True regret at ρ = {rho}", ylim=(0, None))
         figure.supxlabel("Solves. Bands are 95% intervals over the histories.")
         figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)

@@ -17,6 +17,7 @@ gc.set_threshold(50_000)  # imports and recordings make many objects, and little
 
 # The search for doctests would import these, and so give every test a simulated device.
 collect_ignore = ["second_device.py", "on_a_second_device.py"]
+collect_ignore_glob = ["kernel/*"]  # `make test-kernel` names these itself
 
 
 def pytest_collection_finish():

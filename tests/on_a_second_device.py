@@ -8,14 +8,13 @@ from helpers import FAMILIES, portfolio, returns
 from second_device import REMOTE, RemoteTensor
 
 import drlayers as dr
+from drlayers._problem.devices import has_float64
 
 SAMPLES = returns(2, 8, 3).float()
 
 
 @pytest.fixture(params=[True, False], ids=["float64", "no float64"])
 def remote(request, monkeypatch):
-    from drlayers._problem.devices import has_float64
-
     monkeypatch.setattr(RemoteTensor, "has_float64", request.param)
     has_float64.cache_clear()
     return REMOTE
@@ -36,11 +35,12 @@ def test_the_device_refuses_to_mix():
         SAMPLES.to(REMOTE) + SAMPLES
 
 
-def test_a_moved_layer_and_its_gradients(remote, backend):
+@pytest.mark.parametrize(("backend", "native"), [("torch", True), ("torch", False), ("cvxpylayers", True)])
+def test_a_moved_layer_and_its_gradients(remote, backend, native):
     results = []
     for device in ("cpu", remote):
         layer, samples = (
-            learner(backend=backend, smoothing=0.01).to(device),
+            learner(backend=backend, native=native, smoothing=0.01).to(device),
             SAMPLES.to(device).detach().requires_grad_(),
         )
         solution = layer.solve(samples)
@@ -54,9 +54,17 @@ def test_a_moved_layer_and_its_gradients(remote, backend):
 
 @pytest.mark.parametrize("name", FAMILIES)
 def test_lists_and_arrays_follow_the_data(name, remote):
-    layer = portfolio(name, dr.Constraints(lower=[0.1, 0, 0]), tolerance=1e-4)
+    layer = portfolio(name, dr.Constraints(lower=[0.1, 0, 0]), tolerance=1e-4, native=False)
     arguments = {"sample_weights": np.arange(8.0), "upper": [0.5, 0.6, 0.7], "gross": 1.0}
     assert_there_and_equal(layer(SAMPLES.to(remote), **arguments), layer(SAMPLES, **arguments))
+
+
+def test_a_small_batch_goes_to_the_host_and_a_large_one_stays():
+    has_float64.cache_clear()
+    layer = portfolio("wasserstein", tolerance=1e-3)
+    small, large = (layer.solve(returns(count, 8, 3).to(REMOTE)) for count in (2, 32))
+    assert (small.route, large.route) == ("host" if dr.native_kernels() else "tensor", "tensor")
+    assert_there_and_equal(small.decision, layer(returns(2, 8, 3)))
 
 
 def test_the_shortcuts(monkeypatch):

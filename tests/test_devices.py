@@ -108,6 +108,27 @@ def test_on_a_second_device():
     assert finished.returncode == 0, finished.stdout
 
 
+def test_without_the_extra_a_large_batch_takes_the_tensor_path_and_says_so_once(monkeypatch):
+    from drlayers._backends.interior.native import executors
+
+    layer = portfolio("wasserstein", native="kernel")
+    with pytest.raises(dr.InputError, match="needs data on an NVIDIA GPU"):
+        layer(returns())
+    monkeypatch.setattr(executors, "_is_nvidia", lambda _: True)
+    monkeypatch.setattr(executors, "_KERNELS", {})
+    monkeypatch.setitem(sys.modules, "drlayers._backends.interior.native.gpu.cuda", None)
+    with pytest.warns(UserWarning, match='needs the extra "cuda"') as said:
+        assert [layer.solve(returns()).route for _ in range(2)] == ["tensor"] * 2
+    assert len(said) == 1
+
+
+def test_no_two_entries_of_a_scatter_meet():
+    from drlayers._backends.interior.regions.packing import _row_pairs
+
+    for places, counts in _row_pairs(5, 3, 18, torch.device("cpu")):
+        assert places[counts.flatten() != 0].bincount().max() == 1
+
+
 def test_auto_takes_a_gpu_only_if_it_computes(monkeypatch):
     from drlayers import _cli
 
@@ -119,11 +140,12 @@ def test_auto_takes_a_gpu_only_if_it_computes(monkeypatch):
 
 @cuda
 @pytest.mark.parametrize("name", SETS)
-def test_cuda_matches_the_cpu(name, backend):
+@pytest.mark.parametrize("native", ["host", "kernel", False])
+def test_cuda_matches_the_cpu(name, backend, native):
     results = []
     for device in ("cpu", "cuda"):
         samples = returns(3, 12, 4).to(device).requires_grad_()
-        solution = portfolio(name, backend=backend).to(device).solve(samples)
+        solution = portfolio(name, backend=backend, native=device == "cuda" and native).to(device).solve(samples)
         (solution.decision[:, 0] + solution.value).sum().backward()
         assert solution.decision.device == solution.converged.device == samples.device
         results.append([solution.value.cpu(), samples.grad.cpu()])

@@ -8,69 +8,22 @@ import time
 import pytest
 import torch
 from helpers import SETS, normal, portfolio, returns
+from taped import assert_instructions_match_torch, solved
 
 import drlayers as dr
 from drlayers._backends.interior.algebra import definite_root
-from drlayers._backends.interior.native import replay, rules
+from drlayers._backends.interior.native import cpu, replay, rules
 
 pytestmark = pytest.mark.skipif(not dr.native_kernels(), reason="the native solver is not built, or is off")
-MACHINES = replay._machine().MACHINES.split() if dr.native_kernels() else []
-
-
-def solved(name, samples, **options):
-    samples = samples.clone().requires_grad_()
-    solution = portfolio(name, **options).solve(samples, normal(samples.shape[-2]).exp())
-    (gradient,) = torch.autograd.grad((solution.decision[..., 0] + solution.value).sum(), samples)
-    return solution, gradient
-
-
-def operations(a, b, c):
-    square = a.bmm(a.mT) + 1e-3 * torch.eye(a.shape[1], dtype=a.dtype)
-    root, (values, axes) = (
-        definite_root(square.clone()),
-        torch.linalg.eigh(square - c.bmm(c.mT)),
-    )
-    picks = torch.arange(2 * a.shape[2]) % a.shape[2]
-    padded = torch.cat([a, a[..., :1] * torch.nan], 2)
-    return (
-        *(a.bmm(b), b.mT.bmm(a.mT), c.baddbmm(a, b, beta=2, alpha=-3), c[:, :1].baddbmm(a, b), a.bmm(a.mT)),
-        *((a * b[:, :, :1].mT).sum(1), (a / a[:, :1]).mean(2), a.mT[:, ::2].sum((1, 2)), a.norm(dim=1)),
-        *(a.sqrt().amax(2), a.amin(1), a.sqrt().maximum(a), a.sqrt().nan_to_num(0.0, 0.0, 0.0), a.where(a > 0, -a)),
-        *(
-            root,
-            torch.linalg.solve_triangular(root, c, upper=False),
-            torch.linalg.solve_triangular(root.mT, c, upper=True),
-            torch.linalg.solve_triangular(root, c[..., :1], upper=False),
-            torch.linalg.solve_triangular(root.mT.contiguous().mT, c[..., :1], upper=False),
-            torch.linalg.solve_triangular(root.contiguous().mT, c[..., :1], upper=True),
-            # An inner product must not see the NaN that follows its row.
-            *(padded[..., :-1].bmm(other[..., :-1].mT) for other in (padded, padded[:, :1])),
-        ),
-        *(
-            values,
-            (axes * values[:, None]).bmm(axes.mT),
-            a.index_select(2, picks),
-            torch.cat([a, c], 2).repeat(1, 2, 1),
-        ),
-    )
+HOST = cpu.Host()
+MACHINES = cpu._machine().MACHINES.split() if dr.native_kernels() else []
 
 
 @pytest.mark.parametrize("machine", MACHINES)
 def test_each_kernel_matches_torch(machine, monkeypatch):
     monkeypatch.setattr(replay, "UnknownOperation", ())
     monkeypatch.setenv("DRLAYERS_NATIVE", machine)
-    for rows, inner, columns in (
-        (1, 1, 1),
-        (1, 9, 3),
-        (2, 1, 17),
-        (7, 3, 1),
-        (8, 16, 8),
-        (13, 29, 23),
-        (26, 5, 50),
-        (7, 83, 2),
-    ):
-        given = normal(3, rows, inner), normal(3, inner, columns, seed=1), normal(3, rows, columns, seed=2)
-        torch.testing.assert_close(replay.replayed(operations, *given), operations(*given), equal_nan=True)
+    assert_instructions_match_torch(HOST)
 
 
 def test_a_singular_matrix_is_raised_for_its_own_problem_only():
@@ -78,7 +31,7 @@ def test_a_singular_matrix_is_raised_for_its_own_problem_only():
         return definite_root(matrices.clone())
 
     matrices = torch.stack([torch.eye(3), torch.ones(3, 3) - 1e-7 * torch.eye(3)]).double()
-    roots = replay.replayed(factored, matrices)
+    roots = replay.replayed(HOST, factored, matrices)
     assert roots[0].equal(matrices[0])
     torch.testing.assert_close(roots, factored(matrices))
 
@@ -109,7 +62,7 @@ def test_an_unknown_operation_takes_the_tensor_path(monkeypatch):
 
 
 def test_a_branch_on_data_is_not_recorded():
-    assert replay.replayed(lambda values: values if values.sum() > 0 else -values, normal(2, 3)) is None
+    assert replay.replayed(HOST, lambda values: values if values.sum() > 0 else -values, normal(2, 3)) is None
 
 
 @pytest.mark.parametrize("branch", ["when", "or_zeros"])
@@ -120,13 +73,13 @@ def test_a_tensor_that_outlives_its_branch_is_not_recorded(branch):
         return made[0] if leaks else 2 * values
 
     values = normal(4, 3)
-    assert replay.replayed(doubled, values, True, steered=True) is None
-    assert torch.equal(replay.replayed(doubled, values, False, steered=True), 2 * values)
+    assert replay.replayed(HOST, doubled, values, True, steered=True) is None
+    assert torch.equal(replay.replayed(HOST, doubled, values, False, steered=True), 2 * values)
 
 
 def test_it_can_be_switched_off_or_be_missing(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(replay, "_machine", lambda: None)
+        patch.setattr(cpu, "_machine", lambda: None)
         assert not portfolio("empirical").solve(returns()).native
     monkeypatch.setenv("DRLAYERS_NATIVE", "0")
     assert dr.native_kernels() is None
@@ -153,13 +106,13 @@ def test_results_depend_on_neither_threads_nor_neighbours():
 
 @pytest.mark.parametrize(("shape", "assembling"), [((64, 40, 10), 1), ((2, 1000, 10), 2)])
 def test_torch_leaves_the_cores_to_native_code_around_small_problems(monkeypatch, shape, assembling):
-    real, seen = replay._machine().replay, set()
+    real, seen = cpu._machine().replay, set()
 
     def watched(*arguments):
         seen.add((torch.get_num_threads(), arguments[-1]))
         real(*arguments)
 
-    monkeypatch.setattr(replay._machine(), "replay", watched)
+    monkeypatch.setattr(cpu._machine(), "replay", watched)
     torch.set_num_threads(2)
     try:
         portfolio("wasserstein")(returns(*shape))
@@ -193,8 +146,8 @@ def powers(matrix):
 
 
 def test_other_threads_run_meanwhile_and_ctrl_c_ends_it(monkeypatch):
-    matrices, real, calls = torch.ones(400, 128, 128, dtype=torch.float64), replay._machine().replay, []
-    replay.replayed(powers, matrices[:1])
+    matrices, real, calls = torch.ones(400, 128, 128, dtype=torch.float64), cpu._machine().replay, []
+    replay.replayed(HOST, powers, matrices[:1])
 
     def interrupt():  # which it can do in time only if the machine has released the GIL
         time.sleep(0.1)
@@ -204,7 +157,7 @@ def test_other_threads_run_meanwhile_and_ctrl_c_ends_it(monkeypatch):
         threading.Thread(target=interrupt).start()
         calls.extend(map(real, *([each] for each in arguments)))  # in C, so a signal cannot strike before it is noted
 
-    monkeypatch.setattr(replay._machine(), "replay", watched)
+    monkeypatch.setattr(cpu._machine(), "replay", watched)
     with pytest.raises(KeyboardInterrupt):
-        replay.replayed(powers, matrices)
+        replay.replayed(HOST, powers, matrices)
     assert calls == []

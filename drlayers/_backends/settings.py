@@ -11,5 +11,5 @@ class Settings(NamedTuple):
     memory_budget: float = 4e9  # bytes
     solver: str = "clarabel"
     newton: str = "auto"
-    native: bool = True
+    native: bool | str = True
     verbose: bool = False

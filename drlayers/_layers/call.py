@@ -95,7 +95,9 @@ class Call(NamedTuple):
 
     def subset(self, items: Tensor) -> "Call":
         values = {name: value[items] for name, value in self.values.items()}
-        return select(self._replace(whole=None), items)._replace(values=values, shape=items.shape, whole=(self, items))
+        return select(self._replace(whole=None), items)._replace(
+            values=values, shape=(len(items),), whole=(self, items)
+        )
 
     def place(self, item: int) -> str:
         if self.whole:

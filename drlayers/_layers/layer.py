@@ -65,7 +65,8 @@ class RobustDecision(nn.Module):
         memory_budget: bytes. The `torch` back end splits a batch to fit, and refuses a problem that cannot.
         newton: how the `torch` back end solves its linear systems under a moment bound with the ℓ2 norm: `"dense"`,
             `"matrix_free"`, or `"auto"`, which picks by size, and on many assets tries each constraint alone first.
-        native: let the `torch` back end run small problems on a CPU in native code.
+        native: let the `torch` back end run small problems in native code: C++ on the host, or a kernel for a large
+            batch on an NVIDIA GPU. `"host"` and `"kernel"` force one of those, and `False` torch's own operations.
         verbose: print a line for each iteration.
 
     A call takes samples of shape (..., N, K), `sample_weights` of shape (..., N), and any numeric argument of the
@@ -96,7 +97,7 @@ class RobustDecision(nn.Module):
         max_iterations: int = 150,
         memory_budget: float = 4e9,
         newton: Newton = "auto",
-        native: bool = True,
+        native: bool | Literal["host", "kernel"] = True,
         verbose: bool = False,
     ) -> None:
         super().__init__()
@@ -180,6 +181,7 @@ class RobustDecision(nn.Module):
             call.columns if self.loss.per_column else None,
             answer.native,
             answer.state and Resume(answer.state, tuple(call.samples.shape[1:])),
+            answer.route if settings.backend == "torch" else None,
         )
 
     def nominal_loss(
@@ -323,7 +325,9 @@ class RobustDecision(nn.Module):
             min(number("memory_budget", self.memory_budget, 0, ends=False), memory.free_address_space()),
             self.solver,
             choice("newton", self.newton, ("auto", "dense", "matrix_free")),
-            flag("native", self.native),
+            choice("native", self.native, ("host", "kernel"))
+            if isinstance(self.native, str)
+            else flag("native", self.native),
             flag("verbose", self.verbose),
         )
 

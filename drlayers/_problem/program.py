@@ -157,7 +157,11 @@ class Answer(NamedTuple):
     transport_price: Tensor | None = None  # the value's derivative in the radius, (B,)
     region_price: Tensor | None = None  # and in a moment bound, (B, K, K), or a menu's allowance, (B,)
     state: Any = None  # the back end's own record, for a warm start
-    native: bool = False  # whether native code ran the iterations
+    route: str = "tensor"  # what ran the torch back end's iterations
+
+    @property
+    def native(self) -> bool:
+        return self.route != "tensor"
 
     @staticmethod
     def of_nothing(program: Program) -> "Answer":

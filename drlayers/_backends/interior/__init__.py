@@ -39,7 +39,7 @@ def solve_with_plan(program: Program, settings: Settings) -> tuple[Answer, Plan]
 def _padded(program: Program, route: Route) -> Program:
     """With absent samples up to a round number, so that windows of nearby lengths share one recording."""
     count = program.weights.shape[1]
-    if not route.native or count == 1 or not (extra := -count % max(8, 2 ** (count.bit_length() - 3))):
+    if not route.executor or count == 1 or not (extra := -count % max(8, 2 ** (count.bit_length() - 3))):
         return program
     heaviest = program.weights.argmax(1)[:, None, None].expand(-1, extra, program.samples.shape[2])
 

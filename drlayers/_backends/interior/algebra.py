@@ -5,14 +5,13 @@ for each piece and sample, M = J·N in all, with the samples of a piece side by 
 elementwise work runs over long contiguous rows.
 """
 
-from functools import lru_cache
-
 import torch
 from torch import Tensor
 
 from ..._records import Record, map_tensors
 from ..._spectra import eigenvalues
 from .control import when
+from .streams import cached_on_device
 
 # Rows of a large symmetric product that are formed at once.
 PANEL = 192
@@ -21,10 +20,9 @@ BOOSTS = tuple(1e-15 * 30.0**power for power in range(1, 8))
 SHIFTS = (1e-13, 1e-13, 0.0)
 
 
-@lru_cache(maxsize=16)
+@cached_on_device
 def unit_matrix(size: int, device: torch.device) -> Tensor:
-    with torch.inference_mode(False):
-        return torch.eye(size, dtype=torch.float64, device=device)
+    return torch.eye(size, dtype=torch.float64, device=device)
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:

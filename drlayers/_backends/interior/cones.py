@@ -8,13 +8,13 @@ A *rate* is the fastest relative change along a step. At a rate of −r, the bou
 """
 
 from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .algebra import dot, smallest
+from .streams import cached_on_device
 
 
 class Lengths(NamedTuple):
@@ -70,10 +70,9 @@ class Orthant:
         return Lengths(smallest(step.primal / self.pair.primal), smallest(step.dual / self.pair.dual))
 
 
-@cache
+@cached_on_device
 def _signs(size: int, device: torch.device) -> Tensor:
-    with torch.inference_mode(False):
-        return 1.0 - 2.0 * (torch.arange(size, device=device) > 0).double()[:, None]
+    return 1.0 - 2.0 * (torch.arange(size, device=device) > 0).double()[:, None]
 
 
 def reflect(vector: Tensor) -> Tensor:

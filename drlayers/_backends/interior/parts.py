@@ -17,6 +17,7 @@ from .method.loop import Outcome, run
 from .method.newton import Iterate, Problem
 from .method.warm import portable, warmed
 from .native import solving
+from .native.executors import Executor
 from .native.replay import natively
 from .routes import Route
 
@@ -33,16 +34,16 @@ class Solved(NamedTuple):
     problem: Problem
     outcome: Outcome
     anchor: Iterate  # where gradients are taken
-    native: bool
+    executor: Executor | None  # that ran the iterations
 
     def answer(self) -> Answer:
-        problem, outcome, anchor, native = self
+        problem, outcome, anchor, executor = self
         with torch.inference_mode():
             prices = problem.adversary.prices(outcome.iterate.adversary)
             state = portable(problem, outcome.iterate)
         decision = outcome.iterate.decision
         return Answer(
-            *differentiable(problem, outcome, anchor, native),
+            *differentiable(problem, outcome, anchor, executor),
             outcome.status.clone(),
             outcome.gap.flatten().clone(),
             outcome.iterations.clone(),
@@ -50,7 +51,7 @@ class Solved(NamedTuple):
             decision.inequalities.dual[..., 0],
             *prices,
             state,
-            native,
+            executor.name if executor else "tensor",
         )
 
     def plan(self) -> Plan:
@@ -63,52 +64,63 @@ def answer_of(program: Program, settings: Settings, route: Route, earlier: Itera
 
 def solved_parts(program: Program, settings: Settings, route: Route, earlier: Iterate | None) -> Iterator[Solved]:
     batch = len(program.cost)
-    size, settings = math.ceil(batch / math.ceil(batch / route.batch)), settings._replace(native=route.native)
+    size = math.ceil(batch / math.ceil(batch / route.batch))
     too_tight = settings.tolerance < TIGHTEST_GRADIENT and program.smoothing is None
     for at in range(0, batch, size):
         part, own = (program, earlier) if size == batch else select((program, earlier), slice(at, at + size))
         problem = Problem.of(part, route.allowance)
         with torch.inference_mode():
             detached = map_tensors(Tensor.detach, problem)
-            outcome, native = _outcome(detached, settings, own)
+            outcome, executor = _outcome(detached, settings, route.executor, own)
             anchor = outcome.iterate
             if too_tight and any(tensor.requires_grad for tensor in tensors_of(problem)):
-                anchor = _looser(anchor, detached, settings, own)
-        yield Solved(problem, outcome, anchor, native)
+                anchor = _looser(anchor, detached, settings, executor, own)
+        yield Solved(problem, outcome, anchor, executor)
 
 
-def _looser(tight: Iterate, problem: Problem, settings: Settings, earlier: Iterate | None) -> Iterate:
-    outcome, _ = _outcome(problem, settings._replace(tolerance=TIGHTEST_GRADIENT), earlier)
+def _looser(
+    tight: Iterate, problem: Problem, settings: Settings, executor: Executor | None, earlier: Iterate | None
+) -> Iterate:
+    outcome, _ = _outcome(problem, settings._replace(tolerance=TIGHTEST_GRADIENT), executor, earlier)
     solved = outcome.status == Status.SOLVED
     return map_tensors(lambda whole, part: whole.index_put((solved,), part[solved]), tight, outcome.iterate)
 
 
-def _outcome(problem: Problem, settings: Settings, earlier: Iterate | None) -> tuple[Outcome, bool]:
-    start = natively(settings.native, Problem.start, problem)
-    if earlier and (warm := warmed(problem, start, earlier, settings.native)):
+def _outcome(
+    problem: Problem, settings: Settings, executor: Executor | None, earlier: Iterate | None
+) -> tuple[Outcome, Executor | None]:
+    start = natively(executor, Problem.start, problem)
+    if earlier and (warm := warmed(problem, start, earlier, executor)):
         brief = settings._replace(max_iterations=min(settings.max_iterations, WARM_ITERATIONS))
-        outcome, native = _run(problem, warm, brief)
-        outcome = _retried(outcome, outcome.status != Status.SOLVED, problem, settings, Problem.start)
+        outcome, used = _run(problem, warm, brief, executor)
+        outcome = _retried(outcome, outcome.status != Status.SOLVED, problem, settings, executor, Problem.start)
     else:
-        outcome, native = _run(problem, start, settings)
+        outcome, used = _run(problem, start, settings, executor)
     stalled = (outcome.status != Status.SOLVED) & (outcome.iterations >= STALLED)
-    return _retried(outcome, stalled, problem, settings, Problem.wide_start), native
+    return _retried(outcome, stalled, problem, settings, executor, Problem.wide_start), used
 
 
 def _retried(
-    outcome: Outcome, failed: Tensor, problem: Problem, settings: Settings, start: Callable[[Problem], Iterate]
+    outcome: Outcome,
+    failed: Tensor,
+    problem: Problem,
+    settings: Settings,
+    executor: Executor | None,
+    start: Callable[[Problem], Iterate],
 ) -> Outcome:
     if not len(items := failed.nonzero()[:, 0]):
         return outcome
     problem = select(problem, items)
-    again, _ = _run(problem, start(problem), settings)
+    again, _ = _run(problem, start(problem), settings, executor)
     again = again._replace(iterations=again.iterations + outcome.iterations[items])
     return map_tensors(lambda whole, part: whole.index_put((items,), part), outcome, again)
 
 
-def _run(problem: Problem, start: Iterate, settings: Settings) -> tuple[Outcome, bool]:
-    """The outcome, and whether native code found it."""
-    if settings.native and (outcome := solving.run(problem, start, settings)):
-        return outcome, True
+def _run(
+    problem: Problem, start: Iterate, settings: Settings, executor: Executor | None
+) -> tuple[Outcome, Executor | None]:
+    """The outcome, and the executor if it could run."""
+    if executor and (outcome := solving.run(executor, problem, start, settings)):
+        return outcome, executor
     with fitting_threads(start):
-        return run(problem, start, settings), False
+        return run(problem, start, settings), None

@@ -7,7 +7,7 @@ from ..._problem.program import Program
 from ..settings import Settings
 from .matrix_free.conjugate import FEW_DIRECTIONS, Allowance
 from .matrix_free.high_rank import ENTRIES_AT_ONCE
-from .native import solving
+from .native.executors import Executor, choose_executor
 from .regions.kinds import REGIONS
 
 # Past this many bytes a CPU gains nothing from a larger batch, and loses its caches.
@@ -73,7 +73,7 @@ class Sizes(NamedTuple):
 
 class Route(NamedTuple):
     allowance: Allowance | None  # for a matrix-free solve
-    native: bool
+    executor: Executor | None  # of its tapes, or None for the tensor path
     batch: int  # how many problems may run together
 
 
@@ -92,10 +92,11 @@ def route_for(program: Program, settings: Settings) -> Route:
     if not (ways := sizes.fitting(settings)):
         refuse_too_large(sizes, settings)
     needed = sizes.bytes(ways[0])
-    native = ways[0] is None and needed <= MOST_NATIVE_BYTES and solving.is_possible(program.cost, settings)
+    taped = ways[0] is None and (needed <= MOST_NATIVE_BYTES or isinstance(settings.native, str))
+    executor = choose_executor(program.cost, settings) if taped else None
     if program.cost.device.type == "cpu":
         budget = min(budget, CPU_BATCH_BYTES)
-    return Route(ways[0], native, max(1, int(budget / needed)))
+    return Route(ways[0], executor, max(1, int(budget / needed)))
 
 
 def _what_fits(sizes: Sizes, settings: Settings) -> str:

@@ -14,6 +14,7 @@ from ...._records import map_tensors, select, tensors_of, with_tensors
 from ...._solution import Status
 from ...guards import refuse_unsupported_backward
 from ...threads import fitting_threads
+from ..native.executors import Executor
 from ..native.replay import natively
 from .loop import Outcome
 from .newton import Iterate, NewtonSystem, Problem
@@ -23,25 +24,27 @@ NO_DATA = torch.empty(0, device="cpu")
 STEPS, DAMPED, DAMPED_STEPS = 2, 1e-5, 16
 
 
-def differentiable(problem: Problem, outcome: Outcome, anchor: Iterate, native: bool) -> tuple[Tensor, Tensor]:
+def differentiable(
+    problem: Problem, outcome: Outcome, anchor: Iterate, executor: Executor | None
+) -> tuple[Tensor, Tensor]:
     """The variables, (B, n), and the value, (B,), joined to the problem's data by the derivatives at `anchor`."""
-    return Implicit.apply(map_tensors(lambda _: NO_DATA, problem), outcome, anchor, native, *tensors_of(problem))
+    return Implicit.apply(map_tensors(lambda _: NO_DATA, problem), outcome, anchor, executor, *tensors_of(problem))
 
 
 class Implicit(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, layout: Problem, outcome: Outcome, anchor: Iterate, native: bool, *data: Tensor
+        ctx: Any, layout: Problem, outcome: Outcome, anchor: Iterate, executor: Executor | None, *data: Tensor
     ) -> tuple[Tensor, Tensor]:
         # Only the data and the solution are kept. Factoring again costs one iteration, and saves the most memory.
-        ctx.kept = layout, anchor, native
+        ctx.kept = layout, anchor, executor
         ctx.save_for_backward(outcome.status == Status.SOLVED, *data)
         return outcome.iterate.decision.variables[..., 0].clone(), outcome.value.flatten().clone()
 
     @staticmethod
     def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
         refuse_unsupported_backward(*incoming)
-        (solved, *data), (layout, iterate, native) = ctx.saved_tensors, ctx.kept
+        (solved, *data), (layout, iterate, executor) = ctx.saved_tensors, ctx.kept
         needed, items = ctx.needs_input_grad[4:], solved.nonzero()[:, 0]
         if len(items) == 0:
             zeros = (torch.zeros_like(each) if need else None for each, need in zip(data, needed, strict=True))
@@ -49,8 +52,8 @@ class Implicit(torch.autograd.Function):
         given = with_tensors(layout, data), iterate, incoming
         if len(items) < len(solved):
             given = select(given, items)
-        with nullcontext() if native else fitting_threads(iterate):
-            gradients, damping = natively(native, _gradients, *given, needed, STEPS)
+        with nullcontext() if executor else fitting_threads(iterate):
+            gradients, damping = natively(executor, _gradients, *given, needed, STEPS)
         # Without smoothing, a tie has no derivative to come nearer to.
         if layout.smoothing is not None and len(ties := (damping > DAMPED).nonzero()[:, 0]):
             tied = select(given, ties)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...._records import map_tensors, tensors_of
 from ..algebra import between
+from ..native.executors import Executor
 from ..native.replay import natively
 from .newton import Iterate, NewtonSystem, Problem
 
@@ -20,10 +21,10 @@ def portable(problem: Problem, iterate: Iterate) -> Iterate:
     return iterate._replace(adversary=problem.adversary.portable(iterate.adversary))
 
 
-def warmed(problem: Problem, start: Iterate, earlier: Iterate, native: bool) -> Iterate | None:
+def warmed(problem: Problem, start: Iterate, earlier: Iterate, executor: Executor | None) -> Iterate | None:
     """None if the earlier solution is of another form."""
     return (
-        natively(native, _warmed, problem, start, earlier)
+        natively(executor, _warmed, problem, start, earlier)
         if _form(earlier) == _form(portable(problem, start))
         else None
     )

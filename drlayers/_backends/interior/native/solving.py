@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from ...._records import map_tensors
-from ...guards import is_observed
 from ...settings import Settings
 from ..control import when
 from ..method.loop import ARRIVED, Outcome, advance, is_final, judge, measure, predict
 from ..method.newton import Iterate, NewtonSystem, Problem
-from .replay import native_kernels, replayed
+from .executors import Executor
+from .replay import replayed
 
 if TYPE_CHECKING:
     from .recorder import Recorder
@@ -27,16 +27,10 @@ class Progress(NamedTuple):
     status: Tensor
 
 
-def is_possible(like: Tensor, settings: Settings) -> bool:
-    """A line for each iteration needs Python, and so does whatever watches torch's operations."""
-    wanted = settings.native and not settings.verbose and like.device.type == "cpu"
-    return wanted and not is_observed() and native_kernels() is not None
-
-
-def run(problem: Problem, iterate: Iterate, settings: Settings) -> Outcome | None:
+def run(executor: Executor, problem: Problem, iterate: Iterate, settings: Settings) -> Outcome | None:
     ones = torch.ones_like(problem.drift)
     first = Progress(ones, ones * settings.max_iterations, ones, ones, ones)
-    if not (result := replayed(_solve, problem, iterate, first, settings.tolerance, steered=True)):
+    if not (result := replayed(executor, _solve, problem, iterate, first, settings.tolerance, steered=True)):
         return None
     iterate, last = result
     iterations = (settings.max_iterations - last.iterations_left).flatten().long()

@@ -1,15 +1,18 @@
-"""Instructions on strided views of one arena, and the passes that make them ready to run. See cpp/tape.hpp."""
+"""Instructions on strided views of one arena, and the passes that make them ready to run. See instructions.h."""
 
 import math
+import re
 import struct
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
+from importlib.resources import files
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+HEADER = (files(__package__) / "instructions.h").read_text(encoding="utf-8")
+OPERATIONS: list[str] = re.findall(r" X\((\w+)\)", HEADER)
 INSTRUCTION = struct.Struct("26i2d")
 LINE = 8  # doubles in a cache line, to which every buffer is aligned
 # These write to their other operands too.
@@ -81,6 +84,35 @@ class Instruction(NamedTuple):
     alpha: float = 1.0
     beta: float = 0.0
 
+    def parts(self) -> int:
+        """How many instructions it is encoded as, since one has only four loops."""
+        return math.prod(loop.size for loop in self.loops[:-4])
+
+
+Step = Instruction | Label
+
+
+class Code(NamedTuple):
+    """A tape as an executor runs it. Every buffer has its offset."""
+
+    instructions: bytes
+    arena_size: int
+    constants: dict[Buffer, Tensor]
+    inputs: list[Buffer]
+    outputs: list[Buffer]
+    timing: list[tuple[bool, int]]  # for the kernel: whether each instruction waits, and its first thread
+    uploads: dict[torch.device, list[Tensor]]  # and its copies of all this
+
+
+def pack(tensors: list[Tensor]) -> Tensor:
+    return torch.cat([tensor.reshape(-1) for tensor in tensors])
+
+
+def unpack(packed: Tensor, batch: int, sizes: list[int]) -> list[Tensor]:
+    return [
+        part.view(batch, size) for part, size in zip(packed.split([batch * size for size in sizes]), sizes, strict=True)
+    ]
+
 
 def loops_over(shape: Shape, views: Sequence[View]) -> list[Loop]:
     return list(map(Loop, shape, zip(*(view.strides_in(shape) for view in views), strict=True)))
@@ -99,7 +131,7 @@ def merged(loops: Iterable[Loop], lead: int = 0) -> list[Loop]:
 
 class Tape:
     def __init__(self) -> None:
-        self.steps: list[Instruction | Label] = []
+        self.steps: list[Step] = []
         self.constants: dict[Buffer, Tensor] = {}
         self.numbers, self.number_places = Buffer(0, pinned=True), dict[float, int]()
 
@@ -127,52 +159,25 @@ class Tape:
     def jump_unless(self, condition: View, label: Label) -> None:
         self.add("JUMP_UNLESS", [], (self.number(0), condition), label)
 
-    def finished(self, operations: Sequence[str], pinned: Iterable[Buffer]) -> tuple[bytes, dict[Buffer, Tensor], int]:
-        """The code, the constants and the arena's size. Every buffer now has its offset."""
-        steps, used = _needed(self.steps)
-        self.numbers.size = len(self.number_places)
-        constants = {buffer: values for buffer, values in self.constants.items() if buffer in used}
-        constants[self.numbers] = torch.tensor(list(self.number_places), dtype=torch.float64, device="cpu")
-        size = _allocate(steps, [*pinned, *constants])
-        return _encoded(steps, {name: code for code, name in enumerate(operations)}), constants, size
+    def needed(self) -> list[Step]:
+        """The steps that lead to a pinned buffer."""
+        kept, used = [], set[Buffer]()
+        for step in reversed(self.steps):
+            if isinstance(step, Instruction):
+                written = step.operands if step.operation in FACTORISATIONS else step.operands[:1]
+                if not any(view.buffer.pinned or view.buffer in used for view in written):
+                    continue
+                used.update(view.buffer for view in step.operands)
+            kept.append(step)
+        return kept[::-1]
 
-
-def _needed(steps: list[Instruction | Label]) -> tuple[list[Instruction | Label], set[Buffer]]:
-    """The steps that lead to a pinned buffer, and the buffers that they use."""
-    kept, used = [], set[Buffer]()
-    for step in reversed(steps):
-        if isinstance(step, Instruction):
-            written = step.operands if step.operation in FACTORISATIONS else step.operands[:1]
-            if not any(view.buffer.pinned or view.buffer in used for view in written):
-                continue
-            used.update(view.buffer for view in step.operands)
-        kept.append(step)
-    return kept[::-1], used
-
-
-def _allocate(steps: list[Instruction | Label], pinned: list[Buffer]) -> int:
-    """A buffer takes the place of its size that fell free last, which is still in the cache."""
-    instructions, end = [step for step in steps if isinstance(step, Instruction)], 0
-    last_use = {view.buffer: step for step in instructions for view in step.operands}
-    free, placed = defaultdict[int, list[int]](list), set[Buffer]()
-
-    def place(buffer: Buffer) -> None:
-        nonlocal end
-        lines = -(-buffer.size // LINE)
-        buffer.offset, end = (free[lines].pop(), end) if free[lines] else (end, end + lines * LINE)
-        placed.add(buffer)
-
-    for buffer in pinned:
-        place(buffer)
-    for step in instructions:
-        buffers = dict.fromkeys(view.buffer for view in step.operands)
-        for buffer in buffers:
-            if buffer not in placed:
-                place(buffer)
-        for buffer in buffers:
-            if last_use[buffer] is step and not buffer.pinned:
-                free[-(-buffer.size // LINE)].append(buffer.offset)
-    return end
+    def used_constants(self, instructions: list[Instruction]) -> dict[Buffer, Tensor]:
+        used, self.numbers.size = (
+            {view.buffer for step in instructions for view in step.operands},
+            len(self.number_places),
+        )
+        numbers = torch.tensor(list(self.number_places), dtype=torch.float64, device="cpu")
+        return {buffer: values for buffer, values in self.constants.items() if buffer in used} | {self.numbers: numbers}
 
 
 @lru_cache(maxsize=4096)
@@ -189,13 +194,13 @@ def _unrolled(operands: int, *loops: Loop) -> tuple[Shape, list[Shape], list[Sha
     return sizes, list(zip(*strides, strict=True)), shifts
 
 
-def _encoded(steps: list[Instruction | Label], codes: dict[str, int]) -> bytes:
-    count, code = 0, []
+def encode(steps: list[Step]) -> bytes:
+    count, code, codes = 0, [], {name: code for code, name in enumerate(OPERATIONS)}
     for step in steps:
         if isinstance(step, Label):
             step.index = count
         else:
-            count += math.prod(loop.size for loop in step.loops[:-4])
+            count += step.parts()
     for operation, loops, operands, extra, alpha, beta in (step for step in steps if isinstance(step, Instruction)):
         (sizes, strides, shifts), target = (
             _unrolled(len(operands), *loops),

@@ -4,13 +4,13 @@ The unknown (k, l) multiplies E_kl + E_lk, so that it pairs with a·bᵀ as a_k�
 They are listed by wrapped diagonals, (k, k + s mod K), so that a packed outer product is a product of strided views.
 """
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..algebra import unit_matrix
+from ..streams import cached_on_device
 from .base import DiagonalInverse
 from .moment import MomentSystem
 
@@ -47,31 +47,38 @@ def shifted(vector: Tensor) -> Tensor:
     return torch.cat([vector, vector[:, : size // 2]], 1).unfold(1, size, 1).mT
 
 
-@lru_cache(maxsize=8)
+@cached_on_device
 def packing(size: int, device: torch.device) -> Packing:
-    with torch.inference_mode(False):
-        unknowns = torch.arange(size * (size + 1) // 2, device=device)
-        rows, columns = unknowns % size, (unknowns + unknowns // size) % size
-        places = rows.new_zeros(size, size)
-        places[rows, columns] = places[columns, rows] = unknowns
-        identity = unit_matrix(size, device)
-        return Packing(len(unknowns), places.flatten(), (1 + identity).view(-1, 1), identity)
+    unknowns = torch.arange(size * (size + 1) // 2, device=device)
+    rows, columns = unknowns % size, (unknowns + unknowns // size) % size
+    places = rows.new_zeros(size, size)
+    places[rows, columns] = places[columns, rows] = unknowns
+    identity = unit_matrix(size, device)
+    return Packing(len(unknowns), places.flatten(), (1 + identity).view(-1, 1), identity)
 
 
-@lru_cache(maxsize=8)
-def _row_pairs(size: int, first: int, order: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Where in the flat Newton matrix, and how often, dΛ_kl meets dΛ_km. Indexed by (k, l, m)."""
+@cached_on_device
+def _row_pairs(size: int, first: int, order: int, device: torch.device) -> list[tuple[Tensor, Tensor]]:
+    """Where in the flat Newton matrix, and how often, dΛ_kl meets dΛ_km: by (k, l, m), and then by (k, l) for m = l.
+
+    (k, l, l) and (l, k, k) share a place. They are added in turn, since a GPU would add them in any order.
+    """
     layout = packing(size, device)
     places, doubling = first + layout.places.view(size, size), layout.doubling.view(size, size)
-    return (places[:, :, None] * order + places[:, None]).flatten(), (
-        doubling[:, :, None] * doubling[:, None]
-    ).flatten()
+    later = torch.ones_like(doubling).tril(-1)
+    counts = doubling[:, :, None] * doubling[:, None] - later.diag_embed()
+    return [
+        ((places[:, :, None] * order + places[:, None]).flatten(), counts),
+        ((places * (order + 1)).flatten(), later),
+    ]
 
 
 def add_row_curvature(matrix: Tensor, first: int, by_row: Tensor) -> None:
     """Add Σ_k dΛ_k·ᵀ by_row[k] dΛ_k· in place, for unknowns that start at index `first`. `by_row` is (B, K, K·K)."""
-    places, counts = _row_pairs(by_row.shape[1], first, matrix.shape[1], matrix.device)
-    matrix.view(len(matrix), -1).scatter_add_(1, places.expand(len(matrix), -1), by_row.flatten(1) * counts)
+    batch, size, _ = by_row.shape
+    parts = by_row.unflatten(2, (size, size)), by_row[..., :: size + 1]
+    for part, (places, counts) in zip(parts, _row_pairs(size, first, matrix.shape[1], matrix.device), strict=True):
+        matrix.view(batch, -1).scatter_add_(1, places.expand(batch, -1), (part * counts).flatten(1))
 
 
 class PackedSystem(MomentSystem):

@@ -54,7 +54,9 @@ def solve(program: Program, settings: Settings, route: Route, earlier: States) -
             places.append(left[attempt.settled])
             left = left[~attempt.settled]
     answer = select(concatenate(answers), torch.cat(places).argsort())
-    return answer._replace(state=States(*states), native=all(each.native for each in answers))
+    return answer._replace(
+        state=States(*states), route="tensor" if any(each.route == "tensor" for each in answers) else answers[0].route
+    )
 
 
 def _relaxed(

@@ -123,11 +123,6 @@ PyMODINIT_FUNC PyInit__machine() {
   std::string names;
   for (const auto& machine : drlayers::MACHINES) names.append(machine.name).append(" ");
   PyObject* module = PyModule_Create(&drlayers::MODULE);
-#define DRLAYERS_NAME(name) #name " "
-  if (module && (PyModule_AddStringConstant(module, "OPERATIONS", DRLAYERS_OPERATIONS(DRLAYERS_NAME)) < 0 ||
-                 PyModule_AddStringConstant(module, "MACHINES", names.c_str()) < 0)) {
-    Py_CLEAR(module);
-  }
-#undef DRLAYERS_NAME
+  if (module && PyModule_AddStringConstant(module, "MACHINES", names.c_str()) < 0) Py_CLEAR(module);
   return module;
 }

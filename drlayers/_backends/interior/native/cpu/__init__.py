@@ -1,0 +1,106 @@
+"""The executor that replays a tape in C++, one problem at a time on each of a few threads."""
+
+import importlib
+import os
+import struct
+from collections import defaultdict
+from collections.abc import Iterable
+from functools import cache
+from typing import Any
+
+from torch import Tensor
+
+from ....._errors import InputError
+from ....threads import allowed_threads
+from ..tape import LINE, Buffer, Code, Instruction, Tape, encode, pack, unpack
+
+
+@cache
+def _machine() -> Any:
+    """The extension, or None if it was not built or this torch cannot record."""
+    try:
+        importlib.import_module("..recorder", __package__)
+        return importlib.import_module(".._machine", __package__)
+    except ImportError:
+        return None
+
+
+def native_kernels() -> str | None:
+    """The vector instructions of the native solver, such as `"avx2"`, or None if it was not built or is switched off.
+
+    The environment variable `DRLAYERS_NATIVE` switches it off with `0`, or names the instructions to use.
+
+    Example:
+        >>> native_kernels() in (None, "avx512", "avx2", "portable")
+        True
+    """
+    asked = os.environ.get("DRLAYERS_NATIVE") or "1"
+    if asked == "0" or not _machine():
+        return None
+    offered: list[str] = _machine().MACHINES.split()
+    if asked != "1" and asked not in offered:
+        raise InputError(f"DRLAYERS_NATIVE must be 0, 1 or one of {', '.join(offered)}, but is {asked!r}.")
+    return offered[0] if asked == "1" else asked
+
+
+class Host:
+    """It takes tensors on any device. Those of a GPU come over in one copy, and the results go back in one."""
+
+    name = "host"
+
+    @staticmethod
+    def compile(tape: Tape, inputs: list[Buffer], outputs: list[Buffer]) -> Code:
+        steps = tape.needed()
+        instructions = [step for step in steps if isinstance(step, Instruction)]
+        constants = tape.used_constants(instructions)
+        size = _allocate(instructions, [*inputs, *outputs, *constants])
+        return Code(encode(steps), size, constants, inputs, outputs, [], {})
+
+    def run(self, code: Code, given: list[Tensor]) -> list[Tensor]:
+        batch, device = len(given[0]), given[0].device
+        if device.type != "cpu":
+            found = self.run(code, unpack(pack(given).cpu(), batch, [buffer.size for buffer in code.inputs]))
+            return unpack(pack(found).to(device), batch, [buffer.size for buffer in code.outputs])
+        given = [tensor.contiguous() for tensor in given]
+        found = [given[0].new_empty((batch, buffer.size)) for buffer in code.outputs]
+        _machine().replay(
+            native_kernels(),
+            code.instructions,
+            _transfers(code.constants, code.constants.values()),
+            _transfers(code.inputs, given),
+            _transfers(code.outputs, found),
+            code.arena_size,
+            batch,
+            allowed_threads(),
+        )
+        return found
+
+
+def _transfers(buffers: Iterable[Buffer], tensors: Iterable[Tensor]) -> bytes:
+    pairs = zip(buffers, tensors, strict=True)
+    return b"".join(struct.pack("3q", tensor.data_ptr(), buffer.offset, buffer.size) for buffer, tensor in pairs)
+
+
+def _allocate(instructions: list[Instruction], pinned: list[Buffer]) -> int:
+    """A buffer takes the place of its size that fell free last, which is still in the cache."""
+    end = 0
+    last_use = {view.buffer: step for step in instructions for view in step.operands}
+    free, placed = defaultdict[int, list[int]](list), set[Buffer]()
+
+    def place(buffer: Buffer) -> None:
+        nonlocal end
+        lines = -(-buffer.size // LINE)
+        buffer.offset, end = (free[lines].pop(), end) if free[lines] else (end, end + lines * LINE)
+        placed.add(buffer)
+
+    for buffer in pinned:
+        place(buffer)
+    for step in instructions:
+        buffers = dict.fromkeys(view.buffer for view in step.operands)
+        for buffer in buffers:
+            if buffer not in placed:
+                place(buffer)
+        for buffer in buffers:
+            if last_use[buffer] is step and not buffer.pinned:
+                free[-(-buffer.size // LINE)].append(buffer.offset)
+    return end

@@ -1,0 +1,70 @@
+"""Which executor replays a batch's tapes, if any. The kernel must first pass a trial on its device."""
+
+import os
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...._errors import InputError, warn
+from ...guards import is_observed
+from ...settings import Settings
+from .cpu import Host, native_kernels
+from .gpu import Kernel, KernelError, Launcher
+
+Executor = Host | Kernel
+# A block solves one problem, so a smaller batch would leave most of a GPU idle.
+LEAST_KERNEL_BATCH = 32
+_KERNELS: dict[torch.device, Kernel | None] = {}  # None where it has failed
+
+
+def choose_executor(like: Tensor, settings: Settings) -> Executor | None:
+    """For a batch on the device of `like`. None is the tensor path."""
+    # A line for each iteration needs Python, and so does whatever watches torch's operations.
+    if not settings.native or settings.verbose or is_observed() or os.environ.get("DRLAYERS_NATIVE") == "0":
+        return None
+    if settings.native == "kernel" and not _is_nvidia(like.device):
+        raise InputError(f'native="kernel" needs data on an NVIDIA GPU, but it is on {like.device}.')
+    small = like.device.type == "cpu" or len(like) < LEAST_KERNEL_BATCH
+    if settings.native == "host" or (settings.native is True and small):
+        if native_kernels():
+            return Host()
+        if settings.native == "host":
+            raise InputError('native="host" needs the C++ extension, which was not built. Install with a compiler.')
+    kernel = _kernel_on(like.device) if _is_nvidia(like.device) else None
+    return kernel and replace(kernel, memory_budget=settings.memory_budget)
+
+
+def give_up(device: torch.device, cause: Exception) -> None:
+    """Say once why the kernel is not used on this device."""
+    _KERNELS[device] = None
+    warn(f"The GPU kernel is not used on {device}, so torch's own operations run instead. The cause: {cause}")
+
+
+def has_failed(executor: Executor, device: torch.device) -> bool:
+    return isinstance(executor, Kernel) and _KERNELS.get(device, executor) is None
+
+
+def _is_nvidia(device: torch.device) -> bool:
+    return device.type == "cuda" and torch.version.hip is None
+
+
+def _launcher(device: torch.device) -> Launcher:
+    try:
+        from .gpu.cuda import CudaLauncher
+    except ImportError:
+        raise KernelError('it needs the extra "cuda": pip install ".[cuda]" in the project.') from None
+    return CudaLauncher(device)
+
+
+def _kernel_on(device: torch.device) -> Kernel | None:
+    if device not in _KERNELS:
+        from ..trial import try_beside_the_cpu  # it solves, and so imports this module
+
+        try:
+            try_beside_the_cpu(kernel := Kernel(_launcher(device)), device)
+            _KERNELS.setdefault(device, kernel)
+        except Exception as error:  # a missing library or a driver can fail in any way
+            if device not in _KERNELS:
+                give_up(device, error)
+    return _KERNELS[device]

@@ -1,0 +1,25 @@
+"""Oclgrind's checks for races and bounds. PoCL runs a block's threads in turn, so it cannot see a missing barrier."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+def watched(name, mutation):
+    command = "oclgrind", "--data-races", "--uniform-writes", "--max-errors", "3", sys.executable
+    run = subprocess.run(
+        [*command, Path(__file__).with_name("opencl.py"), name, mutation], capture_output=True, text=True
+    )
+    assert run.stdout == "ran on kernel\n", run.stderr
+    return run.stderr
+
+
+@pytest.mark.parametrize("name", ["wasserstein", "rank", "linear", "linear l1"])
+def test_no_region_has_a_race_or_a_stray_access(name):
+    assert watched(name, "none") == ""
+
+
+def test_a_missing_barrier_is_caught():
+    assert "data race" in watched("wasserstein", "no barrier")
