@@ -8,7 +8,7 @@ from helpers import FAMILIES, portfolio, returns
 from second_device import REMOTE, RemoteTensor
 
 import drlayers as dr
-from drlayers._problem.devices import has_float64
+from drlayers._problem.devices import _computes_in_float64
 
 SAMPLES = returns(2, 8, 3).float()
 
@@ -16,7 +16,7 @@ SAMPLES = returns(2, 8, 3).float()
 @pytest.fixture(params=[True, False], ids=["float64", "no float64"])
 def remote(request, monkeypatch):
     monkeypatch.setattr(RemoteTensor, "has_float64", request.param)
-    has_float64.cache_clear()
+    _computes_in_float64.cache_clear()
     return REMOTE
 
 
@@ -60,7 +60,7 @@ def test_lists_and_arrays_follow_the_data(name, remote):
 
 
 def test_a_small_batch_goes_to_the_host_and_a_large_one_stays():
-    has_float64.cache_clear()
+    _computes_in_float64.cache_clear()
     layer = portfolio("wasserstein", tolerance=1e-3)
     small, large = (layer.solve(returns(count, 8, 3).to(REMOTE)) for count in (2, 32))
     assert (small.route, large.route) == ("host" if dr.native_kernels() else "tensor", "tensor")

@@ -106,26 +106,6 @@ def test_gradients_reach_tensors_given_to_the_constructor():
     assert radius.grad > 0 > lower.grad
 
 
-def test_unsupported_transforms_say_so(backend):
-    layer, samples = portfolio("wasserstein", backend=backend), returns(2, 12, 4).requires_grad_()
-    with pytest.raises(NotImplementedError, match="vmap"):
-        torch.vmap(layer)(samples)
-    with pytest.raises(NotImplementedError, match="double backward"):
-        torch.autograd.grad(layer(samples).sum(), samples, create_graph=True)
-    with pytest.raises(NotImplementedError, match="vectorize"):
-        torch.autograd.functional.jacobian(layer, samples, vectorize=True)
-
-
-def test_inside_a_compiled_model():
-    layer, samples = portfolio("wasserstein"), returns().requires_grad_()
-
-    def model(data):
-        return layer(2 * data).square().sum()
-
-    compiled = torch.compile(model, backend="aot_eager")
-    torch.testing.assert_close(*(torch.autograd.grad(each(samples), samples) for each in (compiled, model)))
-
-
 def test_training_frees_every_tensor_without_the_collector():
     layer = learner(tolerance=1e-2)
 

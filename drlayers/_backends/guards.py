@@ -1,38 +1,111 @@
-"""Clear errors for the uses of autograd that neither back end supports."""
+"""What is watching a call, clear errors for what is unsupported, and backward rules that take a batch of cotangents."""
 
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from functools import wraps
 from operator import attrgetter
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
+
+LIBRARY = torch.library.Library("drlayers", "FRAGMENT")
+_RULES: dict[int, Callable[[Tensor], Tensor]] = {}  # those that are running
 
 
-def _ask_torch(path: str, *arguments: Tensor) -> bool:
+def _ask_torch(path: str, *arguments: Tensor) -> Any:
     """One of torch's private tests. If it has moved, the answer is no, and torch gives an error of its own."""
     try:
-        return bool(attrgetter(path)(torch._C)(*arguments))
+        return attrgetter(path)(torch._C)(*arguments)
     except (AttributeError, TypeError):
         return False
 
 
-def refuse_unsupported_backward(*incoming: Tensor) -> None:
-    """Call at the start of a backward rule, where grad mode is on only under `create_graph=True`."""
-    if torch.is_grad_enabled():
-        raise NotImplementedError("drlayers does not support double backward: call it without create_graph=True.")
-    refuse_function_transforms()
-    if any(_ask_torch("_functorch.is_legacy_batchedtensor", gradient) for gradient in incoming):
-        raise NotImplementedError(
-            "drlayers does not support vmap over its backward pass: leave out vectorize=True or is_grads_batched=True."
-        )
-
-
-def refuse_function_transforms() -> None:
-    if _ask_torch("_are_functorch_transforms_active"):
-        raise NotImplementedError(
-            "drlayers does not support vmap or the other torch.func transforms. The layers batch over leading "
-            "dimensions by themselves, and torch.autograd gives their gradients."
-        )
+def is_transformed() -> bool:
+    """Whether `torch.func` or forward-mode AD is at work."""
+    return getattr(forward_ad, "_current_level", -1) >= 0 or _ask_torch("_are_functorch_transforms_active")
 
 
 def is_observed() -> bool:
     """Whether a dispatch mode, such as a counter of operations, expects to see the tensor operations."""
-    return _ask_torch("_len_torch_dispatch_stack")
+    return bool(_ask_torch("_len_torch_dispatch_stack"))
+
+
+def refuse_tracing() -> None:
+    if torch.jit.is_tracing() or getattr(torch.compiler, "is_exporting", bool)():
+        raise NotImplementedError(
+            "drlayers does not support torch.jit.trace or torch.export, as a solve needs Python. Use torch.compile."
+        )
+
+
+def refuse_nested_forward_mode() -> None:
+    """torch would give a custom rule's second forward derivative as zero."""
+    if sum(level.key().name == "Jvp" for level in _ask_torch("_functorch.get_interpreter_stack") or ()) > 1:
+        raise NotImplementedError("drlayers does not support second derivatives, such as jacfwd of jacfwd.")
+
+
+def refuse_transforms(what: str) -> None:
+    if _ask_torch("_are_functorch_transforms_active"):
+        raise NotImplementedError(f"drlayers does not support {what} under torch.func. It takes batches by itself.")
+
+
+def define_operator(name: str, schema: str, implementation: Callable[..., Any]) -> None:
+    """Autograd passes it by, so that the implementation may build graphs of its own."""
+
+    def with_autograd(*arguments: Any) -> Any:
+        with torch.enable_grad():
+            recording = torch.ones((), device="cpu", requires_grad=True).neg().requires_grad
+        if recording or torch.is_inference_mode_enabled():
+            return implementation(*arguments)
+        # Under a dispatch mode, as in a compiled graph's first run, autograd is off for this thread whatever we ask.
+        stream = torch.cuda.current_stream() if torch.cuda.is_initialized() else None
+
+        def on_the_same_stream() -> Any:
+            with torch.no_grad(), torch.cuda.stream(stream) if stream else nullcontext():
+                return implementation(*arguments)
+
+        with ThreadPoolExecutor(1) as fresh:
+            return fresh.submit(on_the_same_stream).result()
+
+    LIBRARY.define(name + schema)
+    LIBRARY.impl(name, with_autograd, "CompositeExplicitAutograd")
+    LIBRARY.impl(name, torch.library.fallthrough_kernel, "Autograd")
+
+
+define_operator("apply_rule", "(Tensor flat, int rule) -> Tensor", lambda flat, rule: _RULES[rule](flat))
+
+
+def first_order(backward: Callable[..., Sequence[Tensor | None]]) -> Callable[..., Sequence[Tensor | None]]:
+    """For a backward rule. It refuses `create_graph=True`, and takes the cotangents of `vectorize=True` one by one."""
+
+    @wraps(backward)
+    def guarded(ctx: Any, *incoming: Tensor) -> Sequence[Tensor | None]:
+        if torch.is_grad_enabled():
+            raise NotImplementedError("drlayers does not support double backward: call it without create_graph=True.")
+        refuse_transforms("the backward pass of a call from outside")
+        if not any(_ask_torch("_functorch.is_legacy_batchedtensor", gradient) for gradient in incoming):
+            return backward(ctx, *incoming)
+        last: list[Tensor | None] = []
+
+        def on_flat(flat: Tensor) -> Tensor:
+            last[:] = backward(ctx, *_shaped_like(flat, incoming))
+            return _flat(last)
+
+        _RULES[id(on_flat)] = on_flat
+        try:  # torch loops over an operator that has no batching rule
+            return _shaped_like(torch.ops.drlayers.apply_rule(_flat(incoming), id(on_flat)), last)
+        finally:
+            del _RULES[id(on_flat)]
+
+    return guarded
+
+
+def _flat(tensors: Sequence[Tensor | None]) -> Tensor:
+    return torch.cat([each.reshape(-1) for each in tensors if each is not None])
+
+
+def _shaped_like(flat: Tensor, tensors: Sequence[Tensor | None]) -> tuple[Tensor | None, ...]:
+    parts = iter(flat.split([each.numel() for each in tensors if each is not None]))
+    return tuple(None if each is None else next(parts).reshape(each.shape) for each in tensors)

@@ -10,7 +10,7 @@ from .._errors import InputError
 from .._problem.absence import without_absent_samples
 from .._problem.ambiguity.base import AmbiguitySet
 from .._problem.domains import AtLeast, Covariance, Domain
-from .._problem.estimator import Estimate, Estimator
+from .._problem.estimator import Estimate, Estimator, is_built_in
 from .call import Call
 
 
@@ -18,7 +18,7 @@ def estimated(call: Call, estimator: nn.Module | None, ambiguity: AmbiguitySet) 
     """The call as the set sees it. A `center` or `sigma0` that the user gave comes before the estimator's."""
     if estimator is None:
         return call
-    if isinstance(estimator, Estimator) and type(estimator).forward is Estimator.forward:
+    if isinstance(estimator, Estimator) and is_built_in(estimator):
         estimate = estimator.estimate(call.values, call.samples, call.weights)
     elif len(call.samples) == 0:  # which not every module takes
         return call

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-from .._backends.guards import refuse_function_transforms
 from .._errors import InputError
 from .._problem.ambiguity.base import support_arguments
 from .._problem.component import Component
@@ -13,10 +12,9 @@ from .._problem.labels import Argument
 
 def gathered(parts: Sequence[Component], overrides: dict[str, Any]) -> tuple[dict[str, Argument], dict[str, Domain]]:
     """The parts' arguments, with those of the call in place of their own, and the domain of each."""
-    refuse_function_transforms()
     domains, overrides = {name: domain for part in parts for name, domain in part.domains.items()}, dict(overrides)
     if "support" in overrides and "support_lower" in domains:
         overrides |= support_arguments(overrides.pop("support"))
-    if unknown := overrides.keys() - domains.keys():
+    if unknown := [name for name in overrides if name not in domains]:
         raise InputError(f"This layer has no argument {min(unknown)}. It takes: {', '.join(domains)}.")
     return {name: argument for part in parts for name, argument in part._given(overrides).items()}, domains

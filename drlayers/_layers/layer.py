@@ -1,14 +1,15 @@
 """The layers."""
 
 import copy
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from contextlib import suppress
-from typing import Any, Literal, Self, TypeVar
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor, nn
 
 from .._backends import conic
+from .._backends.guards import refuse_tracing, refuse_transforms
 from .._backends.settings import Settings
 from .._backends.threads import assembling_threads
 from .._errors import InputError, warn
@@ -26,7 +27,7 @@ from .._problem.losses import Loss, MeanCVaR
 from .._records import map_tensors
 from .._solution import Resume, Solution, Status, WorstCase
 from .._types import Backend, Newton, Numeric, Solver
-from . import failures, memory
+from . import compiling, failures, memory, transforms
 from .assembly import Assembler
 from .call import Call
 from .distribution import distribution, one_point_each
@@ -35,13 +36,6 @@ from .gathering import gathered
 from .resuming import state_for
 from .sizing import Attempt, solved
 from .splitting import solve_in_parts, solve_unpadded
-
-Result = TypeVar("Result")
-
-
-def _eager(function: Callable[..., Result]) -> Callable[..., Result]:
-    """The number of iterations depends on the data, so a compiled model leaves a solve out of its graph."""
-    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
 
 
 class RobustDecision(nn.Module):
@@ -116,6 +110,7 @@ class RobustDecision(nn.Module):
         self.tolerance, self.max_iterations, self.memory_budget = tolerance, max_iterations, memory_budget
         self.newton, self.native, self.verbose = newton, native, verbose
         self._settings()
+        compiling.LAYERS[id(self)] = self
 
     def forward(
         self,
@@ -126,6 +121,9 @@ class RobustDecision(nn.Module):
         **arguments: Numeric | None,
     ) -> Tensor:
         """The robust decision, (..., D)."""
+        data = {"samples": samples, "sample_weights": sample_weights}
+        if warm_start is None and type(self).solve is RobustDecision.solve and self._is_one_node(data | arguments):
+            return compiling.call_as_node(self, data, arguments, nominal=False)
         return self.solve(samples, sample_weights, warm_start=warm_start, **arguments).decision
 
     def solve(
@@ -141,7 +139,17 @@ class RobustDecision(nn.Module):
         `warm_start` is the solution for nearby inputs of the same shape, or for one such problem. It saves iterations,
         and changes the answer by no more than the tolerance.
         """
-        return _eager(self._solve)(samples, sample_weights, warm_start, arguments)
+        return self._outside_graphs({"samples": samples, "sample_weights": sample_weights}, arguments, warm_start)
+
+    def _is_one_node(self, given: dict[str, Any]) -> bool:
+        refuse_tracing()
+        return torch.compiler.is_compiling() and compiling.fits_one_node(self, given)
+
+    def _outside_graphs(self, data: dict[str, Any], arguments: dict[str, Any], warm_start: object = None) -> Any:
+        call = (
+            torch.compiler.disable(transforms.call_method) if torch.compiler.is_compiling() else transforms.call_method
+        )
+        return call(self, data, arguments, warm_start)
 
     @memory.explaining_exhaustion()
     def _solve(self, samples: Numeric, sample_weights: Any, warm_start: object, arguments: dict[str, Any]) -> Solution:
@@ -201,7 +209,10 @@ class RobustDecision(nn.Module):
         idle = {*self.ambiguity.domains, *(self.estimator.domains if isinstance(self.estimator, Component) else ())}
         idle |= {"support"} if "support_lower" in idle else set()
         own = {name: value for name, value in arguments.items() if name not in idle}
-        return _eager(self._nominal()._judged)(decision, samples, sample_weights, own)
+        data = {"samples": samples, "sample_weights": sample_weights, "decision": decision}
+        if self._is_one_node(data | own):
+            return compiling.call_as_node(self, data, own, nominal=True)
+        return self._nominal()._outside_graphs(data, own)
 
     def robust_loss(
         self, decision: Numeric, samples: Numeric, sample_weights: Numeric | None = None, **arguments: Numeric | None
@@ -217,7 +228,10 @@ class RobustDecision(nn.Module):
             >>> round(layer.robust_loss([1.0, 0.0], [[0.1, 0.3], [-0.1, -0.3]]).item(), 6)  # 0.1 + 0.01/0.5
             0.12
         """
-        return _eager(self._judged)(decision, samples, sample_weights, arguments)
+        data = {"samples": samples, "sample_weights": sample_weights, "decision": decision}
+        if self._is_one_node(data | arguments):
+            return compiling.call_as_node(self, data, arguments, nominal=False)
+        return self._outside_graphs(data, arguments)
 
     @memory.explaining_exhaustion()
     def _judged(
@@ -260,6 +274,7 @@ class RobustDecision(nn.Module):
             n_point: keep each sample whole, at one point, as in the paper's programs (19) and (24).
         """
         settings = self._settings()._replace(smoothing=0.0)
+        refuse_transforms("worst_case")
         held = {} if weights is None else {"weights": weights}
         call = self._seen(self._call(samples, sample_weights, arguments, **held))
         if len(call.samples) == 0:
@@ -290,6 +305,7 @@ class RobustDecision(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         newer = {"newton": "auto", "native": True, "verbose": False}
         super().__setstate__(newer | ({} if "estimator" in state["_modules"] else {"estimator": None}) | state)
+        compiling.LAYERS[id(self)] = self
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *others: Any) -> None:
         checkpoints.migrate(self, state, prefix, metadata)

@@ -14,6 +14,8 @@ from .devices import CPU, fitting
 
 def as_tensor(name: str, value: Any) -> Tensor:
     """Tensors pass as they are. Numbers, lists, arrays and DataFrames become tensors on the CPU."""
+    if type(value) in (float, int):
+        return torch.scalar_tensor(value, dtype=torch.float64, device=CPU)
     if not isinstance(value, Tensor):
         if isinstance(value, list | tuple) and any(isinstance(entry, Tensor | list | tuple) for entry in value):
             entries = [as_tensor(name, entry) for entry in value]  # stacking keeps their gradients

@@ -8,8 +8,12 @@ from torch import Tensor
 CPU = torch.device("cpu")
 
 
-@cache
 def has_float64(device: torch.device) -> bool:
+    return device.type in ("cpu", "cuda") or _computes_in_float64(device)
+
+
+@cache
+def _computes_in_float64(device: torch.device) -> bool:
     try:
         torch.ones(1, dtype=torch.float64, device=device).add(1)
     except (TypeError, RuntimeError):

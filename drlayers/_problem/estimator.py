@@ -135,6 +135,11 @@ class Estimator(Component):
         return Estimate(center[..., None, :] + centred / scales[..., None, :] @ mapping, weights, center, covariance)
 
 
+def is_built_in(estimator: object) -> bool:
+    """Whether it takes its arguments with a layer's call. Any other module holds its own."""
+    return isinstance(estimator, Estimator) and type(estimator).forward is Estimator.forward
+
+
 def _shrunk(values: Tensor, among: Tensor, share: Tensor) -> Tensor:
     """Some entries, moved towards their own average."""
     average = (values * among).sum(-1, keepdim=True) / among.sum(-1, keepdim=True).clamp_min(1)

@@ -33,10 +33,12 @@ class Argument:
     def of(name: str, value: Any) -> "Argument":
         if isinstance(value, Argument):
             return value
+        if isinstance(value, Tensor | float | int):
+            return Argument(as_tensor(name, value), (), isinstance(value, Tensor))
         pandas = sys.modules.get("pandas")
         labelled = pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
         tensor = as_tensor(name, value)
-        placed = isinstance(value, Tensor) or tensor.device.type != "cpu"
+        placed = tensor.device.type != "cpu"
         return Argument(tensor, tuple(value.axes) if labelled else (), placed)
 
 

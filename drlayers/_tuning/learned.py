@@ -14,7 +14,7 @@ from .._errors import InputError
 from .._layers.layer import RobustDecision
 from .._problem.component import Component, Values
 from .._problem.devices import precise
-from .._problem.estimator import Estimator
+from .._problem.estimator import is_built_in
 
 # How far past the top of its range a constraint is taken to be loose, in raw units.
 LOOSE = 2.0
@@ -44,8 +44,7 @@ class Learned(NamedTuple):
 
 def own_estimator(layer: RobustDecision) -> nn.Module | None:
     """The estimator, if it is a module that cannot take its arguments with a call."""
-    built_in = isinstance(layer.estimator, Estimator) and type(layer.estimator).forward is Estimator.forward
-    return None if built_in else layer.estimator
+    return None if is_built_in(layer.estimator) else layer.estimator
 
 
 def find_learned(

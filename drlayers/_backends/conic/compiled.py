@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._problem.program import Answer, Program
 from ..._records import leaves_of, map_leaves, tensors_of
-from ..guards import refuse_unsupported_backward
+from ..guards import first_order
 from ..settings import Settings
 from .dual import Dual, Numbers, Outputs
 from .interface import CheckedSolver, Request
@@ -26,16 +26,22 @@ def _compile(form: Any) -> tuple[CvxpyLayer, Outputs]:
 
 
 class _FirstOrder(torch.autograd.Function):
-    """The identity. cvxpylayers alone would leave its share out of a second derivative without a word."""
+    """Joins two results of a graph of its own to the inputs. cvxpylayers alone takes no batch of cotangents, and would
+    leave its share out of a second derivative without a word."""
 
     @staticmethod
-    def forward(ctx: Any, *tensors: Tensor) -> tuple[Tensor, ...]:
-        return tuple(tensor.clone() for tensor in tensors)
+    def forward(ctx: Any, graph: tuple[list[Tensor], list[Tensor]], *inputs: Tensor) -> tuple[Tensor, ...]:
+        ctx.graph = graph
+        return tuple(each.detach().clone() for each in graph[1])
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, ...]:
-        refuse_unsupported_backward(*gradients)
-        return gradients
+    @first_order
+    def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
+        leaves, results = ctx.graph
+        found = iter(
+            torch.autograd.grad(results, [each for each in leaves if each.requires_grad], incoming, retain_graph=True)
+        )
+        return None, *(next(found) if each.requires_grad else None for each in leaves)
 
 
 def evaluate(program: Program, numbers: Numbers, settings: Settings) -> tuple[Answer, list[list[Tensor]]]:
@@ -45,13 +51,13 @@ def evaluate(program: Program, numbers: Numbers, settings: Settings) -> tuple[An
         None if program.smoothing is None else torch.stack([program.smoothing, program.row_weight()], 1).tolist()
     )
     request = Request(settings, smoothing, reports=[])
-    results = [
-        each.to(device) for each in layer(*map(Tensor.cpu, tensors_of(numbers)), solver_args={"request": request})
-    ]
+    inputs = tensors_of(numbers)
+    leaves = [each.detach().requires_grad_(each.requires_grad) for each in inputs]
+    results = [each.to(device) for each in layer(*map(Tensor.cpu, leaves), solver_args={"request": request})]
     supply = iter(results)
     outputs = map_leaves(lambda _: next(supply).detach(), layout, cp.Variable)
     status, gap, iterations = zip(*request.reports, strict=True)
-    variables, value = _FirstOrder.apply(*results[:2])
+    variables, value = _FirstOrder.apply((leaves, results[:2]), *inputs)
     answer = Answer(
         variables,
         value,

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...._records import map_tensors, select, tensors_of, with_tensors
 from ...._solution import Status
-from ...guards import refuse_unsupported_backward
+from ...guards import first_order
 from ...threads import fitting_threads
 from ..native.executors import Executor
 from ..native.replay import natively
@@ -42,8 +42,8 @@ class Implicit(torch.autograd.Function):
         return outcome.iterate.decision.variables[..., 0].clone(), outcome.value.flatten().clone()
 
     @staticmethod
+    @first_order
     def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
-        refuse_unsupported_backward(*incoming)
         (solved, *data), (layout, iterate, executor) = ctx.saved_tensors, ctx.kept
         needed, items = ctx.needs_input_grad[4:], solved.nonzero()[:, 0]
         if len(items) == 0:

@@ -1,0 +1,113 @@
+"""A layer's call as one node of a `torch.compile` graph.
+
+An operator takes only tensors and plain values, so it finds its layer by `id`. It reads the options as it runs.
+"""
+
+import weakref
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from .._backends.guards import LIBRARY, define_operator
+from .._problem.estimator import is_built_in
+from .._problem.labels import Argument
+from .call import sized
+from .operation import Operation, pull_back
+from .transforms import OWN_RANKS, call_with, collect, undeclared_parameter
+
+if TYPE_CHECKING:
+    from .layer import RobustDecision
+
+LAYERS: "weakref.WeakValueDictionary[int, RobustDecision]" = weakref.WeakValueDictionary()
+# Each layer's latest inputs and graph, so that its usual backward pass need not solve again.
+_LATEST: "weakref.WeakKeyDictionary[RobustDecision, Any]" = weakref.WeakKeyDictionary()
+
+
+def fits_one_node(layer: "RobustDecision", given: dict[str, Any]) -> bool:
+    """Whether tensors alone describe the call. If not, it runs between two graphs."""
+    plain = all(each is None or isinstance(each, Tensor | float | int) for each in given.values())
+    assigned = any(part._sources for part in layer.components())
+    own = (layer.estimator is not None and not is_built_in(layer.estimator)) or undeclared_parameter(layer)
+    return plain and not assigned and not own
+
+
+def call_as_node(layer: "RobustDecision", data: dict[str, Any], arguments: dict[str, Any], nominal: bool) -> Tensor:
+    """The decision, or if the data holds one, its loss."""
+    given, _ = collect(layer, data, arguments)
+    inputs = [each.tensor for each in given.values()]
+    names = " ".join([name + "*" * (name in arguments) for name in given])  # a star marks what came with the call
+    needed = [each.requires_grad and torch.is_grad_enabled() for each in inputs]
+    return _Node.apply(id(layer), nominal, names, needed, *inputs)
+
+
+class _Node(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, layer: int, nominal: bool, names: str, needed: list[bool], *inputs: Tensor) -> Tensor:
+        ctx.call = layer, nominal, names, needed
+        ctx.save_for_backward(*inputs)
+        return torch.ops.drlayers.solve(layer, nominal, names, needed, list(inputs))
+
+    @staticmethod
+    def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor | None, ...]:
+        found = iter(torch.ops.drlayers.pull_back(*ctx.call, list(ctx.saved_tensors), incoming))
+        return None, None, None, None, *[next(found) if need else None for need in ctx.call[3]]
+
+
+def _operation(layer: "RobustDecision", nominal: bool, names: str) -> Operation:
+    labels = {name: each for part in layer.components() for name, each in part._labels.items()}
+
+    def run(tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+        pairs = zip(names.split(), tensors, strict=True)
+        given = {
+            name.rstrip("*"): Argument(each, labels.get(name, ()), each.device.type != "cpu") for name, each in pairs
+        }
+        result = call_with(layer._nominal() if nominal else layer, given)
+        return [result if isinstance(result, Tensor) else result.decision]
+
+    return Operation(run, (), smooth=1)
+
+
+def _solve(key: int, nominal: bool, names: str, needed: list[bool], inputs: list[Tensor]) -> Tensor:
+    inputs = [each.clone() for each in inputs]  # the compiler may write over its buffers
+    leaves, outputs = _operation(LAYERS[key], nominal, names).graph(inputs, needed)
+    if leaves:
+        _LATEST[LAYERS[key]] = (nominal, names, needed), inputs, leaves, outputs
+    return outputs[0].detach().clone(memory_format=torch.contiguous_format)
+
+
+def _pull_back(
+    key: int, nominal: bool, names: str, needed: list[bool], inputs: list[Tensor], incoming: Tensor
+) -> list[Tensor]:
+    call, kept, *graph = _LATEST.pop(LAYERS[key], (None, None))
+    if call != (nominal, names, needed) or not all(map(torch.equal, kept, inputs)):
+        graph = [*_operation(LAYERS[key], nominal, names).graph(inputs, needed)]
+    return [each.clone(memory_format=torch.contiguous_format) for each in pull_back(graph[0], graph[1], [incoming])]
+
+
+def _solved_like(key: int, nominal: bool, names: str, needed: list[bool], inputs: list[Tensor]) -> Tensor:
+    layer, given = LAYERS[key], dict(zip(names.replace("*", "").split(), inputs, strict=True))
+    ranks = OWN_RANKS | {name: len(domain.axes) for part in layer.components() for name, domain in part.domains.items()}
+    batch = torch.broadcast_shapes(*(each.shape[: max(0, each.ndim - ranks[name])] for name, each in given.items()))
+    samples, size = given["samples"], given["samples"].shape[-1]
+    if "decision" not in given and not layer.loss.per_column:
+        own = {name: given[name] for name in given.keys() & layer.loss.domains}
+        values = {name: each.new_empty((1, *each.shape[each.ndim - ranks[name] :])) for name, each in own.items()}
+        size = (
+            layer.loss.pieces(sized(values, layer.loss.domains, {"K": size}), size).shape[3] - 1 - layer.loss.auxiliary
+        )
+    return samples.new_empty(batch if "decision" in given else (*batch, size))
+
+
+def _pulled_like(
+    key: int, nominal: bool, names: str, needed: list[bool], inputs: list[Tensor], _: Tensor
+) -> list[Tensor]:
+    return [each.new_empty(each.shape) for each, need in zip(inputs, needed, strict=True) if need]
+
+
+_CALL = "int layer, bool nominal, str names, bool[] needed, Tensor[] inputs"
+define_operator("solve", f"({_CALL}) -> Tensor", _solve)
+define_operator("pull_back", f"({_CALL}, Tensor incoming) -> Tensor[]", _pull_back)
+torch.library.register_fake("drlayers::solve", _solved_like, lib=LIBRARY)
+torch.library.register_fake("drlayers::pull_back", _pulled_like, lib=LIBRARY)
