@@ -21,8 +21,12 @@ def map_leaves(function: Callable[..., Any], record: Record, kind: type, *others
 
 
 def leaves_of(record: Any, kind: type) -> list[Any]:
-    found: list[Any] = []
-    map_leaves(found.append, record, kind)
+    found, waiting = [], [record]
+    while waiting:
+        if isinstance(field := waiting.pop(), tuple):
+            waiting += field[::-1]
+        elif isinstance(field, kind):
+            found.append(field)
     return found
 
 

@@ -67,6 +67,7 @@ def _cases(part: str, singles: int, paths: list[str]) -> dict[str, Case]:
             return cases | {f"{name} {route}": Case(route, name, BATCH, True) for name in OTHERS for route in OURS}
         case "singles":
             cases = {f"one {name} {route}": Case(route, name, singles) for name in (*OTHERS, MOMENT) for route in OURS}
+            cases["one Wasserstein clarabel"] = Case("clarabel", "Wasserstein", singles)
             routes = ("torch", "skfolio") if installed("skfolio") else ()
             return cases | {f"one {SKFOLIO} {route}": Case(route, SKFOLIO, singles) for route in routes}
         case "scaling":
@@ -131,6 +132,8 @@ def _ratios(results: dict[str, dict[str, Any]]) -> dict[str, float]:
             / time[f"one {name} torch"]
             for name in (*OTHERS, MOMENT)
         },
+        "Wasserstein, one problem: in Clarabel's forward solves": time["one Wasserstein torch"]
+        / time["one Wasserstein clarabel"],
         "One problem: times faster than skfolio": time[f"one {SKFOLIO} skfolio"] / time[f"one {SKFOLIO} torch"],
         "Seconds that a new shape adds to its first call": results.get("torch", {}).get("first_call", math.nan),
         "Ten times the samples of 100 assets: time ratio": time["ten times"] / time["large 0 1"],

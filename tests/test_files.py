@@ -349,6 +349,7 @@ def test_warnings_stand_beside_the_comparison(command, tmp_path, capsys):
 
 def test_a_table_on_its_side(read):
     assert_clean(read(CLOSES.rename_axis(columns="Name").T))
+    assert_clean(read(CLOSES.set_axis((DATES - SHEET_EPOCH).days).T))
     years = CLOSES.set_axis(range(1981, 2021)).T.rename_axis("Country Name")
     years.insert(0, "Country Code", ["ALD", "BIR", "BRK"])
     wanted = RETURNS.set_axis(pd.to_datetime([str(year) for year in range(1982, 2021)]))
@@ -366,6 +367,12 @@ def test_times_of_day_in_a_column_of_their_own(clock, read):
     assert_clean(read(wide.rename_axis(columns="Ticker").stack().rename("Close")), RETURNS.set_axis(times[1:]))
     daily = CLOSES.set_index(pd.MultiIndex.from_arrays([DATES, parts["Time"]]))  # the time of each day's last trade
     assert_clean(read(daily))
+
+
+def test_dates_in_the_last_column(read):
+    assert_clean(read(CLOSES.assign(**{"": DATES}).to_csv(index=False)))
+    wide = pd.concat([CLOSES, CLOSES.add_suffix(" 2") + 1], axis=1)
+    assert_clean(read(wide.assign(**{"<DATE>": DATES.strftime("%Y%m%d")}).to_csv(index=False), assets=NAMES))
 
 
 def test_a_repeated_date_must_agree_in_the_field_that_is_read(read):

@@ -189,8 +189,12 @@ def test_sparse_and_masked_arrays_mean_what_they_say():
 def test_constraints_in_whole_numbers_are_refused():
     import cvxpy as cp
 
-    with pytest.raises(dr.InputError, match="not convex"):
-        portfolio("wasserstein", dr.Constraints(custom=lambda x: [cp.FiniteSet(x, [0.0, 0.5])]))(SAMPLES)
+    for custom in (
+        lambda x: [cp.FiniteSet(x, [0.0, 0.5])],
+        lambda x: [cp.transforms.indicator([cp.FiniteSet(x, [0.0, 0.5])]) <= 0],
+    ):
+        with pytest.raises(dr.InputError, match="whole numbers"):
+            portfolio("wasserstein", dr.Constraints(custom=custom))(SAMPLES)
 
 
 def test_boxes_without_width_leave_the_samples_where_they_are():

@@ -154,7 +154,12 @@ def test_errors_are_the_same_under_a_transform(transform, arguments):
     assert str(inside.value) == str(outside.value)
 
 
-def test_second_derivatives_and_tracing_are_refused_by_name(model):
+def test_a_mapped_dimension_is_never_taken_for_the_samples():
+    with pytest.raises(dr.InputError, match=r"returns must have shape .* has shape \(3,\)"):
+        func.vmap(portfolio("wasserstein"))(SAMPLES[0])
+
+
+def test_second_derivatives_are_refused_by_name(model):
     def scalar(radius):
         return model(SAMPLES[0], radius)[0]
 

@@ -34,7 +34,7 @@ _FORMATS = (
     *("%b %d %Y", "%d %b %Y", "%Y %b %d", "%d %b %y", "%b %d %y", "%b %Y", "%Y %b", "%b %y"),
 )
 HEADINGS = re.compile(
-    r"(?i)(?:.*[\s_])?(?:dates?|(?:mth|dly)?caldt|datadate|datum|datetime|fecha|time|timestamp|period|day|month|year|yyyymm(?:dd)?)"
+    r"(?i)(?:.*[\s_]|<)?(?:dates?|(?:mth|dly)?caldt|datadate|datum|datetime|fecha|time|timestamp|period|day|month|year|yyyymm(?:dd)?)>?"
 )
 
 

@@ -84,6 +84,7 @@ def _squared_off(table: Table, source: Source) -> list[list[str]]:
     ):
         return [["", *row] for row in header]
     named = max((row.widths()[1] for row in table.header), default=int(widths[0, 0]))
+    named = max(named, (table.date_column or 0) + 1)  # the dates need no heading, even in the last column
     if (wide := widths[:, 1] > named).any():
         hint = "Name every column, and put quotation marks around a number with a comma."
         raise source.error(

@@ -21,6 +21,8 @@ def _dates_across(row: Row) -> list[int]:
     found = [
         place for place, text in texts.items() if dates.looks_like_date(text) or dates.looks_like_compact_date(text)
     ]
+    if not found and dates.are_day_numbers([text for text in texts.values() if text.isdecimal()]):
+        found = [place for place, text in texts.items() if text.isdecimal()]
     years = [int(texts[place]) for place in found if dates.is_year(texts[place])]
     even = len({later - year for year, later in pairwise(years)}) <= 1
     return found if even and len({texts[place] for place in found}) > max(2, len(filled) / 2) and found[0] else []
@@ -29,10 +31,6 @@ def _dates_across(row: Row) -> list[int]:
 def upright(rows: list[Row], source: Source) -> list[Row]:
     """The rows, transposed if each holds an asset and the dates run across. For rows without a column of dates."""
     for place, heading in enumerate(rows[:20]):
-        if any(map(looks_like_number, (heading.at(0), heading.at(1)))) and not dates.looks_like_compact_date(
-            heading.at(1)
-        ):
-            continue
         if found := _dates_across(heading):
             body = [row for row in rows[place + 1 :] if row.widths()[1] > found[0]]
             sample = blocks.sample_of(body)
@@ -45,6 +43,8 @@ def upright(rows: list[Row], source: Source) -> list[Row]:
                 lines = [heading.cells, *(row.cells for row in body)]
                 places = enumerate([*labels, *range(found[0], heading.widths()[1])], found[0] - len(labels) + 1)
                 return [Row(number, [cells[at] if at < len(cells) else "" for cells in lines]) for number, at in places]
+        if any(looks_like_number(cell) and not as_text(cell).isdecimal() for cell in heading.cells[:9]):
+            break  # the data has begun
     return rows
 
 

@@ -56,7 +56,7 @@ def _date_column(rows: list[Row], source: Source) -> tuple[int | None, list[bool
     # CRSP's dates are eight digits, under headings of its own.
     eights = [
         at
-        for at in range(6)
+        for at in sorted({*range(6), *headed})
         if sum(len(text := as_text(row.at(at))) == 8 and dates.looks_like_compact_date(text) for row in sample)
         > numeric / 2
     ]

@@ -80,7 +80,7 @@ class Assembler:
     def pieces(self) -> Tensor:
         return self.loss.pieces(self.call.values, self.call.samples.shape[2])
 
-    @property
+    @cached_property
     def entries(self) -> int:
         return self.pieces.shape[3] - 1 - self.loss.auxiliary
 

@@ -14,7 +14,7 @@ from .._problem.absence import without_absent_assets, without_absent_samples
 from .._problem.checks import at_item, require
 from .._problem.component import Values
 from .._problem.devices import CPU, fitting, solving_device
-from .._problem.domains import AtLeast, Domain
+from .._problem.domains import AtLeast, Domain, check_all, extremes
 from .._problem.labels import Argument, Axis, aligned
 from .._records import select
 
@@ -50,9 +50,10 @@ class Call(NamedTuple):
         if sample_weights is not None:
             arguments = arguments | {"sample_weights": Argument.of("sample_weights", sample_weights)}
         device = _common_device(name, given, arguments)
+        if device.type == "meta":
+            raise InputError(f"{name} is on the meta device, and so holds no numbers to solve for.")
         samples = given.tensor.to(solving_device(device))
-        if samples.ndim < 2 or 0 in samples.shape[-2:]:
-            raise InputError(f"{name} must have shape (..., N, K) with N, K ≥ 1, but has shape {tuple(samples.shape)}.")
+        check_window(name, samples)
         labels = dict(zip("KN", given.labels[::-1], strict=False))
         sizes = dict(zip("NK", samples.shape[-2:], strict=True))
         if per_column:
@@ -62,18 +63,20 @@ class Call(NamedTuple):
 
         types = {key: value.dtype for key, value in (values | {"samples": samples}).items()}
         rounding = {key: torch.finfo(dtype).eps for key, dtype in types.items() if dtype != torch.float64}
-        absent, complete = None, bool(samples.isfinite().all())
+        absent, complete = None, not samples.numel() or all(map(math.isfinite, *extremes([samples])))
         # An absent asset's entries may be NaN too, so these are checked once it is known which assets those are.
         later = [key for key in values if not complete and "K" in domains[key].axes]
-        for key, value in values.items():
-            (domains[key].check_shape if key in later else domains[key].check)(key, value)
+        for key in later:
+            domains[key].check_shape(key, values[key])
+        check_all({key: value for key, value in values.items() if key not in later}, domains)
         if sample_weights is not None:
             require(values["sample_weights"].sum(-1) > 0, "sample_weights must not all be zero, but are")
         shape = _batch_shape(samples.shape[:-2], values, domains)
 
         def flat(value: Tensor, dims: int) -> Tensor:
             event = value.shape[value.ndim - dims :] if value.ndim else ()
-            return value.double().expand((*shape, *event)).reshape((math.prod(shape), *event))
+            value = value.double() if value.shape == (*shape, *event) else value.double().expand((*shape, *event))
+            return value if len(shape) == 1 else value.reshape((math.prod(shape), *event))
 
         values = sized({key: flat(value, len(domains[key].axes)) for key, value in values.items()}, domains, sizes)
         dtype, samples = fitting(samples.dtype, device), flat(samples, 2)
@@ -106,11 +109,16 @@ class Call(NamedTuple):
 
     def unflatten(self, tensor: Tensor) -> Tensor:
         """An output, in the batch's shape and with the data's type and device."""
-        tensor = tensor.reshape((*self.shape, *tensor.shape[1:]))
+        tensor = tensor if len(self.shape) == 1 else tensor.reshape((*self.shape, *tensor.shape[1:]))
         return (tensor.to(self.dtype) if tensor.is_floating_point() else tensor).to(self.device)
 
     def require(self, holds: Tensor, message: str) -> None:
         require(holds.reshape((*self.shape, *holds.shape[1:])), message, holds.ndim - 1)
+
+
+def check_window(name: str, samples: Tensor) -> None:
+    if samples.ndim < 2 or 0 in samples.shape[-2:]:
+        raise InputError(f"{name} must have shape (..., N, K) with N, K ≥ 1, but has shape {tuple(samples.shape)}.")
 
 
 def _common_device(name: str, samples: Argument, arguments: dict[str, Argument]) -> torch.device:

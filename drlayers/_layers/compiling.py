@@ -15,7 +15,7 @@ from .._problem.estimator import is_built_in
 from .._problem.labels import Argument
 from .call import sized
 from .operation import Operation, pull_back
-from .transforms import OWN_RANKS, call_with, collect, undeclared_parameter
+from .transforms import call_with, collect, ranks_of, undeclared_parameter
 
 if TYPE_CHECKING:
     from .layer import RobustDecision
@@ -35,7 +35,7 @@ def fits_one_node(layer: "RobustDecision", given: dict[str, Any]) -> bool:
 
 def call_as_node(layer: "RobustDecision", data: dict[str, Any], arguments: dict[str, Any], nominal: bool) -> Tensor:
     """The decision, or if the data holds one, its loss."""
-    given, _ = collect(layer, data, arguments)
+    given = collect(layer, data, arguments)
     inputs = [each.tensor for each in given.values()]
     names = " ".join([name + "*" * (name in arguments) for name in given])  # a star marks what came with the call
     needed = [each.requires_grad and torch.is_grad_enabled() for each in inputs]
@@ -88,7 +88,7 @@ def _pull_back(
 
 def _solved_like(key: int, nominal: bool, names: str, needed: list[bool], inputs: list[Tensor]) -> Tensor:
     layer, given = LAYERS[key], dict(zip(names.replace("*", "").split(), inputs, strict=True))
-    ranks = OWN_RANKS | {name: len(domain.axes) for part in layer.components() for name, domain in part.domains.items()}
+    ranks = ranks_of(layer)
     batch = torch.broadcast_shapes(*(each.shape[: max(0, each.ndim - ranks[name])] for name, each in given.items()))
     samples, size = given["samples"], given["samples"].shape[-1]
     if "decision" not in given and not layer.loss.per_column:

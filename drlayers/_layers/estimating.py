@@ -8,9 +8,12 @@ from torch import Tensor, nn
 
 from .._errors import InputError
 from .._problem.absence import without_absent_samples
-from .._problem.ambiguity.base import AmbiguitySet
+from .._problem.ambiguity.base import SUPPORT_DOMAINS, AmbiguitySet
+from .._problem.component import Values
+from .._problem.devices import precise
 from .._problem.domains import AtLeast, Covariance, Domain
 from .._problem.estimator import Estimate, Estimator, is_built_in
+from .._records import map_tensors
 from .call import Call
 
 
@@ -25,17 +28,37 @@ def estimated(call: Call, estimator: nn.Module | None, ambiguity: AmbiguitySet) 
     else:
         given = (part.to(call.dtype).to(call.device) for part in (call.samples, call.weights))
         estimate = _checked(estimator(*given), call)
-    samples, weights, center, covariance = estimate
-    weights = call.weights if weights is None else weights / weights.sum(1, keepdim=True)
-    values = dict(call.values)
+    samples, weights, values = _applied(estimate, call.weights, call.values, ambiguity)
+    return call._replace(samples=without_absent_samples(samples, weights), weights=weights, values=values)
+
+
+def estimated_unchecked(given: Values, estimator: nn.Module, ambiguity: AmbiguitySet) -> Values:
+    """The same on a call's tensors by name, without reading one, so that a transform can go through the estimator."""
+    samples = given["samples"]
+    weights = given.get("sample_weights", torch.ones_like(samples[..., 0])).to(samples)
+    samples, weights = torch.broadcast_tensors(samples, (weights / weights.sum(-1, keepdim=True))[..., None])
+    flat, flat_weights = samples.reshape(-1, *samples.shape[-2:]), weights[..., 0].reshape(-1, samples.shape[-2])
+    estimate = as_estimate(estimator(without_absent_samples(flat, flat_weights), flat_weights))
+    estimate = map_tensors(lambda each: precise(each).reshape(*samples.shape[:-2], *each.shape[1:]), estimate)
+    found, weights, values = _applied(estimate, weights[..., 0], given, ambiguity)
+    return values | {"samples": found.to(samples), "sample_weights": weights}
+
+
+def _applied(
+    estimate: Estimate, weights: Tensor, values: Values, ambiguity: AmbiguitySet
+) -> tuple[Tensor, Tensor, Values]:
+    (samples, own_weights, center, covariance), values = estimate, dict(values)
+    if own_weights is None and samples.shape[-2] != weights.shape[-1]:
+        own_weights = torch.ones_like(samples[..., 0])
     if center is not None and "center" in ambiguity.domains:
         values.setdefault("center", center)
     if covariance is not None and "sigma0" in ambiguity.domains and "sigma0" not in values:
-        values["sigma0"] = covariance * values.pop("gamma")[:, None, None] if "gamma" in values else covariance
+        gamma = values.pop("gamma").to(covariance)[..., None, None] if "gamma" in values else 1.0
+        values["sigma0"] = gamma * covariance
     if "support_lower" in values or "support_upper" in values:  # a mapped sample may pass an end that its source met
-        ends = (values[name][:, None] if name in values else None for name in ("support_lower", "support_upper"))
+        ends = (values[name].to(samples)[..., None, :] if name in values else None for name in SUPPORT_DOMAINS)
         samples = torch.clamp(samples, *ends)
-    return call._replace(samples=without_absent_samples(samples, weights), weights=weights, values=values)
+    return samples, weights if own_weights is None else own_weights / own_weights.sum(-1, keepdim=True), values
 
 
 def as_estimate(result: Any) -> Estimate:
@@ -59,8 +82,6 @@ def _checked(result: Any, call: Call) -> Estimate:
             domain.check(f"The estimator's {name}", value)
         fields.append(None if value is None else value.to(call.samples.device).double())
     estimate = Estimate(*fields)  # type: ignore[arg-type]
-    if estimate.sample_weights is None and count != call.samples.shape[1]:
-        return estimate._replace(sample_weights=torch.ones_like(estimate.samples[..., 0]))
     if estimate.sample_weights is not None:
         call.require(estimate.sample_weights.sum(1) > 0, "The estimator's sample_weights must not all be zero, but are")
     return estimate

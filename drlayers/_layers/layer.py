@@ -24,17 +24,18 @@ from .._problem.domains import Domain
 from .._problem.estimator import Estimator
 from .._problem.labels import Argument
 from .._problem.losses import Loss, MeanCVaR
+from .._problem.program import Answer, Plan
 from .._records import map_tensors
 from .._solution import Resume, Solution, Status, WorstCase
 from .._types import Backend, Newton, Numeric, Solver
 from . import compiling, failures, memory, transforms
-from .assembly import Assembler
+from .assembly import Assembler, Assembly
 from .call import Call
 from .distribution import distribution, one_point_each
 from .estimating import estimated
 from .gathering import gathered
 from .resuming import state_for
-from .sizing import Attempt, solved
+from .sizing import solved
 from .splitting import solve_in_parts, solve_unpadded
 
 
@@ -354,23 +355,23 @@ class RobustDecision(nn.Module):
         wants_atoms: bool = False,
         fixed: Tensor | None = None,
         earlier: Any = None,
-    ) -> Attempt:
+    ) -> tuple[Assembly, Answer, Plan | None]:
         """Solve, and raise or mask the failures."""
         with assembling_threads(call.samples, settings):
             attempt = solved(
                 Assembler(call, self.ambiguity, self.loss, self.constraints, wants_atoms, fixed, earlier), settings
             )
-        assembly, answer, _ = attempt
+        assembly, answer = attempt.assembly, attempt.answer
         converged = answer.status == Status.SOLVED
         failures.warn_of_no_choice(assembly, call, converged)
         if converged.all():
-            return attempt
+            return assembly, answer, attempt.plan
         status = failures.diagnosed(assembly.program, answer, settings)
         if self.on_failure == "raise":
             raise failures.first_error(assembly, status, call, self.ambiguity, settings)
         # Whatever a failed solve left behind must reach neither the outputs nor, as NaN times zero, a gradient.
         blank = map_tensors(lambda part: part.where(converged.view(-1, *[1] * (part.ndim - 1)), 0), answer)
-        return attempt._replace(answer=blank._replace(status=status, gap=answer.gap, iterations=answer.iterations))
+        return assembly, blank._replace(status=status, gap=answer.gap, iterations=answer.iterations), attempt.plan
 
     def extra_repr(self) -> str:
         return f"backend={self.backend!r}, smoothing={self.smoothing}"

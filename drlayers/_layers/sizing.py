@@ -1,6 +1,7 @@
 """Solving at the decision's own size. A wrong guess costs further solves, and never the answer."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -26,7 +27,8 @@ FARTHEST_FEASIBLE = 1e4
 MOST_PROBES = 30
 
 
-class Attempt(NamedTuple):
+@dataclass(frozen=True)
+class Attempt:
     assembly: Assembly
     answer: Answer
     plan: Plan | None  # if the assembler wants atoms
@@ -50,12 +52,13 @@ class Attempt(NamedTuple):
             answer = answer._replace(status=answer.status.masked_fill(assembly.room.impossible, Status.INFEASIBLE))
         return Attempt(assembly, answer, plan)
 
+    @cached_property
     def extent(self) -> Tensor:
         """Each entry's absolute value, (B, D)."""
         return self.assembly.decision(self.answer).detach().abs().nan_to_num(0.0)
 
     def near_fence(self) -> Tensor:
-        return (self.extent().amax(1) > NEAR_FENCE * self.assembly.size) & (self.answer.status != Status.INFEASIBLE)
+        return (self.extent.amax(1) > NEAR_FENCE * self.assembly.size) & (self.answer.status != Status.INFEASIBLE)
 
     def held_back(self, tolerance: float) -> Tensor:
         """Where moving the fence would gain more than the gap. A decision that is free to drift gains nothing."""
@@ -78,26 +81,27 @@ class Attempt(NamedTuple):
     def oversized(self, floor: Tensor) -> Tensor:
         """Smoothing keeps a decision away from zero on purpose, so only an exact one can be too small."""
         size, exact = self.assembly.size, self.assembly.program.smoothing is None
-        return (
-            (TOO_SMALL * self.extent().sum(1) < size) & (size > floor) & (self.answer.status == Status.SOLVED) & exact
-        )
+        return (TOO_SMALL * self.extent.sum(1) < size) & (size > floor) & (self.answer.status == Status.SOLVED) & exact
 
 
 def solved(assembler: Assembler, settings: Settings) -> Attempt:
-    guess, natural = assembler.clues.guess(), assembler.clues.loss
-    # A decision far below the loss's own size hardly changes it, and so would not be drawn to the fence.
-    if (unfelt := natural > TOO_SMALL * guess).any():
-        search = _Search(assembler, guess, natural.where(unfelt, guess), settings)
-        guess = search.settled(unfelt.nonzero()[:, 0])
-    attempt, search = Attempt.at(assembler, guess, settings), _Search(assembler, guess, guess, settings)
-    doubtful = attempt.near_fence() | attempt.dwarfed(assembler.clues) | attempt.fenced_out()
-    doubtful |= attempt.oversized(search.floor)
+    clues = assembler.clues
+    guess = least = clues.least()
+    if not ((least > 0) & (clues.loss <= TOO_SMALL * least)).all():  # as an ordinary portfolio's budget is
+        guess = clues.guess()
+        # A decision far below the loss's own size hardly changes it, and so would not be drawn to the fence.
+        if (unfelt := clues.loss > TOO_SMALL * guess).any():
+            guess = _Search(assembler, guess, clues.loss.where(unfelt, guess), settings).settled(unfelt.nonzero()[:, 0])
+    attempt = Attempt.at(assembler, guess, settings)
+    with torch.no_grad():
+        doubtful = attempt.near_fence() | attempt.dwarfed(clues) | attempt.fenced_out()
+        doubtful |= attempt.oversized(_floor(guess, least))
     if not doubtful.any():
         return attempt
     # On an empty set the iterates run off, and no size would hold them.
     empty = diagnosed(attempt.assembly.program, attempt.answer, settings) == Status.EMPTY_SET
 
-    everything = torch.arange(len(guess), device=guess.device)
+    everything, search = torch.arange(len(guess), device=guess.device), _Search(assembler, guess, guess, settings)
     # The gap of a smoothed solve can hide the fence's hold, so there an exact one has to tell.
     again = search.move(assembler, attempt, everything) | (doubtful & bool(settings.smoothing))
     size = search.settled((again & ~empty).nonzero()[:, 0]).where(~empty, guess)
@@ -107,9 +111,14 @@ def solved(assembler: Assembler, settings: Settings) -> Attempt:
     status = status.masked_fill(
         attempt.held_back(settings.tolerance) & (status == Status.SOLVED), Status.NUMERICAL_TROUBLE
     )
-    return attempt._replace(
-        answer=attempt.answer._replace(status=status.masked_fill(search.unbounded, Status.UNBOUNDED))
+    return replace(
+        attempt, answer=attempt.answer._replace(status=status.masked_fill(search.unbounded, Status.UNBOUNDED))
     )
+
+
+def _floor(guess: Tensor, least: Tensor) -> Tensor:
+    """Where nothing is forced, the decision may be zero and have no size. Then its digits count from one."""
+    return guess.where(least > 0, guess.clamp_max(1)).detach()
 
 
 class _Search:
@@ -117,11 +126,7 @@ class _Search:
 
     def __init__(self, assembler: Assembler, guess: Tensor, start: Tensor, settings: Settings) -> None:
         self.assembler, self.guess, self.settings = assembler, guess, settings._replace(smoothing=0.0)
-        # Where nothing is forced, the decision may be zero and have no size. Then its digits count from one.
-        self.size, self.floor = (
-            start.detach().clone(),
-            guess.where(assembler.clues.least() > 0, guess.clamp_max(1)).detach(),
-        )
+        self.size, self.floor = start.detach().clone(), _floor(guess, assembler.clues.least())
         self.extent = guess.new_ones(len(guess), assembler.entries)
         self.unbounded = torch.zeros_like(guess, dtype=torch.bool)
 
@@ -136,10 +141,10 @@ class _Search:
         grow, widen = held & ~at_the_end, probe.fenced_out() & (size < FARTHEST_FEASIBLE * guess)
         shrink = probe.oversized(floor)
         following = torch.where(grow, clues.nearest(NEAR_FENCE * size, STRIDE * size), size)
-        following = torch.where(shrink, probe.extent().sum(1).maximum(floor), following)
+        following = torch.where(shrink, probe.extent.sum(1).maximum(floor), following)
         self.size[items] = torch.where(widen, NEAR_FENCE * size, following)
         self.floor[items] = torch.where(grow | widen, NEAR_FENCE * size, floor)
-        self.extent[items] = probe.extent()
+        self.extent[items] = probe.extent
         self.unbounded[items] = held & at_the_end & (probe.answer.status == Status.SOLVED)
         return grow | widen | shrink
 

@@ -19,10 +19,7 @@ _OF_THE_LIMITS = {"A_eq": "E", "A_ub": "U"}  # these have a multiplier for each 
 def solve_in_parts(solve: Callable[[Call, Any], Solution], call: Call, earlier: Any, size: int) -> Solution:
     """Only one part's graph exists at a time, so a backward pass solves each part again."""
     places = torch.arange(len(call.samples), device=call.samples.device).split(size)
-    parts = [
-        checkpoint(lambda items: solve(call.subset(items), select(earlier, items)), items, use_reentrant=False)
-        for items in places
-    ]
+    parts = [checkpoint(solve, call.subset(items), select(earlier, items), use_reentrant=False) for items in places]
     states = [part._resume for part in parts]
     alike = len({map_tensors(lambda tensor: tensor.shape[1:], state) for state in states}) == 1
     return replace(_joined(parts, places, call), _resume=concatenate(states) if alike else None)
@@ -84,9 +81,8 @@ def _solve_part(
         values |= {"turnover": values["turnover"] - sold.sum(1)} if "turnover" in values else {}
         cost = call.unflatten((call.values["cost"] * sold).sum(1)) if "cost" in values else None
     samples, weights = narrow(call.samples, "NK"), narrow(call.weights, "N")
-    found = solve(
-        call._replace(samples=samples, weights=weights, values=values, absent=None if "K" in kept else call.absent)
-    )
+    absent = None if "K" in kept else call.absent
+    found = solve(call._replace(samples=samples, weights=weights, values=values, absent=absent))
     axes = {name: domain.axes for name, domain in domains.items()} | _OF_THE_LIMITS
     return replace(
         found,

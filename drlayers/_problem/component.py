@@ -10,7 +10,7 @@ from .._errors import InputError
 from .._types import Numeric
 from . import checkpoints
 from .devices import fitting, has_float64, precise, solving_device
-from .domains import Domain
+from .domains import Domain, check_all
 from .labels import Argument, Axis
 
 Values = dict[str, Tensor]
@@ -64,7 +64,7 @@ class Component(nn.Module):
 
     def _checked(self, name: str, value: Any) -> Tensor:
         tensor = Argument.of(name, value).tensor
-        self.domains[name].check(name, tensor)
+        check_all({name: tensor}, self.domains)
         return tensor
 
     def _add_learned(self, name: str, given: Argument) -> None:

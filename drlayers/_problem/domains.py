@@ -5,6 +5,7 @@ logarithm, so one learning rate suits data in any units. The formulas are part o
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor
 from .._errors import InputError
 from .._spectra import eigenpairs, eigenvalues
 from .checks import require
-from .devices import precise
+from .devices import fitting, precise
 from .program import identity
 
 # Raw values are cut off here, so that no optimiser step can overflow or round onto the edge of a domain.
@@ -41,6 +42,10 @@ class Domain:
         also = "" if self.infinity is None else f" or {self.infinity}"
         require(allowed, f"{name} must be finite{also}", len(self.axes), value)
 
+    def _admits(self, least: float, most: float) -> bool:
+        """Whether `check` passes any entries between these two."""
+        return all(math.isfinite(end) or end == self.infinity for end in (least, most))
+
     def unit(self, start: Tensor) -> Tensor | None:
         """The fixed scale that raw values are measured in, if the domain needs one."""
         size = start.abs().mean()
@@ -64,6 +69,9 @@ class AtLeast(Domain):
         super().check(name, value)
         require(value >= self.low, f"{name} must be at least {self.low:g}", len(self.axes), value)
 
+    def _admits(self, least: float, most: float) -> bool:
+        return super()._admits(least, most) and least >= self.low
+
     def unit(self, start: Tensor) -> None:
         return None
 
@@ -81,6 +89,9 @@ class Share(Domain):
 
     def check(self, name: str, value: Tensor) -> None:
         require((value > 0) & (value <= 1), f"{name} must be above 0 and at most 1", 0, value)
+
+    def _admits(self, least: float, most: float) -> bool:
+        return least > 0 and most <= 1
 
     def unit(self, start: Tensor) -> None:
         return None
@@ -112,6 +123,26 @@ class Positive(AtLeast):
     def check(self, name: str, value: Tensor) -> None:
         Domain.check(self, name, value)
         require(value > 0, f"{name} must be above 0", len(self.axes), value)
+
+
+def check_all(values: dict[str, Tensor], domains: Mapping[str, Domain]) -> None:
+    """Check every value, with one read of their extremes. Only a value in doubt gets its domain's whole check."""
+    quick = {
+        name: each for name, each in values.items() if each.numel() and type(domains[name]) in (Domain, AtLeast, Share)
+    }
+    ends = iter(extremes(list(quick.values())))
+    for name, value in values.items():
+        domain = domains[name]
+        (domain.check_shape if name in quick and domain._admits(*next(ends)) else domain.check)(name, value)
+
+
+def extremes(tensors: list[Tensor]) -> list[tuple[float, float]]:
+    """Each one's least and largest entry, or NaN if it has one. A device is read once."""
+    ends = [end for each in tensors for end in ((each, each) if each.ndim == 0 else each.detach().aminmax())]
+    remote = [end.detach().to(fitting(torch.float64, end.device)) for end in ends if not end.is_cpu]
+    read = iter(torch.stack(remote).cpu() if remote else ())
+    numbers = [(end if end.is_cpu else next(read)).item() for end in ends]
+    return list(zip(numbers[::2], numbers[1::2], strict=True))
 
 
 def _precision(value: Tensor) -> float:

@@ -144,9 +144,8 @@ class Objective:
         """Sets of the scored rows whose scores scatter as the loss does: resamples, or stretches of a history."""
         count = len(self.folds.owner)
         if not self.rolling:
-            return torch.randint(
-                count, (RESAMPLES, count), generator=torch.Generator().manual_seed(self.seed), device="cpu"
-            )
+            generator = torch.Generator().manual_seed(self.seed)
+            return torch.randint(count, (RESAMPLES, count), generator=generator, device="cpu")
         hold = count // len(self.folds.training)
         windows = min(len(picks), max(len(picks) // RESAMPLES, math.ceil(LEAST_HOLD / hold)))
         return torch.arange(len(picks) % windows * hold, len(picks) * hold, device="cpu").view(-1, windows * hold)

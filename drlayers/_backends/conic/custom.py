@@ -34,9 +34,6 @@ class CustomRows:
         if not problem.constraints:
             return None
         data = problem.get_problem_data(cp.SCS, canon_backend="SCIPY")[0]
-        cones = Cones.of(data["dims"])
-        if data["param_prob"].is_mixed_integer():
-            raise InputError("The custom constraints are not convex: they need whole numbers, as cp.FiniteSet does.")
         order = np.argsort(np.where(data["c"] > 0, data["c"], np.inf), kind="stable")
         matrix, constant = sparse.csr_array(-data["A"])[:, order], data["b"].copy()
         endless = constant == np.inf  # a limit at infinity becomes the harmless 1 ≥ 0
@@ -45,7 +42,7 @@ class CustomRows:
         key = b"".join(
             np.asarray(part).tobytes() for part in (matrix.shape, matrix.indptr, matrix.indices, matrix.data)
         )
-        return CustomRows(entries, cones, key, matrix, constant)
+        return CustomRows(entries, Cones.of(data["dims"]), key, matrix, constant)
 
     @property
     def stops(self) -> tuple[float, ...]:
@@ -98,14 +95,23 @@ def _least_size(rows: CustomRows, _: bytes) -> float:
     return float(found.opt_val * unit) if found.status == cp.OPTIMAL and found.opt_val > 1e-6 else 0.0
 
 
+def _needs_whole_numbers(part: Any) -> bool:
+    """cvxpy calls these convex, and a cone solver would drop them without a word."""
+    if isinstance(part, cp.Variable):
+        return bool(part.attributes["boolean"] or part.attributes["integer"])
+    inner = [part.objective, *part.constraints] if isinstance(part, cp.Problem) else part.args
+    return isinstance(part, cp.FiniteSet) or any(map(_needs_whole_numbers, inner))
+
+
 def _checked(rules: Any) -> list[Any]:
     rules = list(rules) if isinstance(rules, list | tuple) else [rules]
     for rule in rules:
         if not isinstance(rule, cp.Constraint):
             raise InputError(f"custom must return cvxpy constraints, but returned {rule!r}.")
-        whole = any(variable.attributes["boolean"] or variable.attributes["integer"] for variable in rule.variables())
-        if whole or not rule.is_dcp():
-            raise InputError(f"The custom constraint {rule} is not convex by cvxpy's rules (DCP).")
+        if _needs_whole_numbers(rule) or not rule.is_dcp():
+            raise InputError(
+                f"The custom constraint {rule} is not convex by cvxpy's rules (DCP), or needs whole numbers."
+            )
         if rule.parameters():
             raise InputError(f"The custom constraint {rule} has a cvxpy Parameter. Use its value instead.")
     return rules

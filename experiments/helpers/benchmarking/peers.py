@@ -45,6 +45,23 @@ class PlainDual:
             parameter.value = value.numpy()
 
 
+class PlainBall(PlainDual):
+    """The Wasserstein ball alone, whose dual is the sample average plus a multiple of the weights' norm."""
+
+    def __init__(self, count: int, size: int) -> None:
+        self.parameters = [
+            cp.Parameter((count, size)),
+            cp.Parameter(size),
+            cp.Parameter(nonneg=True),
+            cp.Parameter((size, size)),
+        ]
+        (centred, mean, radius, _), self.weights, threshold = self.parameters, cp.Variable(size), cp.Variable()
+        losses = -(centred @ self.weights + mean @ self.weights)
+        tail = threshold + cp.sum(cp.pos(losses - threshold)) / (count * ALPHA)
+        objective = cp.sum(losses) / count + C * tail + (1 + C / ALPHA) * radius * cp.norm(self.weights)
+        self.problem = cp.Problem(cp.Minimize(objective / (1 + C)), [self.weights >= 0, cp.sum(self.weights) == 1])
+
+
 def clarabel(dual: PlainDual, probe: Tensor) -> Route:
     """Clarabel's own time for the forward solve, without cvxpy's."""
 

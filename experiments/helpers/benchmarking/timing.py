@@ -117,10 +117,12 @@ def rounds(case: Case, seed: int, device: str) -> Iterator[Round]:
     if case.route not in OURS:
         from . import peers
 
-        route = getattr(peers, case.route)(peers.PlainDual(case.samples, case.assets), probe_of(case))
+        dual = peers.PlainBall if case.ambiguity == "Wasserstein" else peers.PlainDual
+        route = getattr(peers, case.route)(dual(case.samples, case.assets), probe_of(case))
         for problem in zip(*problems, strict=True):
-            seconds, derivative = route(*problem)
-            yield Round(seconds, [derivative])
+            # Clarabel needs a few runs on the ball to reach its speed.
+            runs = [route(*problem) for _ in range(9 if dual is peers.PlainBall else 1)]
+            yield Round(statistics.median(seconds for seconds, _ in runs), [runs[0][1]])
         return
 
     # Warm up, and compile. A large problem is its own warm-up.

@@ -1,5 +1,6 @@
 """Running a function of batched tensors from its recording, one problem at a time."""
 
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
@@ -17,11 +18,13 @@ from .tape import Code, View
 
 Result = TypeVar("Result")
 MOST_RECORDINGS = 768  # three for each form of problem, of about 100 kB each
+_RECORDING = threading.Lock()  # torch keeps process-wide flags for dispatch modes, which two at once would leave set
 
 
 class Recording(NamedTuple):
     code: Code
     result: Any  # for no problems, which keeps its shapes and types
+    shapes: list[tuple[int, ...]]  # of one problem's results
 
     @staticmethod
     def of(executor: Executor, function: Callable[..., Any], arguments: tuple[Any, ...], steered: bool) -> "Recording":
@@ -38,7 +41,9 @@ class Recording(NamedTuple):
             views = [recorder.view(tensor) for tensor in tensors_of(result)]
             outputs = [recorder.tape.copy(View.new(view.shape, pinned=True), view).buffer for view in views]
             code = executor.compile(recorder.tape, inputs, outputs)
-            return Recording(code, map_tensors(lambda each: each[:0].clone(), result))
+            return Recording(
+                code, map_tensors(lambda each: each[:0].clone(), result), [view.shape[1:] for view in views]
+            )
 
 
 @lru_cache(maxsize=MOST_RECORDINGS)
@@ -60,7 +65,7 @@ def replayed(
         if torch.is_anomaly_enabled():  # its checks are the one setting that every thread shares
             return None
         # A new thread has none of the caller's hooks, modes, autocast or default device, so none can enter the tape.
-        with ThreadPoolExecutor(1) as fresh:
+        with _RECORDING, ThreadPoolExecutor(1) as fresh:
             try:
                 shelf.append(fresh.submit(Recording.of, executor, function, arguments, steered).result())
             except UnknownOperation:
@@ -68,13 +73,18 @@ def replayed(
     if not (recording := shelf[0]) or has_failed(executor, given[0].device):
         return None
     try:
-        found = executor.run(recording.code, [tensor.detach().double() for tensor in given])
+        with torch.no_grad():
+            found = executor.run(
+                recording.code,
+                recording.shapes,
+                [each if each.dtype == torch.float64 else each.double() for each in given],
+            )
     except KernelError as error:
         give_up(given[0].device, error)
         return None
     pairs = zip(found, tensors_of(recording.result), strict=True)
     return with_tensors(
-        recording.result, (each.view(len(each), *like.shape[1:]).to(like.dtype) for each, like in pairs)
+        recording.result, (each if each.dtype == like.dtype else each.to(like.dtype) for each, like in pairs)
     )
 
 

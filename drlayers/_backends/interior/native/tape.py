@@ -108,10 +108,9 @@ def pack(tensors: list[Tensor]) -> Tensor:
     return torch.cat([tensor.reshape(-1) for tensor in tensors])
 
 
-def unpack(packed: Tensor, batch: int, sizes: list[int]) -> list[Tensor]:
-    return [
-        part.view(batch, size) for part, size in zip(packed.split([batch * size for size in sizes]), sizes, strict=True)
-    ]
+def unpack(packed: Tensor, batch: int, shapes: Sequence[Shape]) -> list[Tensor]:
+    parts = packed.split([batch * math.prod(shape) for shape in shapes])
+    return [part.view(batch, *shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
 def loops_over(shape: Shape, views: Sequence[View]) -> list[Loop]:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ....._errors import InputError
 from ....threads import allowed_threads
-from ..tape import LINE, Buffer, Code, Instruction, Tape, encode, pack, unpack
+from ..tape import LINE, Buffer, Code, Instruction, Shape, Tape, encode, pack, unpack
 
 
 @cache
@@ -56,13 +56,13 @@ class Host:
         size = _allocate(instructions, [*inputs, *outputs, *constants])
         return Code(encode(steps), size, constants, inputs, outputs, [], {})
 
-    def run(self, code: Code, given: list[Tensor]) -> list[Tensor]:
-        batch, device = len(given[0]), given[0].device
+    def run(self, code: Code, shapes: list[Shape], given: list[Tensor]) -> list[Tensor]:
+        batch, device = given[0].shape[0], given[0].device
         if device.type != "cpu":
-            found = self.run(code, unpack(pack(given).cpu(), batch, [buffer.size for buffer in code.inputs]))
-            return unpack(pack(found).to(device), batch, [buffer.size for buffer in code.outputs])
+            found = self.run(code, shapes, unpack(pack(given).cpu(), batch, [each.shape[1:] for each in given]))
+            return unpack(pack(found).to(device), batch, shapes)
         given = [tensor.contiguous() for tensor in given]
-        found = [given[0].new_empty((batch, buffer.size)) for buffer in code.outputs]
+        found = [given[0].new_empty((batch, *shape)) for shape in shapes]
         _machine().replay(
             native_kernels(),
             code.instructions,

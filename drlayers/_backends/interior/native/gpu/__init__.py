@@ -10,7 +10,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ..tape import HEADER, Buffer, Code, Tape, encode, pack, unpack
+from ..tape import HEADER, Buffer, Code, Shape, Tape, encode, pack, unpack
 from .bounds import LARGEST_EIGEN, check_bounds
 from .schedule import SHARED_SIZE, Scheduled, allocate, schedule_tape
 
@@ -57,7 +57,7 @@ class Kernel:
         check_bounds(code)
         return code
 
-    def run(self, code: Code, given: list[Tensor]) -> list[Tensor]:
+    def run(self, code: Code, shapes: list[Shape], given: list[Tensor]) -> list[Tensor]:
         batch, device, groups = len(given[0]), given[0].device, (code.constants, code.inputs, code.outputs)
         if device not in code.uploads:  # a blocking copy has ended when it returns, so any stream may read these
             transfers = [(buffer.offset, buffer.size) for group in groups for buffer in group]
@@ -71,4 +71,4 @@ class Kernel:
         found, arenas = given[0].new_empty(batch * sum(sizes)), given[0].new_empty(blocks * code.arena_size)
         numbers = [len(code.timing), *map(len, groups), code.arena_size, batch]
         self.launcher.launch(blocks, [*code.uploads[device], pack(given), found, arenas], numbers)
-        return unpack(found, batch, sizes)
+        return unpack(found, batch, shapes)

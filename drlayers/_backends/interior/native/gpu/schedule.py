@@ -98,25 +98,19 @@ def _in_two_stages(tape: Tape, step: Instruction) -> Iterator[Instruction]:
 
 def _accesses(step: Instruction) -> Iterator[Access]:
     operation, loops = step.operation, step.loops
-    by_lane = loops if operation in ELEMENTWISE else loops[:-1] if operation in REDUCTIONS else None
+    has_base = operation in ("SUM_OF_PRODUCTS", "MATRIX_PRODUCT")
     for place, view in enumerate(step.operands):
-        if (operation, place) == ("JUMP_UNLESS", 0) or (
-            place == 3 and "PRODUCT" in operation and not step.beta and operation != "ADD_PRODUCT"
-        ):
+        if (operation, place) == ("JUMP_UNLESS", 0) or (has_base and place == 3 and not step.beta):  # never touched
             continue
-        writes = place == 0 or operation in FACTORISATIONS
+        first, lanes = view.offset, None
+        last = first + sum((size - 1) * stride for size, stride in zip(view.shape, view.strides, strict=True))
         if (operation, place) in (("GATHER", 1), ("SCATTER", 0)):
-            yield Access(view.buffer, 0, view.buffer.size, writes, None)
-            continue
-        last = view.offset + sum((size - 1) * stride for size, stride in zip(view.shape, view.strides, strict=True))
-        own = by_lane is not None and len(loops) <= 4 and (operation in ELEMENTWISE or place in (0, 3))
-        yield Access(
-            view.buffer,
-            view.offset,
-            last,
-            writes,
-            (view.offset, _pattern(by_lane, place)) if own and by_lane is not None else None,
-        )
+            first, last = 0, view.buffer.size
+        elif step.parts() == 1 and operation in ELEMENTWISE:
+            lanes = first, _pattern(loops, place)
+        elif step.parts() == 1 and operation in REDUCTIONS and place in (0, 3):
+            lanes = first, _pattern(loops[:-1], place)
+        yield Access(view.buffer, first, last, place == 0 or operation in FACTORISATIONS, lanes)
 
 
 def _pattern(loops: list[Loop], place: int) -> tuple[tuple[int, int], ...]:
