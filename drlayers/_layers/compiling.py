@@ -20,6 +20,7 @@ from .transforms import call_with, collect, ranks_of, undeclared_parameter
 if TYPE_CHECKING:
     from .layer import RobustDecision
 
+IS_TRACEABLE = bool(torch.__version__ >= "2.13")  # the compiler of 2.4 cannot follow the outer call
 LAYERS: "weakref.WeakValueDictionary[int, RobustDecision]" = weakref.WeakValueDictionary()
 # Each layer's latest inputs and graph, so that its usual backward pass need not solve again.
 _LATEST: "weakref.WeakKeyDictionary[RobustDecision, Any]" = weakref.WeakKeyDictionary()

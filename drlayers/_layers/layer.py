@@ -123,7 +123,7 @@ class RobustDecision(nn.Module):
     ) -> Tensor:
         """The robust decision, (..., D)."""
         data = {"samples": samples, "sample_weights": sample_weights}
-        if warm_start is None and type(self).solve is RobustDecision.solve and self._is_one_node(data | arguments):
+        if warm_start is None and type(self).solve is RobustDecision.solve and self._is_one_node({**data, **arguments}):
             return compiling.call_as_node(self, data, arguments, nominal=False)
         return self.solve(samples, sample_weights, warm_start=warm_start, **arguments).decision
 
@@ -144,12 +144,12 @@ class RobustDecision(nn.Module):
 
     def _is_one_node(self, given: dict[str, Any]) -> bool:
         refuse_tracing()
-        return torch.compiler.is_compiling() and compiling.fits_one_node(self, given)
+        return compiling.IS_TRACEABLE and torch.compiler.is_compiling() and compiling.fits_one_node(self, given)
 
     def _outside_graphs(self, data: dict[str, Any], arguments: dict[str, Any], warm_start: object = None) -> Any:
-        call = (
-            torch.compiler.disable(transforms.call_method) if torch.compiler.is_compiling() else transforms.call_method
-        )
+        call = transforms.call_method
+        if torch.compiler.is_compiling():  # the compiler's error quotes the next line
+            call = torch.compiler.disable(call)  # fullgraph=True needs torch 2.13 and a plain call, not solve()
         return call(self, data, arguments, warm_start)
 
     @memory.explaining_exhaustion()
@@ -211,7 +211,7 @@ class RobustDecision(nn.Module):
         idle |= {"support"} if "support_lower" in idle else set()
         own = {name: value for name, value in arguments.items() if name not in idle}
         data = {"samples": samples, "sample_weights": sample_weights, "decision": decision}
-        if self._is_one_node(data | own):
+        if self._is_one_node({**data, **own}):
             return compiling.call_as_node(self, data, own, nominal=True)
         return self._nominal()._outside_graphs(data, own)
 
@@ -230,7 +230,7 @@ class RobustDecision(nn.Module):
             0.12
         """
         data = {"samples": samples, "sample_weights": sample_weights, "decision": decision}
-        if self._is_one_node(data | arguments):
+        if self._is_one_node({**data, **arguments}):
             return compiling.call_as_node(self, data, arguments, nominal=False)
         return self._outside_graphs(data, arguments)
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from .._problem.domains import Domain
 from .._records import concatenate, map_tensors, select
@@ -18,6 +17,8 @@ _OF_THE_LIMITS = {"A_eq": "E", "A_ub": "U"}  # these have a multiplier for each 
 
 def solve_in_parts(solve: Callable[[Call, Any], Solution], call: Call, earlier: Any, size: int) -> Solution:
     """Only one part's graph exists at a time, so a backward pass solves each part again."""
+    from torch.utils.checkpoint import checkpoint  # in an older torch it imports sympy
+
     places = torch.arange(len(call.samples), device=call.samples.device).split(size)
     parts = [checkpoint(solve, call.subset(items), select(earlier, items), use_reentrant=False) for items in places]
     states = [part._resume for part in parts]

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm
 from matplotlib.patheffects import withStroke
 
 import drlayers as dr
@@ -31,12 +30,11 @@ def _draw_surface(axes: Axes, protocol: AcrossSimulation, history: dr.History) -
     windows = protocol.fresh[:WINDOWS]
     decisions, binds = surface_of(protocol.layer, windows, windows.new_tensor(radii), windows.new_tensor(1 + excesses))
     regret = protocol.truth.losses(decisions).mean(2).T - protocol.truth.least
-    regret = regret.clip(1e-3 * regret.max() + 1e-12)
-    levels = np.geomspace(0.99 * regret.min(), 1.01 * regret.max(), 17)
-    filled = axes.contourf(radii, excesses, regret, levels, norm=LogNorm(), cmap="YlGnBu_r")
+    logs = np.log(regret.clip(1e-3 * regret.max() + 1e-12))
+    levels = np.linspace(logs.min() - 0.01, logs.max() + 0.01, 17)
+    filled = axes.contourf(radii, excesses, logs, levels, cmap="YlGnBu_r")
     bar = axes.figure.colorbar(filled, label=f"true regret on {len(windows)} fresh windows")
-    bar.set_ticks(levels[::4].tolist(), labels=[f"{level:.2g}" for level in levels[::4]])
-    bar.minorticks_off()
+    bar.set_ticks(levels[::4].tolist(), labels=[f"{level:.2g}" for level in np.exp(levels[::4])])
     shares = binds.double().mean(2).permute(2, 1, 0).cpu().numpy()
     for share in shares:
         axes.contour(radii, excesses, share, [0.5], colors="black", linestyles="dashed", linewidths=0.8)
