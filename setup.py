@@ -5,7 +5,7 @@ from glob import glob
 
 from setuptools import Extension, setup
 
-SOURCES = "drlayers/_backends/interior/native/cpu"
+SOURCES = "drlayers/_backends/interior/native/cpp"
 # No flag names a processor: the module picks its vector instructions when it runs.
 FLAGS = ["-std=c++17", "-O2", "-g0", "-pthread", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math"]
 EXTRA = os.environ.get("DRLAYERS_CXXFLAGS", "").split()

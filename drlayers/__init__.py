@@ -3,7 +3,7 @@
 The names listed here, in `drlayers.extend` and in `drlayers.skfolio` are the whole public surface.
 """
 
-from ._backends.interior.native.cpu import native_kernels
+from ._backends.interior.native.cpp import native_kernels
 from ._data.reader import read_returns
 from ._dependence import comonotonicity_distance, gaussian_copula_distances, rank_distance, spearman_footrule
 from ._errors import EmptySetError, InfeasibleError, InputError, SolverError, TooLargeError

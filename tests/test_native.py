@@ -12,11 +12,11 @@ from taped import assert_instructions_match_torch, solved
 
 import drlayers as dr
 from drlayers._backends.interior.algebra import definite_root
-from drlayers._backends.interior.native import cpu, replay, rules
+from drlayers._backends.interior.native import cpp, replay, rules
 
 pytestmark = pytest.mark.skipif(not dr.native_kernels(), reason="the native solver is not built, or is off")
-HOST = cpu.Host()
-MACHINES = cpu._machine().MACHINES.split() if dr.native_kernels() else []
+HOST = cpp.Host()
+MACHINES = cpp._machine().MACHINES.split() if dr.native_kernels() else []
 
 
 @pytest.mark.parametrize("machine", MACHINES)
@@ -79,7 +79,7 @@ def test_a_tensor_that_outlives_its_branch_is_not_recorded(branch):
 
 def test_it_can_be_switched_off_or_be_missing(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(cpu, "_machine", lambda: None)
+        patch.setattr(cpp, "_machine", lambda: None)
         assert not portfolio("empirical").solve(returns()).native
     monkeypatch.setenv("DRLAYERS_NATIVE", "0")
     assert dr.native_kernels() is None
@@ -106,13 +106,13 @@ def test_results_depend_on_neither_threads_nor_neighbours():
 
 @pytest.mark.parametrize(("shape", "assembling"), [((64, 40, 10), 1), ((2, 1000, 10), 2)])
 def test_torch_leaves_the_cores_to_native_code_around_small_problems(monkeypatch, shape, assembling):
-    real, seen = cpu._machine().replay, set()
+    real, seen = cpp._machine().replay, set()
 
     def watched(*arguments):
         seen.add((torch.get_num_threads(), arguments[-1]))
         real(*arguments)
 
-    monkeypatch.setattr(cpu._machine(), "replay", watched)
+    monkeypatch.setattr(cpp._machine(), "replay", watched)
     torch.set_num_threads(2)
     try:
         portfolio("wasserstein")(returns(*shape))
@@ -146,7 +146,7 @@ def powers(matrix):
 
 
 def test_other_threads_run_meanwhile_and_ctrl_c_ends_it(monkeypatch):
-    matrices, real, calls = torch.ones(400, 128, 128, dtype=torch.float64), cpu._machine().replay, []
+    matrices, real, calls = torch.ones(400, 128, 128, dtype=torch.float64), cpp._machine().replay, []
     replay.replayed(HOST, powers, matrices[:1])
 
     def interrupt():  # which it can do in time only if the machine has released the GIL
@@ -157,7 +157,7 @@ def test_other_threads_run_meanwhile_and_ctrl_c_ends_it(monkeypatch):
         threading.Thread(target=interrupt).start()
         calls.extend(map(real, *([each] for each in arguments)))  # in C, so a signal cannot strike before it is noted
 
-    monkeypatch.setattr(cpu._machine(), "replay", watched)
+    monkeypatch.setattr(cpp._machine(), "replay", watched)
     with pytest.raises(KeyboardInterrupt):
         replay.replayed(HOST, powers, matrices)
     assert calls == []

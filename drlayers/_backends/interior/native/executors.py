@@ -9,7 +9,7 @@ from torch import Tensor
 from ...._errors import InputError, warn
 from ...guards import is_observed
 from ...settings import Settings
-from .cpu import Host, native_kernels
+from .cpp import Host, native_kernels
 from .gpu import Kernel, KernelError, Launcher
 
 Executor = Host | Kernel

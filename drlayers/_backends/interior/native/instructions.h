@@ -1,5 +1,5 @@
 // A tape is a list of instructions on one array of doubles, the arena. tape.py writes them in this layout, and both
-// executors read them: cpu/ as C++, and gpu/ as CUDA C++ or OpenCL C.
+// executors read them: cpp/ as C++, and gpu/ as CUDA C++ or OpenCL C.
 
 // clang-format off
 #define DRLAYERS_OPERATIONS(X) \
