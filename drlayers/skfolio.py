@@ -86,8 +86,7 @@ class RobustOptimization(BaseOptimization):
         if self.tuner and any(part.learn for part in layer.components()):
             (Tuner() if self.tuner is True else self.tuner).tune(layer, returns - fees, **arguments)
         if fees.any() and layer.estimator is not None:
-            layer = copy.copy(layer)
-            layer._modules = layer._modules | {"estimator": _AfterFees(self.layer_.estimator, fees)}
+            layer = layer._with_estimator(_AfterFees(layer.estimator, fees))
         else:
             returns = returns - fees
         with torch.no_grad():

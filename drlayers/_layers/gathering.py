@@ -10,9 +10,13 @@ from .._problem.domains import Domain
 from .._problem.labels import Argument
 
 
+def domains_of(parts: Sequence[Component]) -> dict[str, Domain]:
+    return {name: domain for part in parts for name, domain in part.domains.items()}
+
+
 def gathered(parts: Sequence[Component], overrides: dict[str, Any]) -> tuple[dict[str, Argument], dict[str, Domain]]:
     """The parts' arguments, with those of the call in place of their own, and the domain of each."""
-    domains, overrides = {name: domain for part in parts for name, domain in part.domains.items()}, dict(overrides)
+    domains, overrides = domains_of(parts), dict(overrides)
     if "support" in overrides and "support_lower" in domains:
         overrides |= support_arguments(overrides.pop("support"))
     if unknown := [name for name in overrides if name not in domains]:

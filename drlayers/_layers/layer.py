@@ -33,10 +33,10 @@ from .assembly import Assembler, Assembly
 from .call import Call
 from .distribution import distribution, one_point_each
 from .estimating import estimated
-from .gathering import gathered
+from .gathering import domains_of, gathered
 from .resuming import state_for
 from .sizing import solved
-from .splitting import solve_in_parts, solve_unpadded
+from .splitting import find_present, solve_in_parts, solve_unpadded
 
 
 class RobustDecision(nn.Module):
@@ -155,18 +155,11 @@ class RobustDecision(nn.Module):
     @memory.explaining_exhaustion()
     def _solve(self, samples: Numeric, sample_weights: Any, warm_start: object, arguments: dict[str, Any]) -> Solution:
         settings, call = self._settings(), self._seen(self._call(samples, sample_weights, arguments))
-        if settings.smoothing and (present := self._present(call, settings)):
-            domains = {name: domain for part in self.components() for name, domain in part.domains.items()}
+        if settings.smoothing and (present := find_present(call, settings, self.constraints)):
+            domains = domains_of(self.components())
             with suppress(InputError):  # the whole call then gives the error, with its places in the whole
                 return solve_unpadded(lambda part: self._solution(part, settings), call, domains, present)
         return self._solution(call, settings, state_for(warm_start, call, settings))
-
-    def _present(self, call: Call, settings: Settings) -> dict[str, Tensor]:
-        """For each axis with padding that the back end would feel, the entries that count."""
-        present = {"N": call.weights > 0} if settings.backend != "torch" and not call.weights.all() else {}
-        if call.absent is not None and not self.constraints.custom and not call.absent.all(1).any():
-            present |= dict.fromkeys("KD", ~call.absent)
-        return present
 
     def _solution(self, call: Call, settings: Settings, earlier: Any = None) -> Solution:
         if len(call.samples) > (fitting := memory.count_fitting(call, settings)):
@@ -249,6 +242,12 @@ class RobustDecision(nn.Module):
             return call.unflatten(self.loss.expected(call.values, repeated, call.samples, call.weights) + cost)
         assembly, answer, _ = self._attempt(call, settings, fixed=fixed)
         return call.unflatten((assembly.value(answer) + cost).where(answer.status == Status.SOLVED, torch.nan))
+
+    def _with_estimator(self, estimator: Any) -> Self:
+        """The same layer, sharing its other parts."""
+        other = copy.copy(self)
+        other._modules = self._modules | {"estimator": estimator}
+        return other
 
     def _nominal(self) -> "RobustDecision":
         """The same layer, sharing its parameters, on the samples as they are."""

@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 
 from torch import nn
 
-from .._backends.interior.routes import Sizes, refuse_too_large
+from .._backends.interior.routes import Sizes, require_fitting
 from .._backends.settings import Settings
 from .._errors import TooLargeError
 from .._problem.ambiguity.base import AmbiguitySet
@@ -46,7 +46,7 @@ def refuse_early(
         rows = size * (2 + len(call.values.keys() & {"lower", "upper"}))
         rank = size if estimator is not None or "sigma0" in call.values else min(size, count - 1)
         prices, norm = (rank, ambiguity.norm) if isinstance(ambiguity, LinearCRSO) else (0, None)
-        refuse_too_large(Sizes(count, size, 2, size, rows, prices, norm), settings)
+        require_fitting(Sizes(count, size, 2, size, rows, prices, norm), settings)
 
 
 @contextmanager

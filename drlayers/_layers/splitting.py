@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._backends.settings import Settings
+from .._problem.constraints import Constraints
 from .._problem.domains import Domain
 from .._records import concatenate, map_tensors, select
 from .._solution import Solution
@@ -24,6 +26,14 @@ def solve_in_parts(solve: Callable[[Call, Any], Solution], call: Call, earlier: 
     states = [part._resume for part in parts]
     alike = len({map_tensors(lambda tensor: tensor.shape[1:], state) for state in states}) == 1
     return replace(_joined(parts, places, call), _resume=concatenate(states) if alike else None)
+
+
+def find_present(call: Call, settings: Settings, constraints: Constraints) -> dict[str, Tensor]:
+    """For each axis with padding that the back end would feel, the entries that count."""
+    present = {"N": call.weights > 0} if settings.backend != "torch" and not call.weights.all() else {}
+    if call.absent is not None and not constraints.custom and not call.absent.all(1).any():
+        present |= dict.fromkeys("KD", ~call.absent)
+    return present
 
 
 def solve_unpadded(

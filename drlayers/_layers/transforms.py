@@ -14,7 +14,7 @@ from .._problem.labels import Argument
 from .._solution import Solution
 from .call import check_window
 from .estimating import estimated_unchecked
-from .gathering import gathered
+from .gathering import domains_of, gathered
 from .operation import Operation, Solve
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ def call_method(layer: "RobustDecision", data: dict[str, Any], arguments: dict[s
             {name: each.tensor for name, each in given.items()}, layer.estimator, layer.ambiguity
         )
         given = {name: replace(given.get(name, Argument(each)), tensor=each) for name, each in tensors.items()}
-        layer._modules = layer._modules | {"estimator": None}
+        layer = layer._with_estimator(None)
     latest: list[Any] = []
 
     def run(tensors: Sequence[Tensor]) -> Sequence[Tensor]:
@@ -69,7 +69,7 @@ def _ordinary(layer: "RobustDecision", data: dict[str, Any], arguments: dict[str
 
 def ranks_of(layer: "RobustDecision") -> dict[str, int]:
     """How many of each argument's dimensions lie within one problem."""
-    domains = DATA | {name: domain for part in layer.components() for name, domain in part.domains.items()}
+    domains = DATA | domains_of(layer.components())
     return {name: len(domain.axes) for name, domain in domains.items()}
 
 
@@ -87,7 +87,7 @@ def collect(layer: "RobustDecision", data: dict[str, Any], arguments: dict[str, 
 
 def call_with(layer: "RobustDecision", given: dict[str, Argument]) -> Any:
     """The ordinary call on what `collect` gave, in place of all that the layer holds."""
-    arguments = {name: given.get(name) for part in layer.components() for name in part.domains}
+    arguments = {name: given.get(name) for name in domains_of(layer.components())}
     return _ordinary(layer, {name: each for name, each in given.items() if name in DATA}, arguments, None)
 
 

@@ -1,6 +1,5 @@
 """The loss of candidates on rows that their decisions have not seen."""
 
-import copy
 import math
 from dataclasses import dataclass, field
 from functools import partial
@@ -81,7 +80,7 @@ class Objective:
                 singles = ({name: raw[[place]] for name, raw in candidates.items()} for place in range(count))
                 decisions, solved = zip(*(self.decide(each, picks) for each in singles), strict=True)
                 return torch.cat(decisions, 1), torch.cat(solved)
-            layer = self._with_estimator(module, candidates)
+            layer = self._with_weights(module, candidates)
         arguments, between = dict(self.arguments), [1] * (self.samples.ndim - 3)
         for name, _, owner, _, _ in self.learned:
             if owner is not None and owner is not module:
@@ -101,15 +100,13 @@ class Objective:
         self.bar.update(self.solves - self.bar.n)
         return decision, failed == 0
 
-    def _with_estimator(self, module: nn.Module, candidate: Values) -> RobustDecision:
+    def _with_weights(self, module: nn.Module, candidate: Values) -> RobustDecision:
         """The layer with this candidate's weights in its estimator, which gets samples of the user's type."""
         raws = {each.parameter: candidate[each.name][0, 0] for each in self.learned}
         state = {name: raws[each].to(each) for name, each in module.named_parameters() if each in raws}
         state |= {name: each.clone() for name, each in module.named_buffers()}  # a forward pass may write to these
-        layer, estimate = copy.copy(self.layer), partial(torch.func.functional_call, module, state)
-        typed: Any = lambda *given: estimate(tuple(part.to(self.call.dtype) for part in given))  # noqa: E731
-        layer._modules = layer._modules | {"estimator": typed}
-        return layer
+        estimate = partial(torch.func.functional_call, module, state)
+        return self.layer._with_estimator(lambda *given: estimate(tuple(part.to(self.call.dtype) for part in given)))
 
     @torch.no_grad()
     def measure_from(self, reference: Values, caution: float) -> Tensor:

@@ -77,20 +77,21 @@ class Route(NamedTuple):
     batch: int  # how many problems may run together
 
 
-def refuse_too_large(sizes: Sizes, settings: Settings) -> None:
-    if not sizes.fitting(settings):
+def require_fitting(sizes: Sizes, settings: Settings) -> list[Allowance | None]:
+    """The ways that fit the memory, or an error that says what would."""
+    if not (ways := sizes.fitting(settings)):
         needed = min(map(sizes.bytes, sizes.choices(settings.newton)))
         raise TooLargeError(
             f"One problem with N={sizes.samples} and K={sizes.coordinates} needs about {needed / 1e9:.3g} GB, and "
             f"memory_budget, or the process's own limit, allows {settings.memory_budget / 1e9:.3g} GB. "
             f"{_what_fits(sizes, settings)}"
         )
+    return ways
 
 
 def route_for(program: Program, settings: Settings) -> Route:
     sizes, budget = Sizes.of(program), settings.memory_budget
-    if not (ways := sizes.fitting(settings)):
-        refuse_too_large(sizes, settings)
+    ways = require_fitting(sizes, settings)
     needed = sizes.bytes(ways[0])
     taped = ways[0] is None and (needed <= MOST_NATIVE_BYTES or isinstance(settings.native, str))
     executor = choose_executor(program.cost, settings) if taped else None

@@ -24,7 +24,6 @@ _RECORDING = threading.Lock()  # torch keeps process-wide flags for dispatch mod
 class Recording(NamedTuple):
     code: Code
     result: Any  # for no problems, which keeps its shapes and types
-    shapes: list[tuple[int, ...]]  # of one problem's results
 
     @staticmethod
     def of(executor: Executor, function: Callable[..., Any], arguments: tuple[Any, ...], steered: bool) -> "Recording":
@@ -41,9 +40,7 @@ class Recording(NamedTuple):
             views = [recorder.view(tensor) for tensor in tensors_of(result)]
             outputs = [recorder.tape.copy(View.new(view.shape, pinned=True), view).buffer for view in views]
             code = executor.compile(recorder.tape, inputs, outputs)
-            return Recording(
-                code, map_tensors(lambda each: each[:0].clone(), result), [view.shape[1:] for view in views]
-            )
+            return Recording(code, map_tensors(lambda each: each[:0].clone(), result))
 
 
 @lru_cache(maxsize=MOST_RECORDINGS)
@@ -72,17 +69,15 @@ def replayed(
                 shelf.append(None)
     if not (recording := shelf[0]) or has_failed(executor, given[0].device):
         return None
+    likes = tensors_of(recording.result)
     try:
         with torch.no_grad():
-            found = executor.run(
-                recording.code,
-                recording.shapes,
-                [each if each.dtype == torch.float64 else each.double() for each in given],
-            )
+            doubles = [each if each.dtype == torch.float64 else each.double() for each in given]
+            found = executor.run(recording.code, [like.shape[1:] for like in likes], doubles)
     except KernelError as error:
         give_up(given[0].device, error)
         return None
-    pairs = zip(found, tensors_of(recording.result), strict=True)
+    pairs = zip(found, likes, strict=True)
     return with_tensors(
         recording.result, (each if each.dtype == like.dtype else each.to(like.dtype) for each, like in pairs)
     )
