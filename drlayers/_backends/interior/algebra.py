@@ -10,11 +10,11 @@ from torch import Tensor
 
 from ..._records import Record, map_tensors
 from ..._spectra import eigenvalues
-from .control import when
+from .control import is_recording, when
 from .streams import cached_on_device
 
-# Rows of a large symmetric product that are formed at once.
-PANEL = 192
+# Rows of a large symmetric product that are formed at once. On a tape, one more product costs next to nothing.
+PANEL, TAPED_PANEL = 192, 10
 BOOSTS = tuple(1e-15 * 30.0**power for power in range(1, 8))
 # A pass's Gram matrix has its diagonal raised by this share, so that it factors however dependent the columns are.
 SHIFTS = (1e-13, 1e-13, 0.0)
@@ -61,10 +61,10 @@ def symmetric(matrix: Tensor) -> Tensor:
 
 def add_lower(matrix: Tensor, left: Tensor, right: Tensor) -> None:
     """Add left·rightᵀ in place, at least on and below the diagonal."""
-    order = matrix.shape[1]
-    for start in range(0, order, PANEL):
-        rows = slice(start, start + PANEL)
-        matrix[:, rows, : rows.stop].baddbmm_(left[:, rows], right[:, : rows.stop].mT)
+    height, columns = (TAPED_PANEL, right.mT.contiguous()) if is_recording() else (PANEL, right.mT)
+    for start in range(0, matrix.shape[1], height):
+        rows = slice(start, start + height)
+        matrix[:, rows, : rows.stop].baddbmm_(left[:, rows], columns[..., : rows.stop])
 
 
 def finite(matrix: Tensor) -> Tensor:

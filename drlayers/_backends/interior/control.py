@@ -15,3 +15,7 @@ def when(condition: Tensor, action: Callable[[], object]) -> None:
         branch(condition, action)
     elif condition.any():
         action()
+
+
+def is_recording() -> bool:
+    return RECORDED_BRANCH.get() is not None

@@ -8,19 +8,29 @@
 
 namespace drlayers {
 
+// Rows or columns that take what the earlier ones contribute in one product, which is far faster than one by one.
+constexpr Index BLOCK = 5;
+
 // The lower triangle becomes the factor. Returns zero, or like LAPACK the first pivot that is not positive.
 template <int W>
 Index cholesky(Index order, Matrix matrix) {
-  for (Index column = 1; column < order; ++column) std::fill_n(&matrix(0, column), column, 0.0);
-  for (Index at = 0; at < order; ++at) {
-    const Matrix rest = matrix.from(at, at), earlier = matrix.from(at, 0);
-    sum_of_products<W>(order - at, at, {rest, rest, -1, 1}, earlier, {earlier.data, 0, earlier.column_stride});
-    if (!(*rest.data > 0)) return at + 1;
-    const double root = std::sqrt(*rest.data), inverse = 1 / root;
+  Index failed = 0;
+  for (Index at = 0; at < order && !failed; ++at) {
+    const Index first = at / BLOCK * BLOCK;
+    const Matrix rest = matrix.from(at, at), near = matrix.from(at, first), far = matrix.from(at, 0);
+    if (at == first && at) {
+      const Result block = {rest.transposed(), rest.transposed(), -1, 1};
+      matrix_product<W>(std::min(BLOCK, order - at), order - at, at, block, far, far.transposed());
+    }
+    sum_of_products<W>(order - at, at - first, {rest, rest, -1, 1}, near, {near.data, 0, near.column_stride});
+    if (!(*rest.data > 0)) failed = at + 1;
+    const double root = failed ? *rest.data : std::sqrt(*rest.data), inverse = failed ? 1 : 1 / root;
+#pragma omp simd
     for (Index row = 1; row < order - at; ++row) rest.data[row] *= inverse;
     *rest.data = root;
   }
-  return 0;
+  for (Index column = 1; column < order; ++column) std::fill_n(&matrix(0, column), column, 0.0);
+  return failed;
 }
 
 // For one right-hand side and a triangle with contiguous columns, each known entry is taken off all the others.
@@ -33,11 +43,29 @@ inline void substitute_by_columns(Index order, double* rhs, Matrix triangle, boo
   }
 }
 
+// The same for contiguous rows.
+template <int W>
+void substitute_by_rows(Index order, double* rhs, Matrix triangle, bool upper) {
+  for (Index count = 0; count < order; count += BLOCK) {
+    const Index size = std::min(BLOCK, order - count), at = upper ? order - count - size : count;
+    const Index known = upper && count ? at + size : 0;
+    const Matrix part = {rhs + at, 1, 0};
+    inner_products<W, 1>(size, 0, count, {part, part, -1, 1}, triangle.from(at, known), {rhs + known, 1, 0});
+    for (Index step = 0; step < size; ++step) {
+      const Index row = at + (upper ? size - 1 - step : step), toward = upper ? 1 : -1;
+      double rest = rhs[row];
+      for (Index back = step; back > 0; --back) rest -= triangle(row, row + toward * back) * rhs[row + toward * back];
+      rhs[row] = rest * (1 / triangle(row, row));
+    }
+  }
+}
+
 // Solves triangle·X = rhs, for contiguous rows of X.
 template <int W>
 void substitute(Index order, Index columns, Matrix rhs, Matrix triangle, bool upper) {
-  if (columns == 1 && rhs.row_stride == 1 && triangle.row_stride == 1) {
-    return substitute_by_columns(order, rhs.data, triangle, upper);
+  if (columns == 1 && rhs.row_stride == 1) {
+    if (triangle.row_stride == 1) return substitute_by_columns(order, rhs.data, triangle, upper);
+    if (triangle.column_stride == 1) return substitute_by_rows<W>(order, rhs.data, triangle, upper);
   }
   for (Index count = 0; count < order; ++count) {
     const Index at = upper ? order - 1 - count : count, first = upper && count ? at + 1 : 0;

@@ -44,6 +44,39 @@ struct Reader {
   }
 };
 
+// The first `whole` columns of `elementwise`. An operand that is `Fixed` has one entry for the whole row.
+template <int W, bool FixedA, bool FixedB, bool FixedC, class Function>
+void in_vectors(Index rows, Index whole, Matrix out, Matrix a, Matrix b, Matrix c, Function function) {
+  for (Index row = 0; row < rows; ++row) {
+    double* to = &out(row, 0);
+    const double *x = &a(row, 0), *y = &b(row, 0), *z = &c(row, 0), first[] = {*x, *y, *z};
+#pragma GCC unroll 2
+    for (Index at = 0; at < whole; at += W) {
+      double results[W];  // a compiler would otherwise fear that `to` is an input
+#pragma GCC unroll 8
+      for (int lane = 0; lane < W; ++lane) {
+        const Index k = at + lane;
+        results[lane] = function(FixedA ? first[0] : x[k], FixedB ? first[1] : y[k], FixedC ? first[2] : z[k]);
+      }
+#pragma GCC unroll 8
+      for (int lane = 0; lane < W; ++lane) to[at + lane] = results[lane];
+    }
+  }
+}
+
+// Picks the form of `in_vectors` by each operand's stride in turn.
+template <int W, int Count, bool... Fixed, class Function>
+void by_strides(Index rows, Index whole, Matrix out, const Matrix (&given)[3], Function function) {
+  constexpr int next = sizeof...(Fixed);
+  if constexpr (next == 3) {
+    in_vectors<W, Fixed...>(rows, whole, out, given[0], given[1], given[2], function);
+  } else if (next >= Count || given[next].column_stride == 0) {
+    by_strides<W, Count, Fixed..., true>(rows, whole, out, given, function);
+  } else if constexpr (next < Count) {
+    by_strides<W, Count, Fixed..., false>(rows, whole, out, given, function);
+  }
+}
+
 // out = function(a, b, c), of which it uses the first `Count`.
 template <int W, int Count, class Function>
 void elementwise(Index rows, Index columns, Matrix out, Matrix a, Matrix b, Matrix c, Function function) {
@@ -53,21 +86,8 @@ void elementwise(Index rows, Index columns, Matrix out, Matrix a, Matrix b, Matr
   }
   const bool contiguous = out.column_stride == 1 && (a.column_stride | b.column_stride | c.column_stride) <= 1;
   const Index whole = contiguous ? columns / W * W : 0;
-  for (Index row = 0; row < rows; ++row) {
-    if (whole) {
-      Reader<W> x(a, row), y(Count > 1 ? b : a, row), z(Count > 2 ? c : a, row);
-      for (double *to = &out(row, 0), *end = to + whole; to < end; to += W) {
-#ifdef __clang__  // which unrolls so short a loop before it looks for vectors, and then fears that `to` is an input
-        double results[W];
-        for (int lane = 0; lane < W; ++lane) results[lane] = function(x.lanes[lane], y.lanes[lane], z.lanes[lane]);
-        std::copy_n(results, W, to);
-#else
-#pragma omp simd
-        for (int lane = 0; lane < W; ++lane) to[lane] = function(x.lanes[lane], y.lanes[lane], z.lanes[lane]);
-#endif
-        x.lanes += x.step, y.lanes += y.step, z.lanes += z.step;
-      }
-    }
+  if (whole) by_strides<W, Count>(rows, whole, out, {a, b, c}, function);
+  for (Index row = 0; whole < columns && row < rows; ++row) {
     for (Index at = whole; at < columns; ++at) out(row, at) = function(a(row, at), b(row, at), c(row, at));
   }
 }
@@ -121,35 +141,63 @@ struct Result {
     }
   }
 
+  // A whole tile of vectors. The usual case is decided once for all of them, and not for each.
+  template <int W, int Height, int Width>
+  void put(Index row, Index column, Index count, const typename Lanes<W>::Vector (&sums)[Height][Width]) const {
+    const auto each = [&](auto action) {
+#pragma GCC unroll 8
+      for (int down = 0; down < Height; ++down) {
+#pragma GCC unroll 8
+        for (int part = 0; part < Width; ++part) action(row + down, column + part * W, sums[down][part]);
+      }
+    };
+    typename Lanes<W>::Vector values;
+    if (count < Width * W || out.column_stride != 1 || (beta != 0 && base.column_stride != 1)) {
+      each([&](Index down, Index along, const auto& sum) { put<W>(down, along, count + column - along, sum); });
+    } else if (beta == 0) {
+      each([&](Index down, Index along, const auto& sum) {
+        values = alpha * sum;
+        std::memcpy(out.data + down * out.row_stride + along, &values, sizeof values);
+      });
+    } else {
+      each([&](Index down, Index along, const auto& sum) {
+        std::memcpy(&values, base.data + down * base.row_stride + along, sizeof values);
+        values = alpha * sum + beta * values;
+        std::memcpy(out.data + down * out.row_stride + along, &values, sizeof values);
+      });
+    }
+  }
+
   Result transposed() const { return {out.transposed(), base.transposed(), alpha, beta}; }
 };
 
 // The sums of W·Width rows at once, where a's rows lie side by side, and b's do too or are all one row.
 template <int W, int Width, bool Shared>
 void side_by_side(Index row, Index rows, Index columns, const Result& across, Matrix a, Matrix b) {
-  typename Lanes<W>::Vector sums[Width] = {}, left, right;
+  typename Lanes<W>::Vector sums[1][Width] = {}, left, right;
   const double *x = &a(row, 0), *y = &b(row, 0);
   for (Index at = 0; at < columns; ++at, x += a.column_stride, y += b.column_stride) {
 #pragma GCC unroll 8
     for (int part = 0; part < Width; ++part) {
       std::memcpy(&left, x + part * W, sizeof left);
       if constexpr (Shared) {
-        sums[part] += left * *y;
+        sums[0][part] += left * *y;
       } else {
         std::memcpy(&right, y + part * W, sizeof right);
-        sums[part] += left * right;
+        sums[0][part] += left * right;
       }
     }
   }
-#pragma GCC unroll 8
-  for (int part = 0; part < Width; ++part) across.put<W>(0, row + part * W, rows - row - part * W, sums[part]);
+  across.put<W>(0, row, rows - row, sums);
 }
 
 template <int W, bool Shared>
 void side_by_side(Index rows, Index columns, const Result& across, Matrix a, Matrix b) {
   Index row = 0;
-  for (; row + 2 * W < rows; row += 3 * W) side_by_side<W, 3, Shared>(row, rows, columns, across, a, b);
-  for (; row < rows; row += W) side_by_side<W, 1, Shared>(row, rows, columns, across, a, b);
+  // Each sum waits for its last term, so a pass takes about as long however many vectors it has.
+  for (; row + 3 * W < rows; row += 5 * W) side_by_side<W, 5, Shared>(row, rows, columns, across, a, b);
+  if (row + W < rows) return side_by_side<W, 3, Shared>(row, rows, columns, across, a, b);
+  if (row < rows) side_by_side<W, 1, Shared>(row, rows, columns, across, a, b);
 }
 
 // One tile of a·b, where a's rows and b's columns are contiguous. Each entry is an inner product, W terms at a time.
@@ -231,7 +279,7 @@ void sum_of_products(Index rows, Index columns, const Result& result, Matrix a, 
 
 // One tile of a·b, held in registers. b's rows are contiguous.
 template <int W, int Height, int Width>
-void tile(Index row, Index column, Index columns, Index inner, const Result& result, Matrix a, Matrix b) {
+void tile(Index row, Index column, Index columns, Index inner, const Result result, Matrix a, Matrix b) {
   typename Lanes<W>::Vector sums[Height][Width] = {}, right[Width];
   const double *x = &a(row, 0), *y = &b(0, column);
   for (Index at = 0; at < inner; ++at, x += a.column_stride, y += b.row_stride) {
@@ -243,13 +291,7 @@ void tile(Index row, Index column, Index columns, Index inner, const Result& res
       for (int part = 0; part < Width; ++part) sums[down][part] += right[part] * x[down * a.row_stride];
     }
   }
-#pragma GCC unroll 8
-  for (int down = 0; down < Height; ++down) {
-#pragma GCC unroll 8
-    for (int part = 0; part < Width; ++part) {
-      result.put<W>(row + down, column + part * W, columns - column - part * W, sums[down][part]);
-    }
-  }
+  result.put<W>(row, column, columns - column, sums);
 }
 
 template <int W, int Width>
