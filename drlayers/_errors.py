@@ -3,6 +3,8 @@
 import sys
 import warnings
 
+from ._assumptions import leave_usual_path
+
 _PASSED_OVER = ("drlayers", "torch", "functools", "contextlib")
 
 
@@ -28,6 +30,7 @@ class TooLargeError(InputError):
 
 def warn(message: str) -> None:
     """Warn at the nearest line outside this package and torch, which is the caller's own."""
+    leave_usual_path()
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _PASSED_OVER:
         frame, level = frame.f_back, level + 1

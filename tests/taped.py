@@ -2,6 +2,7 @@
 
 import torch
 from helpers import normal, portfolio
+from torch.nn.functional import pad
 
 from drlayers._backends.interior.algebra import definite_root
 from drlayers._backends.interior.native import replay
@@ -44,6 +45,9 @@ def operations(a, b, c):
             *(a.addcmul(a, a.abs()), a.addcdiv(a, a + 9), a.lerp(a * a, a[:, :1]), a.minimum(a[..., :1])),
             *(a.where(a <= a[:, :1], 2 * a), a.where(a == a[:, :1], 2 * a), a.amax((1, 2))),
             torch.cat([a, c], 2).repeat(1, 2, 1),
+            *(a**3, a**4, a.clamp(-0.5, 0.3), a.sgn(), (a / (a > 0)).nan_to_num(1.0, 2.0), a.sqrt().nan_to_num()),
+            *((a / (a > 0)).isinf(), a.sqrt().isnan(), a != a[:, :1], (a * (a < 0)).any(1), (a < 1).all(2)),
+            *(torch.stack([a, -a], 2), pad(a, (-1, 2, 1, 0), value=3.0), (a > 0).double()),
         ),
     )
 

@@ -11,6 +11,7 @@ from helpers import FAMILIES, SETS, portfolio, returns
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import drlayers as dr
+from drlayers._backends.interior import parts
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 # These read a result on the host, so on a GPU they wait for it.
@@ -65,10 +66,24 @@ def test_the_operations_do_not_grow_with_the_samples_or_the_batch(name):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_few_waits_in_an_iteration(name):
     counts, iterations = census(name, returns(16, 12, 4))
-    once = 25  # checking the arguments, and the backward pass
+    once = 12  # building the layer, around the solve, and the backward pass
     assert 0 < sum(counts[each] for each in READS) - once < 5 * iterations
     decompositions = sum(counts[each] for each in EIGENDECOMPOSITIONS)
     assert 3 * iterations < decompositions <= 4 * iterations + 2 if name == "linear" else decompositions <= 1
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_few_waits_outside_the_iterations(name, monkeypatch):
+    layer, solve, inside = portfolio(name, tolerance=ROUGH), parts._outcome, Census()
+
+    def watched(*given):
+        with inside:
+            return solve(*given)
+
+    monkeypatch.setattr(parts, "_outcome", watched)
+    with Census() as whole:
+        layer(returns(4, 12, 4))
+    assert 0 < sum((whole.counts - inside.counts)[each] for each in (*READS, *EIGENDECOMPOSITIONS)) <= 4
 
 
 @pytest.mark.parametrize("name", [*SETS, "matrix-free", "shortcuts"])

@@ -127,7 +127,7 @@ def test_a_batch_is_split_to_fit_the_budget(monkeypatch):
     sizes, run, samples = [], parts._run, returns(7, 12, 4)
     whole = learner()(samples)
     monkeypatch.setattr(parts, "_run", lambda *given: sizes.append(len(given[1].decision.variables)) or run(*given))
-    torch.testing.assert_close(learner(memory_budget=5e5)(samples), whole)
+    torch.testing.assert_close(learner(memory_budget=5e5, native=False)(samples), whole)
     assert sum(sizes) == 7 > max(sizes)
 
 

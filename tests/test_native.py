@@ -13,6 +13,7 @@ from taped import assert_instructions_match_torch, solved
 import drlayers as dr
 from drlayers._backends.interior.algebra import definite_root
 from drlayers._backends.interior.native import cpp, replay, rules
+from drlayers._layers import fast_path
 
 pytestmark = pytest.mark.skipif(not dr.native_kernels(), reason="the native solver is not built, or is off")
 HOST = cpp.Host()
@@ -39,6 +40,7 @@ def test_a_singular_matrix_is_raised_for_its_own_problem_only():
 @pytest.mark.parametrize("name", SETS)
 def test_every_set_runs_natively_and_agrees_with_the_tensor_path(name, monkeypatch):
     monkeypatch.setattr(replay, "UnknownOperation", ())  # so that no part may fall back
+    monkeypatch.setattr(fast_path, "SMALL_SAMPLES", 0)  # which has tests of its own
     replay._shelf.cache_clear()
     options = {"smoothing": 0.01 * (len(name) % 2)}
     (native, ours), (tensor, theirs) = (

@@ -13,3 +13,4 @@ class Settings(NamedTuple):
     newton: str = "auto"
     native: bool | str = True
     verbose: bool = False
+    on_failure: str = "raise"

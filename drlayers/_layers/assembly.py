@@ -28,6 +28,12 @@ PARTS_APART, LEAST_SHARE = 5.0, 1e-6
 DEEPEST_PIECE = 1e8
 
 
+class Model(NamedTuple):
+    ambiguity: AmbiguitySet
+    loss: Loss
+    constraints: Constraints
+
+
 class Assembly(NamedTuple):
     program: Program
     context: Context

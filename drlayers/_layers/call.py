@@ -14,7 +14,7 @@ from .._problem.absence import without_absent_assets, without_absent_samples
 from .._problem.checks import at_item, require
 from .._problem.component import Values
 from .._problem.devices import CPU, fitting, solving_device
-from .._problem.domains import AtLeast, Domain, check_all, extremes
+from .._problem.domains import AtLeast, Domain, are_within_limits, check_all
 from .._problem.labels import Argument, Axis, aligned
 from .._records import select
 
@@ -63,12 +63,13 @@ class Call(NamedTuple):
 
         types = {key: value.dtype for key, value in (values | {"samples": samples}).items()}
         rounding = {key: torch.finfo(dtype).eps for key, dtype in types.items() if dtype != torch.float64}
-        absent, complete = None, not samples.numel() or all(map(math.isfinite, *extremes([samples])))
+        within_limits = are_within_limits(values | {"samples": samples}, domains | {"samples": Domain("NK")})
+        absent, complete = None, within_limits or bool(samples.isfinite().all())
         # An absent asset's entries may be NaN too, so these are checked once it is known which assets those are.
         later = [key for key in values if not complete and "K" in domains[key].axes]
         for key in later:
             domains[key].check_shape(key, values[key])
-        check_all({key: value for key, value in values.items() if key not in later}, domains)
+        check_all({key: value for key, value in values.items() if key not in later}, domains, within_limits)
         if sample_weights is not None:
             require(values["sample_weights"].sum(-1) > 0, "sample_weights must not all be zero, but are")
         shape = _batch_shape(samples.shape[:-2], values, domains)

@@ -11,7 +11,6 @@ from torch import Tensor, nn
 from .._backends import conic
 from .._backends.guards import refuse_tracing, refuse_transforms
 from .._backends.settings import Settings
-from .._backends.threads import assembling_threads
 from .._errors import InputError, warn
 from .._problem import checkpoints
 from .._problem.ambiguity.base import AmbiguitySet
@@ -24,18 +23,18 @@ from .._problem.domains import Domain
 from .._problem.estimator import Estimator
 from .._problem.labels import Argument
 from .._problem.losses import Loss, MeanCVaR
-from .._problem.program import Answer, Plan
-from .._records import map_tensors
 from .._solution import Resume, Solution, Status, WorstCase
 from .._types import Backend, Newton, Numeric, Solver
-from . import compiling, failures, memory, transforms
-from .assembly import Assembler, Assembly
+from . import compiling, memory, transforms
+from .assembly import Assembler, Model
 from .call import Call
 from .distribution import distribution, one_point_each
 from .estimating import estimated
+from .fast_path import solve_fast
 from .gathering import domains_of, gathered
 from .resuming import state_for
-from .sizing import solved
+from .sizing import Attempt
+from .solving import Result, solve_call, solve_program
 from .splitting import find_present, solve_in_parts, solve_unpadded
 
 
@@ -155,36 +154,34 @@ class RobustDecision(nn.Module):
     @memory.explaining_exhaustion()
     def _solve(self, samples: Numeric, sample_weights: Any, warm_start: object, arguments: dict[str, Any]) -> Solution:
         settings, call = self._settings(), self._seen(self._call(samples, sample_weights, arguments))
+        result = self._result(call, settings, warm_start)
+        return Solution(
+            decision=call.unflatten(result.decision),
+            value=call.unflatten(result.value),
+            converged=call.unflatten(result.status == Status.SOLVED),
+            status=call.unflatten(result.status),
+            gap=call.unflatten(result.gap),
+            iterations=call.unflatten(result.iterations),
+            multipliers={name: call.unflatten(price) for name, price in result.multipliers},
+            backend=settings.backend,
+            labels=call.columns if self.loss.per_column else None,
+            native=result.route != "tensor",
+            _resume=result.state and Resume(result.state, tuple(call.samples.shape[1:])),
+            route=result.route if settings.backend == "torch" else None,
+        )
+
+    def _result(self, call: Call, settings: Settings, warm_start: object) -> Result:
         if settings.smoothing and (present := find_present(call, settings, self.constraints)):
             domains = domains_of(self.components())
             with suppress(InputError):  # the whole call then gives the error, with its places in the whole
                 return solve_unpadded(lambda part: self._solution(part, settings), call, domains, present)
         return self._solution(call, settings, state_for(warm_start, call, settings))
 
-    def _solution(self, call: Call, settings: Settings, earlier: Any = None) -> Solution:
+    def _solution(self, call: Call, settings: Settings, earlier: Any = None) -> Result:
         if len(call.samples) > (fitting := memory.count_fitting(call, settings)):
             return solve_in_parts(lambda part, state: self._solution(part, settings, state), call, earlier, fitting)
-        with assembling_threads(call.samples, settings):
-            assembly, answer, _ = self._attempt(call, settings, earlier=earlier)
-            decision, value = assembly.decision(answer), assembly.value(answer)
-            with torch.no_grad():
-                multipliers = self.ambiguity.prices(assembly.program, answer, assembly.context)
-                multipliers = multipliers | assembly.prices(answer)
-        converged, units = answer.status == Status.SOLVED, assembly.context.units
-        return Solution(
-            call.unflatten(decision.where(converged[:, None], 0.0)),
-            call.unflatten(value.where(converged, torch.nan)),
-            call.unflatten(converged),
-            call.unflatten(answer.status),
-            call.unflatten(answer.gap * units.loss.detach()),
-            call.unflatten(answer.iterations),
-            {name: call.unflatten(price) for name, price in multipliers.items()},
-            settings.backend,
-            call.columns if self.loss.per_column else None,
-            answer.native,
-            answer.state and Resume(answer.state, tuple(call.samples.shape[1:])),
-            answer.route if settings.backend == "torch" else None,
-        )
+        model = Model(self.ambiguity, self.loss, self.constraints)
+        return solve_fast(model, call, settings, earlier) or solve_call(model, call, settings, earlier)
 
     def nominal_loss(
         self, decision: Numeric, samples: Numeric, sample_weights: Numeric | None = None, **arguments: Numeric | None
@@ -240,8 +237,7 @@ class RobustDecision(nn.Module):
         if isinstance(self.ambiguity, Empirical) and self.loss.has_closed_form():
             repeated = fixed[:, None].expand(-1, call.samples.shape[1], -1)
             return call.unflatten(self.loss.expected(call.values, repeated, call.samples, call.weights) + cost)
-        assembly, answer, _ = self._attempt(call, settings, fixed=fixed)
-        return call.unflatten((assembly.value(answer) + cost).where(answer.status == Status.SOLVED, torch.nan))
+        return call.unflatten(self._attempt(call, settings, fixed=fixed).value() + cost)
 
     def _with_estimator(self, estimator: Any) -> Self:
         """The same layer, sharing its other parts."""
@@ -281,12 +277,11 @@ class RobustDecision(nn.Module):
             empty = call.samples[..., 0]
             return WorstCase(*map(call.unflatten, (call.samples, empty, empty.long(), empty.sum(1))))
         fixed = call.values.get("weights")
-        if fixed is None and self.constraints.custom:
-            assembly, first, _ = self._attempt(call, settings)
-            assembly, answer, plan = self._attempt(call, settings, wants_atoms=True, fixed=assembly.decision(first))
-            answer = answer._replace(status=first.status.maximum(answer.status))
-        else:
-            assembly, answer, plan = self._attempt(call, settings, wants_atoms=True, fixed=fixed)
+        first = self._attempt(call, settings) if fixed is None and self.constraints.custom else None
+        attempt = self._attempt(call, settings, wants_atoms=True, fixed=first.decision if first else fixed)
+        assembly, answer, plan = attempt.assembly, attempt.answer, attempt.plan
+        if first:
+            answer = answer._replace(status=first.answer.status.maximum(answer.status))
         assert plan
         if n_point:
             plan = one_point_each(call, assembly, answer, plan)
@@ -325,7 +320,6 @@ class RobustDecision(nn.Module):
 
     def _settings(self) -> Settings:
         """The options, checked on every call because they are plain attributes that users may set."""
-        choice("on_failure", self.on_failure, ("raise", "mask"))
         backend = choice("backend", self.backend, ("auto", "torch", "cvxpylayers"))
         reason = "the constraints include cvxpy ones" if self.constraints.custom else self.ambiguity.needs_cvxpylayers()
         if backend == "torch" and reason:
@@ -345,32 +339,11 @@ class RobustDecision(nn.Module):
             if isinstance(self.native, str)
             else flag("native", self.native),
             flag("verbose", self.verbose),
+            choice("on_failure", self.on_failure, ("raise", "mask")),
         )
 
-    def _attempt(
-        self,
-        call: Call,
-        settings: Settings,
-        wants_atoms: bool = False,
-        fixed: Tensor | None = None,
-        earlier: Any = None,
-    ) -> tuple[Assembly, Answer, Plan | None]:
-        """Solve, and raise or mask the failures."""
-        with assembling_threads(call.samples, settings):
-            attempt = solved(
-                Assembler(call, self.ambiguity, self.loss, self.constraints, wants_atoms, fixed, earlier), settings
-            )
-        assembly, answer = attempt.assembly, attempt.answer
-        converged = answer.status == Status.SOLVED
-        failures.warn_of_no_choice(assembly, call, converged)
-        if converged.all():
-            return assembly, answer, attempt.plan
-        status = failures.diagnosed(assembly.program, answer, settings)
-        if self.on_failure == "raise":
-            raise failures.first_error(assembly, status, call, self.ambiguity, settings)
-        # Whatever a failed solve left behind must reach neither the outputs nor, as NaN times zero, a gradient.
-        blank = map_tensors(lambda part: part.where(converged.view(-1, *[1] * (part.ndim - 1)), 0), answer)
-        return assembly, blank._replace(status=status, gap=answer.gap, iterations=answer.iterations), attempt.plan
+    def _attempt(self, call: Call, settings: Settings, **options: Any) -> Attempt:
+        return solve_program(Assembler(call, self.ambiguity, self.loss, self.constraints, **options), settings)
 
     def extra_repr(self) -> str:
         return f"backend={self.backend!r}, smoothing={self.smoothing}"

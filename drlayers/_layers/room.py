@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._assumptions import usually
 from .._backends import interior
 from .._backends.settings import Settings
 from .._problem.program import Answer, Program, identity
@@ -80,7 +81,7 @@ def room_of(program: Program, layout: Layout, near: Tensor, rounding: Mapping[st
 
     point = _with_absolutes(_projected(pad(near, (1, 0), value=1.0), equalities), rows, layout, 3 * least)
     roomy = inside(point)
-    if roomy.all():
+    if usually(roomy):
         return None
     consistent, excess = _consistent(equalities)
     prices = torch.zeros_like(excess), torch.zeros_like(rows[..., 0])

@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._assumptions import usually
 from .._backends import conic, interior
 from .._backends.settings import Settings
 from .._problem.program import Answer, Plan
@@ -53,9 +54,20 @@ class Attempt:
         return Attempt(assembly, answer, plan)
 
     @cached_property
+    def converged(self) -> Tensor:
+        return self.answer.status == Status.SOLVED
+
+    @cached_property
+    def decision(self) -> Tensor:
+        return self.assembly.decision(self.answer)
+
+    def value(self) -> Tensor:
+        return self.assembly.value(self.answer).where(self.converged, torch.nan)
+
+    @cached_property
     def extent(self) -> Tensor:
         """Each entry's absolute value, (B, D)."""
-        return self.assembly.decision(self.answer).detach().abs().nan_to_num(0.0)
+        return self.decision.detach().abs().nan_to_num(0.0, 0.0, 0.0)
 
     def near_fence(self) -> Tensor:
         return (self.extent.amax(1) > NEAR_FENCE * self.assembly.size) & (self.answer.status != Status.INFEASIBLE)
@@ -81,23 +93,24 @@ class Attempt:
     def oversized(self, floor: Tensor) -> Tensor:
         """Smoothing keeps a decision away from zero on purpose, so only an exact one can be too small."""
         size, exact = self.assembly.size, self.assembly.program.smoothing is None
-        return (TOO_SMALL * self.extent.sum(1) < size) & (size > floor) & (self.answer.status == Status.SOLVED) & exact
+        return (TOO_SMALL * self.extent.sum(1) < size) & (size > floor) & self.converged & exact
 
 
-def solved(assembler: Assembler, settings: Settings) -> Attempt:
+def attempt_at_guess(assembler: Assembler, settings: Settings) -> tuple[Attempt, Tensor, Tensor]:
+    """The first attempt, the size that it took, and where its answer casts doubt on that size."""
     clues = assembler.clues
     guess = least = clues.least()
-    if not ((least > 0) & (clues.loss <= TOO_SMALL * least)).all():  # as an ordinary portfolio's budget is
+    if not ("budget" in assembler.limits and usually((least > 0) & (clues.loss <= TOO_SMALL * least))):
         guess = clues.guess()
         # A decision far below the loss's own size hardly changes it, and so would not be drawn to the fence.
-        if (unfelt := clues.loss > TOO_SMALL * guess).any():
+        if not usually(~(unfelt := clues.loss > TOO_SMALL * guess)):
             guess = _Search(assembler, guess, clues.loss.where(unfelt, guess), settings).settled(unfelt.nonzero()[:, 0])
     attempt = Attempt.at(assembler, guess, settings)
-    with torch.no_grad():
-        doubtful = attempt.near_fence() | attempt.dwarfed(clues) | attempt.fenced_out()
-        doubtful |= attempt.oversized(_floor(guess, least))
-    if not doubtful.any():
-        return attempt
+    doubtful = attempt.near_fence() | attempt.dwarfed(clues) | attempt.fenced_out()
+    return attempt, guess, doubtful | attempt.oversized(_floor(guess, least))
+
+
+def resize(assembler: Assembler, attempt: Attempt, guess: Tensor, doubtful: Tensor, settings: Settings) -> Attempt:
     # On an empty set the iterates run off, and no size would hold them.
     empty = diagnosed(attempt.assembly.program, attempt.answer, settings) == Status.EMPTY_SET
 

@@ -1,7 +1,6 @@
 """Solving a call in parts: to fit the memory, or to cut the padding off its windows."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,21 +10,20 @@ from .._backends.settings import Settings
 from .._problem.constraints import Constraints
 from .._problem.domains import Domain
 from .._records import concatenate, map_tensors, select
-from .._solution import Solution
 from .call import Call
+from .solving import Result
 
 _OF_THE_LIMITS = {"A_eq": "E", "A_ub": "U"}  # these have a multiplier for each row, and the others one for each entry
 
 
-def solve_in_parts(solve: Callable[[Call, Any], Solution], call: Call, earlier: Any, size: int) -> Solution:
+def solve_in_parts(solve: Callable[[Call, Any], Result], call: Call, earlier: Any, size: int) -> Result:
     """Only one part's graph exists at a time, so a backward pass solves each part again."""
     from torch.utils.checkpoint import checkpoint  # in an older torch it imports sympy
 
     places = torch.arange(len(call.samples), device=call.samples.device).split(size)
     parts = [checkpoint(solve, call.subset(items), select(earlier, items), use_reentrant=False) for items in places]
-    states = [part._resume for part in parts]
-    alike = len({map_tensors(lambda tensor: tensor.shape[1:], state) for state in states}) == 1
-    return replace(_joined(parts, places, call), _resume=concatenate(states) if alike else None)
+    alike = len({map_tensors(lambda tensor: tensor.shape[1:], part.state) for part in parts}) == 1
+    return concatenate(parts if alike else [part._replace(state=None) for part in parts])
 
 
 def find_present(call: Call, settings: Settings, constraints: Constraints) -> dict[str, Tensor]:
@@ -37,8 +35,8 @@ def find_present(call: Call, settings: Settings, constraints: Constraints) -> di
 
 
 def solve_unpadded(
-    solve: Callable[[Call], Solution], call: Call, domains: dict[str, Domain], present: dict[str, Tensor]
-) -> Solution:
+    solve: Callable[[Call], Result], call: Call, domains: dict[str, Domain], present: dict[str, Tensor]
+) -> Result:
     """An exact answer ignores absent samples and assets, but a smoothed one would feel their barriers.
 
     `present` tells for the axes N, K and D which entries count, (B, size). Windows of one size share a solve.
@@ -50,26 +48,12 @@ def solve_unpadded(
         kept = {axis: each[items].nonzero()[:, 1].view(len(items), -1) for axis, each in present.items()}
         parts.append(_solve_part(solve, call.subset(items), domains, kept))
         places.append(items)
-    return _joined(parts, places, call)
-
-
-def _joined(parts: list[Solution], places: Sequence[Tensor], call: Call) -> Solution:
-    order = torch.cat([*places]).argsort()
-
-    def join(tensors: list[Tensor]) -> Tensor:
-        return call.unflatten(torch.cat(tensors)[order.to(call.device)])
-
-    first = parts[0]
-    fields: dict[str, Any] = {
-        name: join([vars(part)[name] for part in parts]) for name, each in vars(first).items() if torch.is_tensor(each)
-    }
-    multipliers = {name: join([part.multipliers[name] for part in parts]) for name in first.multipliers}
-    return replace(first, **fields, multipliers=multipliers, _resume=None)
+    return select(concatenate(parts), torch.cat(places).argsort())
 
 
 def _solve_part(
-    solve: Callable[[Call], Solution], call: Call, domains: dict[str, Domain], kept: dict[str, Tensor]
-) -> Solution:
+    solve: Callable[[Call], Result], call: Call, domains: dict[str, Domain], kept: dict[str, Tensor]
+) -> Result:
     def index(tensor: Tensor, dim: int, axis: str) -> Tensor:
         places = kept[axis].to(tensor.device).view(len(tensor), *[1] * (dim - 1), -1, *[1] * (tensor.ndim - dim - 1))
         return places.expand(*tensor.shape[:dim], -1, *tensor.shape[dim + 1 :])
@@ -90,14 +74,14 @@ def _solve_part(
     if "D" in kept and "previous" in values and call.absent is not None:  # what is held of an absent asset is sold
         sold = call.values["previous"].abs() * call.absent
         values |= {"turnover": values["turnover"] - sold.sum(1)} if "turnover" in values else {}
-        cost = call.unflatten((call.values["cost"] * sold).sum(1)) if "cost" in values else None
+        cost = (call.values["cost"] * sold).sum(1) if "cost" in values else None
     samples, weights = narrow(call.samples, "NK"), narrow(call.weights, "N")
     absent = None if "K" in kept else call.absent
     found = solve(call._replace(samples=samples, weights=weights, values=values, absent=absent))
     axes = {name: domain.axes for name, domain in domains.items()} | _OF_THE_LIMITS
-    return replace(
-        found,
+    return found._replace(
         decision=widen(found.decision, "D"),
         value=found.value if cost is None else found.value + cost,
-        multipliers={name: widen(price, axes.get(name, "")) for name, price in found.multipliers.items()},
+        multipliers=tuple((name, widen(price, axes.get(name, ""))) for name, price in found.multipliers),
+        state=None,
     )

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._assumptions import usually
 from .._errors import InputError
 from .devices import CPU, fitting
 
@@ -53,7 +54,7 @@ def at_item(index: Collection[int]) -> str:
 
 def require(holds: Tensor, message: str, event_dims: int = 0, shown: Tensor | None = None) -> None:
     """Raise unless `holds` everywhere. Its last `event_dims` dimensions lie within one problem."""
-    if holds.all():
+    if usually(holds):
         return
     index = (~holds).nonzero()[0].tolist()
     split = max(0, len(index) - event_dims)

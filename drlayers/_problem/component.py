@@ -10,7 +10,7 @@ from .._errors import InputError
 from .._types import Numeric
 from . import checkpoints
 from .devices import fitting, has_float64, precise, solving_device
-from .domains import Domain, check_all
+from .domains import Domain, are_within_limits, check_all
 from .labels import Argument, Axis
 
 Values = dict[str, Tensor]
@@ -63,9 +63,9 @@ class Component(nn.Module):
                 setattr(self, name, value)
 
     def _checked(self, name: str, value: Any) -> Tensor:
-        tensor = Argument.of(name, value).tensor
-        check_all({name: tensor}, self.domains)
-        return tensor
+        values = {name: Argument.of(name, value).tensor}
+        check_all(values, self.domains, are_within_limits(values, self.domains))
+        return values[name]
 
     def _add_learned(self, name: str, given: Argument) -> None:
         domain, value, device = self.domains[name], precise(self._checked(name, given).detach()), given.tensor.device

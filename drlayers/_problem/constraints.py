@@ -169,8 +169,10 @@ class Constraints(Component):
                 program = program._replace(cost=(values["cost"][:, None] @ traded)[:, 0] / units.loss[:, None])
         equalities, equality_rows = Rows.stacked(equal, program.equalities)
         inequalities, inequality_rows = Rows.stacked({"_fence": torch.cat(fences, 1)} | above, program.inequalities)
+        counts = inequality_rows.counts
+        bounds = sum(counts.get(name, 0) for name in ("_fence", "lower", "upper"))
         program = program._replace(
-            equalities=equalities, inequalities=inequalities, fence=inequality_rows.counts["_fence"]
+            equalities=equalities, inequalities=inequalities, fence=counts["_fence"], bounds=bounds
         )
         return program, Layout(equality_rows, inequality_rows)
 

@@ -5,6 +5,7 @@ logarithm, so one learning rate suits data in any units. The formulas are part o
 """
 
 import math
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -14,7 +15,7 @@ from torch import Tensor
 from .._errors import InputError
 from .._spectra import eigenpairs, eigenvalues
 from .checks import require
-from .devices import fitting, precise
+from .devices import precise
 from .program import identity
 
 # Raw values are cut off here, so that no optimiser step can overflow or round onto the edge of a domain.
@@ -42,9 +43,10 @@ class Domain:
         also = "" if self.infinity is None else f" or {self.infinity}"
         require(allowed, f"{name} must be finite{also}", len(self.axes), value)
 
-    def _admits(self, least: float, most: float) -> bool:
-        """Whether `check` passes any entries between these two."""
-        return all(math.isfinite(end) or end == self.infinity for end in (least, most))
+    def _limits(self) -> tuple[float, float]:
+        """`check` passes any entries from the first to the second."""
+        finite = -sys.float_info.max, sys.float_info.max
+        return min(finite[0], self.infinity or 0), max(finite[1], self.infinity or 0)
 
     def unit(self, start: Tensor) -> Tensor | None:
         """The fixed scale that raw values are measured in, if the domain needs one."""
@@ -69,8 +71,8 @@ class AtLeast(Domain):
         super().check(name, value)
         require(value >= self.low, f"{name} must be at least {self.low:g}", len(self.axes), value)
 
-    def _admits(self, least: float, most: float) -> bool:
-        return super()._admits(least, most) and least >= self.low
+    def _limits(self) -> tuple[float, float]:
+        return self.low, super()._limits()[1]
 
     def unit(self, start: Tensor) -> None:
         return None
@@ -90,8 +92,8 @@ class Share(Domain):
     def check(self, name: str, value: Tensor) -> None:
         require((value > 0) & (value <= 1), f"{name} must be above 0 and at most 1", 0, value)
 
-    def _admits(self, least: float, most: float) -> bool:
-        return least > 0 and most <= 1
+    def _limits(self) -> tuple[float, float]:
+        return sys.float_info.min, 1.0
 
     def unit(self, start: Tensor) -> None:
         return None
@@ -125,24 +127,24 @@ class Positive(AtLeast):
         require(value > 0, f"{name} must be above 0", len(self.axes), value)
 
 
-def check_all(values: dict[str, Tensor], domains: Mapping[str, Domain]) -> None:
-    """Check every value, with one read of their extremes. Only a value in doubt gets its domain's whole check."""
-    quick = {
-        name: each for name, each in values.items() if each.numel() and type(domains[name]) in (Domain, AtLeast, Share)
-    }
-    ends = iter(extremes(list(quick.values())))
+_BY_LIMITS = (Domain, AtLeast, Share, Fraction)
+
+
+def are_within_limits(values: dict[str, Tensor], domains: Mapping[str, Domain]) -> bool:
+    """Whether every value that its domain's limits can judge is inside them, with one read of their device."""
+    judged = {name: each for name, each in values.items() if type(domains[name]) in _BY_LIMITS and each.numel()}
+    ends = [end for each in judged.values() for end in ((each, each) if each.ndim == 0 else each.detach().aminmax())]
+    if not ends:
+        return True
+    found = precise(torch.stack(ends).detach()).view(-1, 2)
+    limits = found.new_tensor([domains[name]._limits() for name in judged])
+    return found.clamp(limits[:, :1], limits[:, 1:]).equal(found)
+
+
+def check_all(values: dict[str, Tensor], domains: Mapping[str, Domain], within_limits: bool) -> None:
     for name, value in values.items():
         domain = domains[name]
-        (domain.check_shape if name in quick and domain._admits(*next(ends)) else domain.check)(name, value)
-
-
-def extremes(tensors: list[Tensor]) -> list[tuple[float, float]]:
-    """Each one's least and largest entry, or NaN if it has one. A device is read once."""
-    ends = [end for each in tensors for end in ((each, each) if each.ndim == 0 else each.detach().aminmax())]
-    remote = [end.detach().to(fitting(torch.float64, end.device)) for end in ends if not end.is_cpu]
-    read = iter(torch.stack(remote).cpu() if remote else ())
-    numbers = [(end if end.is_cpu else next(read)).item() for end in ends]
-    return list(zip(numbers[::2], numbers[1::2], strict=True))
+        (domain.check_shape if within_limits and type(domain) in _BY_LIMITS else domain.check)(name, value)
 
 
 def _precision(value: Tensor) -> float:

@@ -96,6 +96,7 @@ class Program(NamedTuple):
     smoothing: Tensor | None = None  # the wanted central point's duality gap, (B,), or None for the optimum
     fence: int = 0  # how many of the first inequalities only keep the variables finite
     multiples: Tensor | None = None  # (B, J), if a set tells the solver that the slopes are these multiples of one
+    bounds: int = 0  # how many of the first inequalities hold one variable each, which saves the solver work
 
     @property
     def variables(self) -> int:

@@ -130,11 +130,11 @@ def stand_in(library, monkeypatch):
 
 
 @pytest.mark.parametrize("index", [0, 1])
-def test_a_solve_is_three_launches_on_its_own_device_and_stream(index, stand_in, monkeypatch):
+def test_a_solve_is_two_launches_on_its_own_device_and_stream(index, stand_in, monkeypatch):
     launchers = [cuda.CudaLauncher(torch.device("cuda", each)) for each in (0, 1)]
     pretend_gpu(launchers[index], monkeypatch.setattr)
     (kernel, ours), (host, theirs) = (solved("linear", returns(5, 12, 4), native=each) for each in ("kernel", "host"))
-    assert stand_in.launches == [(index, 700 + index, 2)] * 3
+    assert stand_in.launches == [(index, 700 + index, 2)] * 2
     assert stand_in.contexts == []
     torch.testing.assert_close(kernel.decision, host.decision, atol=1e-7, rtol=0)
     torch.testing.assert_close(ours, theirs, atol=1e-4, rtol=1e-3)

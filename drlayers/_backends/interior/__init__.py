@@ -36,10 +36,13 @@ def solve_with_plan(program: Program, settings: Settings) -> tuple[Answer, Plan]
     return answer, map_tensors(lambda part: part[:, : program.weights.shape[1]], plan)
 
 
+def count_padding(count: int) -> int:
+    """How many absent samples bring a window to a round length, so that nearby lengths share one recording."""
+    return 0 if count == 1 else -count % max(8, 2 ** (count.bit_length() - 3))
+
+
 def _padded(program: Program, route: Route) -> Program:
-    """With absent samples up to a round number, so that windows of nearby lengths share one recording."""
-    count = program.weights.shape[1]
-    if not route.executor or count == 1 or not (extra := -count % max(8, 2 ** (count.bit_length() - 3))):
+    if not route.executor or not (extra := count_padding(program.weights.shape[1])):
         return program
     heaviest = program.weights.argmax(1)[:, None, None].expand(-1, extra, program.samples.shape[2])
 

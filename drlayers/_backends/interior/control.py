@@ -2,20 +2,23 @@
 
 from collections.abc import Callable
 from contextvars import ContextVar
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-Branch = Callable[[Tensor, Callable[[], object]], None]
-RECORDED_BRANCH: ContextVar[Branch | None] = ContextVar("branch", default=None)
+if TYPE_CHECKING:
+    from .native.recorder import Recorder
+
+RECORDER: ContextVar["Recorder | None"] = ContextVar("recorder", default=None)
 
 
 def when(condition: Tensor, action: Callable[[], object]) -> None:
     """Act if the condition, one for each problem, holds for any. The action must leave its results in place."""
-    if branch := RECORDED_BRANCH.get():
-        branch(condition, action)
+    if recorder := RECORDER.get():
+        recorder.when(condition, action)
     elif condition.any():
         action()
 
 
 def is_recording() -> bool:
-    return RECORDED_BRANCH.get() is not None
+    return RECORDER.get() is not None

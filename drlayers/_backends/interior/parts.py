@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._assumptions import confirm_assumptions, usually
 from ..._problem.program import Answer, Plan, Program
 from ..._records import concatenate, map_tensors, select, tensors_of
 from ..._solution import Status
 from ..settings import Settings
 from ..threads import fitting_threads
+from .control import is_recording
 from .method.implicit import differentiable
 from .method.loop import Outcome, run
 from .method.newton import Iterate, Problem
@@ -38,7 +41,7 @@ class Solved(NamedTuple):
 
     def answer(self) -> Answer:
         problem, outcome, anchor, executor = self
-        with torch.inference_mode():
+        with _without_autograd():
             prices = problem.adversary.prices(outcome.iterate.adversary)
             state = portable(problem, outcome.iterate)
         decision = outcome.iterate.decision
@@ -58,6 +61,16 @@ class Solved(NamedTuple):
         return self.problem.adversary.at(self.outcome.iterate.adversary).plan()
 
 
+def _without_autograd() -> AbstractContextManager[object]:
+    """Inference mode is faster, but would hand a recorder operations that torch otherwise splits into plain ones."""
+    return torch.no_grad() if is_recording() else torch.inference_mode()
+
+
+def needs_second_solve(settings: Settings) -> bool:
+    """Whether gradients are taken at a looser solution than the answer."""
+    return settings.tolerance < TIGHTEST_GRADIENT and not settings.smoothing
+
+
 def answer_of(program: Program, settings: Settings, route: Route, earlier: Iterate | None) -> Answer:
     return concatenate([part.answer() for part in solved_parts(program, settings, route, earlier)])
 
@@ -65,15 +78,15 @@ def answer_of(program: Program, settings: Settings, route: Route, earlier: Itera
 def solved_parts(program: Program, settings: Settings, route: Route, earlier: Iterate | None) -> Iterator[Solved]:
     batch = len(program.cost)
     size = math.ceil(batch / math.ceil(batch / route.batch))
-    too_tight = settings.tolerance < TIGHTEST_GRADIENT and program.smoothing is None
     for at in range(0, batch, size):
         part, own = (program, earlier) if size == batch else select((program, earlier), slice(at, at + size))
         problem = Problem.of(part, route.allowance)
-        with torch.inference_mode():
+        confirm_assumptions()
+        with _without_autograd():
             detached = map_tensors(Tensor.detach, problem)
             outcome, executor = _outcome(detached, settings, route.executor, own)
             anchor = outcome.iterate
-            if too_tight and any(tensor.requires_grad for tensor in tensors_of(problem)):
+            if needs_second_solve(settings) and any(tensor.requires_grad for tensor in tensors_of(problem)):
                 anchor = _looser(anchor, detached, settings, executor, own)
         yield Solved(problem, outcome, anchor, executor)
 
@@ -108,9 +121,9 @@ def _retried(
     executor: Executor | None,
     start: Callable[[Problem], Iterate],
 ) -> Outcome:
-    if not len(items := failed.nonzero()[:, 0]):
+    if usually(~failed):
         return outcome
-    problem = select(problem, items)
+    problem = select(problem, items := failed.nonzero()[:, 0])
     again, _ = _run(problem, start(problem), settings, executor)
     again = again._replace(iterations=again.iterations + outcome.iterations[items])
     return map_tensors(lambda whole, part: whole.index_put((items,), part), outcome, again)

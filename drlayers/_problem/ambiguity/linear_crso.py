@@ -5,6 +5,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from ..._assumptions import usually
 from ..._types import Numeric
 from ..absence import without_absent_samples
 from ..checks import flag
@@ -60,7 +61,9 @@ class LinearCRSO(MetricSet):
 
     def attach(self, program: Program, context: Context) -> Program:
         weights = program.weights * (program.weights > LEAST_WEIGHT)
-        program = program._replace(samples=without_absent_samples(program.samples, weights), weights=weights)
+        if not usually(weights == program.weights):
+            program = program._replace(samples=without_absent_samples(program.samples, weights))
+        program = program._replace(weights=weights)
         bound = moment_bound(program, context)
         if "sigma0" not in context.values:
             # The samples lie in their own covariance's range. What rounding left outside would empty a tiny ball.

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...._assumptions import usually
 from ...._problem.program import Program, identity
 from ..algebra import dot, largest, magnitude, root_solve, total
 from ..cones import Lengths, Lorentz, Orthant, Pair, Target, inverse, reflect
@@ -71,7 +72,8 @@ class Decision(NamedTuple):
         equalities = program.equalities if program.equalities.shape[1] else nothing
         rows = program.inequalities if program.inequalities.shape[1] else pad(nothing[..., 1:], (1, 0), value=1.0)
         inequalities, cones = Affine.of(rows), program.cones
-        bounds = int(inequalities.matrix.ne(0).sum(2).le(1).all(0).cumprod(0).sum())
+        single = inequalities.matrix[:, : program.bounds].ne(0).sum(2) <= 1  # unless a user's set has changed them
+        bounds = program.bounds if usually(single) else 0
         return Decision(
             Affine.of(program.cost[:, None]),
             Affine.of(equalities),

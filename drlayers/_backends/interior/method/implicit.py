@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...._assumptions import usually
 from ...._records import map_tensors, select, tensors_of, with_tensors
 from ...._solution import Status
 from ...guards import first_order
@@ -45,26 +46,29 @@ class Implicit(torch.autograd.Function):
     @first_order
     def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
         (solved, *data), (layout, iterate, executor) = ctx.saved_tensors, ctx.kept
-        needed, items = ctx.needs_input_grad[4:], solved.nonzero()[:, 0]
-        if len(items) == 0:
-            zeros = (torch.zeros_like(each) if need else None for each, need in zip(data, needed, strict=True))
-            return None, None, None, None, *zeros
-        given = with_tensors(layout, data), iterate, incoming
-        if len(items) < len(solved):
-            given = select(given, items)
-        with nullcontext() if executor else fitting_threads(iterate):
-            gradients, damping = natively(executor, _gradients, *given, needed, STEPS)
-        # Without smoothing, a tie has no derivative to come nearer to.
-        if layout.smoothing is not None and len(ties := (damping > DAMPED).nonzero()[:, 0]):
-            tied = select(given, ties)
-            with fitting_threads(tied):
-                better, _ = _gradients(*tied, needed, DAMPED_STEPS)
-            gradients = map_tensors(lambda whole, part: whole.index_put((ties,), part), gradients, better)
-        if len(items) < len(solved):
-            gradients = map_tensors(
-                lambda part, whole: torch.zeros_like(whole).index_put_((items,), part), gradients, data
-            )
+        needed, given = ctx.needs_input_grad[4:], (with_tensors(layout, data), iterate, incoming)
+        if usually(solved):
+            return None, None, None, None, *_refined_gradients(given, needed, executor)
+        gradients = [torch.zeros_like(each) if need else None for each, need in zip(data, needed, strict=True)]
+        if len(items := solved.nonzero()[:, 0]):
+            for whole, part in zip(gradients, _refined_gradients(select(given, items), needed, executor), strict=True):
+                if whole is not None and part is not None:
+                    whole[items] = part
         return None, None, None, None, *gradients
+
+
+def _refined_gradients(
+    given: tuple[Problem, Iterate, tuple[Tensor, ...]], needed: tuple[bool, ...], executor: Executor | None
+) -> tuple[Tensor | None, ...]:
+    """With more steps near a tie. Without smoothing, a tie has no derivative to come nearer to."""
+    with nullcontext() if executor else fitting_threads(given[1]):
+        gradients, damping = natively(executor, _gradients, *given, needed, STEPS)
+    if given[0].smoothing is None or usually(~(damping > DAMPED)):
+        return gradients
+    tied = select(given, ties := (damping > DAMPED).nonzero()[:, 0])
+    with fitting_threads(tied):
+        better, _ = _gradients(*tied, needed, DAMPED_STEPS)
+    return map_tensors(lambda whole, part: whole.index_put((ties,), part), gradients, better)
 
 
 def _gradients(

@@ -9,6 +9,7 @@ from torch import Tensor
 from ...._errors import InputError, warn
 from ...guards import is_observed
 from ...settings import Settings
+from ..control import is_recording
 from .cpp import Host, native_kernels
 from .gpu import Kernel, KernelError, Launcher
 
@@ -20,6 +21,8 @@ _KERNELS: dict[torch.device, Kernel | None] = {}  # None where it has failed
 
 def choose_executor(like: Tensor, settings: Settings) -> Executor | None:
     """For a batch on the device of `like`. None is the tensor path."""
+    if is_recording():  # any will do, as the recording's own runs it
+        return Host()
     # A line for each iteration needs Python, and so does whatever watches torch's operations.
     if not settings.native or settings.verbose or is_observed() or os.environ.get("DRLAYERS_NATIVE") == "0":
         return None

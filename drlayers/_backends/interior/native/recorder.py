@@ -13,7 +13,9 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from ...._records import Record, tensors_of
+from ...._assumptions import Unusual, assuming
+from ...._errors import InputError
+from ...._records import Record, map_tensors, tensors_of
 from .emitting import Emitter
 from .rules import RULES, UnknownOperation
 from .tape import Buffer, Label, View
@@ -52,6 +54,7 @@ class Recorder(TorchDispatchMode):
         self.blank: set[int] = set()
         self.expired: set[Buffer] = set()  # made in a branch, and so unwritten wherever that is skipped
         self.kept: list[Any] = []  # so that no address comes to mean other memory
+        self.loop_result: Any = None  # see `run_loop`
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -69,7 +72,7 @@ class Recorder(TorchDispatchMode):
         address = _address(value)
         if not (buffer := self.live.get(address) or self.constants.get(address)):
             self.kept.append(value)
-            buffer = self.constants[address] = self.tape.constant(_whole(value))
+            buffer = self.constants[address] = self.tape.constant(_whole(value.detach()))
         if buffer in self.expired:
             raise UnknownOperation("a tensor that outlives its branch")
         return View(buffer, int(value.storage_offset()), tuple(value.shape), value.stride())
@@ -92,6 +95,30 @@ class Recorder(TorchDispatchMode):
             self.tape.copy(self.view(tensor), 0.0)
         self.tape.steps.append(after)
         return result
+
+    def while_usual(self, compute: Callable[[], Record]) -> tuple[Record, Tensor]:
+        """Its result, and whether all that it assumed was true, (1,). If not, the result holds rubbish."""
+        usual, end = self._variable(torch.zeros(1, dtype=torch.bool, device="cpu")), Label()
+        try:
+            with assuming(lambda holds: self.tape.jump_unless(self.view(holds), end)):
+                result = compute()
+        except (Unusual, InputError) as error:
+            raise UnknownOperation("a warning or an error") from error
+        self.tape.copy(self.view(usual), 1.0)
+        self.tape.steps.append(end)
+        return result, usual
+
+    def run_loop(self, function: Callable[..., Record], *arguments: Any) -> Record:
+        """A function that uses `repeat`, as the one loop of a longer tape. If its result is known, it is not run."""
+        if self.loop_result is None:
+            self.loop_result = function(self, *map_tensors(self._variable, arguments))
+        return self.loop_result
+
+    def _variable(self, tensor: Tensor) -> Tensor:
+        """A copy that, like an input, may be written to and keeps its place in the arena."""
+        self._bring_to_life(copy := tensor.clone(memory_format=torch.contiguous_format))
+        self.live[_address(copy)].pinned = True
+        return copy
 
     def repeat(self, body: Callable[[], object]) -> None:
         """Until the body calls `leave`. Only the inputs last from one round to the next."""
@@ -143,7 +170,7 @@ class Recorder(TorchDispatchMode):
         """Constant memory that live data is written into must be set up anew for each problem."""
         if (address := _address(tensor)) in self.live:
             return
-        values = _whole(tensor)
+        values = _whole(tensor.detach())
         whole = View.new(values.shape)
         if address not in self.blank and len(values):
             self.tape.copy(whole, float(values[0]) if torch.all(values == values[0]) else self.view(values))

@@ -10,7 +10,7 @@ import torch
 
 from ...._records import map_tensors, tensors_of, with_tensors
 from ...threads import fitting_threads
-from ..control import RECORDED_BRANCH
+from ..control import RECORDER
 from .executors import Executor, give_up, has_failed
 from .gpu import KernelError
 from .rules import UnknownOperation
@@ -34,7 +34,7 @@ class Recording(NamedTuple):
         first = map_tensors(lambda each: torch.ones(1, *each.shape[1:], dtype=each.dtype, device="cpu"), arguments)
         with torch.no_grad(), fitting_threads(first):
             inputs = list(map(recorder.given, tensors_of(first)))
-            RECORDED_BRANCH.set(recorder.when)
+            RECORDER.set(recorder)
             with recorder:
                 result = function(*[recorder] * steered, *first)
             views = [recorder.view(tensor) for tensor in tensors_of(result)]
@@ -56,6 +56,8 @@ def replayed(
     The arguments and the result are records of tensors with one batch dimension. The function must treat each
     problem by itself, and branch on data only through `when`. If `steered`, it takes the recorder first.
     """
+    if recorder := RECORDER.get():  # it becomes a part of that recording
+        return recorder.run_loop(function, *arguments) if steered else function(*arguments)
     form = map_tensors(lambda tensor: (tensor.dtype, *tensor.shape[1:]), arguments)
     shelf, given = _shelf(function, (executor.name, form, torch.get_default_dtype())), tensors_of(arguments)
     if not shelf:

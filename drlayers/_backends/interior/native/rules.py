@@ -5,9 +5,12 @@ integers are held as doubles. An operation in place has the rule of its plain fo
 """
 
 import math
+import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
+
+import torch
 
 from .emitting import Emitter, Operand
 from .tape import View
@@ -30,15 +33,45 @@ def _scaled(operation: str) -> Callable[..., object]:
 
 
 def _power(tape: Emitter, out: View, base: View, exponent: float) -> None:
-    if exponent != 2:
+    if exponent not in (1, 2, 3, 4):
         raise UnknownOperation(f"a power of {exponent}")
-    tape.multiply(out, base, base)
+    if exponent == 1:
+        tape.copy(out, base)
+    else:
+        tape.multiply(out, base, base)
+    for _ in range(int(exponent) - 2):
+        tape.multiply(out, out, base)
 
 
-def _finite(tape: Emitter, out: View, values: View, *replacements: float) -> None:
-    if replacements != (0, 0, 0):
-        raise UnknownOperation("nan_to_num with other numbers than zero")
-    tape.map("FINITE", out, values)
+def _unequal(tape: Emitter, out: View, left: View, right: Operand) -> None:
+    tape.map("EQUAL", out, tape.map("EQUAL", View.new(out.shape), left, right), 0.0)
+
+
+def _finite(tape: Emitter, out: View, values: View, nan: Any = None, above: Any = None, below: Any = None) -> None:
+    if (nan, above, below) == (0, 0, 0):
+        tape.map("FINITE", out, values)
+        return
+    found = tape.computed("WHERE", tape.computed("EQUAL", values, values), values, nan or 0.0)
+    for sign, given in ((1, above), (-1, below)):
+        number = sign * sys.float_info.max if given is None else given
+        found = tape.computed("WHERE", tape.computed("EQUAL", values, sign * math.inf), number, found)
+    tape.copy(out, found)
+
+
+def _clamp(tape: Emitter, out: View, values: View, low: Operand | None = None, high: Operand | None = None) -> None:
+    tape.map("MAXIMUM", out, values, -math.inf if low is None else low)
+    tape.map("MINIMUM", out, out, math.inf if high is None else high)
+
+
+def _sign(tape: Emitter, out: View, values: View) -> None:
+    tape.map("ADD", out, tape.computed("LESS", 0.0, values), tape.computed("LESS", values, 0.0), alpha=-1)
+
+
+def _converted(tape: Emitter, out: View, values: View, dtype: Any = None, **_: Any) -> None:
+    """The package converts to an integer only what is whole already."""
+    if dtype not in (None, torch.float64, torch.int64):
+        raise UnknownOperation(f"a conversion to {dtype}")
+    tape.copy(out, values)
 
 
 def _reduced(out: View, values: View, dims: Sequence[int] | None, keepdim: bool) -> tuple[View, list[int]]:
@@ -57,6 +90,17 @@ def _sum(tape: Emitter, out: View, values: View, dims: Any = None, keepdim: bool
 def _extreme(operation: str, tape: Emitter, out: View, values: View, dims: Any = None, keepdim: bool = False) -> None:
     out, dims = _reduced(out, values, dims, keepdim)
     tape.reduce(operation, out, [values], dims)
+
+
+def _quantifier(
+    operation: str, tape: Emitter, out: View, values: View, dims: Any = None, keepdim: bool = False
+) -> None:
+    """`any` or `all`."""
+    if not math.prod(values.shape):
+        tape.copy(out, float(operation == "SMALLEST"))
+    else:
+        _unequal(tape, truths := View.new(values.shape), values, 0.0)
+        _extreme(operation, tape, out, truths, [dims] if isinstance(dims, int) else dims, keepdim)
 
 
 def _norm(tape: Emitter, out: View, values: View, order: float = 2, dims: Any = None, keepdim: bool = False) -> None:
@@ -79,6 +123,12 @@ def _cat(tape: Emitter, out: View, parts: Sequence[View], dim: int = 0) -> None:
         start += part.shape[dim]
 
 
+def _stack(tape: Emitter, out: View, parts: Sequence[View], dim: int = 0) -> None:
+    dims: list[int | None] = [*range(len(parts[0].shape))]
+    dims.insert(dim % len(out.shape), None)
+    _cat(tape, out, [part.picked(*dims) for part in parts], dim)
+
+
 def _repeat(tape: Emitter, out: View, values: View, counts: Sequence[int]) -> None:
     values = values.expanded((*(1,) * (len(counts) - len(values.shape)), *values.shape))
     shape = tuple(size for pair in zip(counts, values.shape, strict=True) for size in pair)
@@ -90,11 +140,11 @@ def _repeat(tape: Emitter, out: View, values: View, counts: Sequence[int]) -> No
 
 
 def _pad(tape: Emitter, out: View, values: View, margins: Sequence[int], value: float = 0.0) -> None:
-    if min(margins) < 0:
-        raise UnknownOperation("a negative pad")
+    """A negative margin cuts."""
     inside = tape.copy(out, value)
-    for back, margin in enumerate(margins[::2], 1):
-        inside = inside.narrowed(-back, margin, values.shape[-back])
+    for back, (before, after) in enumerate(zip(margins[::2], margins[1::2], strict=True), 1):
+        length = values.shape[-back] + min(before, 0) + min(after, 0)
+        inside, values = inside.narrowed(-back, max(before, 0), length), values.narrowed(-back, max(-before, 0), length)
     tape.copy(inside, values)
 
 
@@ -107,6 +157,14 @@ def _unselected(tape: Emitter, out: View, values: View, _: Any, dim: int, index:
     dim %= len(out.shape)
     part = tape.copy(out, 0.0).narrowed(dim, index % out.shape[dim], 1)
     tape.copy(part.picked(*(other for other in range(len(out.shape)) if other != dim)), values)
+
+
+def _undiagonal(tape: Emitter, out: View, values: View, _: Any, offset: int, *dims: int) -> None:
+    if offset or sorted(dim % len(out.shape) for dim in dims) != [len(out.shape) - 2, len(out.shape) - 1]:
+        raise UnknownOperation("a diagonal of other dimensions than the last two")
+    tape.copy(
+        tape.copy(out, 0.0)._replace(shape=values.shape, strides=(*out.strides[:-2], sum(out.strides[-2:]))), values
+    )
 
 
 def _along(index: View, dim: int, like: View) -> View:
@@ -128,6 +186,11 @@ def _index_add(tape: Emitter, out: View, base: View, dim: int, index: View, valu
 
 def _baddbmm(tape: Emitter, out: View, base: View, left: View, right: View, beta: float = 1, alpha: float = 1) -> None:
     tape.matrix_product(out, left, right, base, alpha, beta)
+
+
+def _product(tape: Emitter, out: View, left: View, right: View) -> None:
+    out, left, right = (view if len(view.shape) == 3 else view.picked(None, 0, 1) for view in (out, left, right))
+    tape.matrix_product(out, left, right, tape.number(0), 1, 0)
 
 
 def _cholesky(tape: Emitter, out: tuple[View, View], matrix: View) -> None:
@@ -176,14 +239,28 @@ RULES: dict[str, Callable[..., object]] = {
     "abs": _plain("ABSOLUTE"),
     "nan_to_num": _finite,
     "relu": lambda tape, out, values: tape.map("MAXIMUM", out, values, 0.0),
-    **dict.fromkeys(("maximum", "clamp_min", "bitwise_or"), _plain("MAXIMUM")),
-    **dict.fromkeys(("minimum", "clamp_max", "bitwise_and"), _plain("MINIMUM")),
+    **dict.fromkeys(("maximum", "clamp_min", "bitwise_or", "logical_or"), _plain("MAXIMUM")),
+    **dict.fromkeys(("minimum", "clamp_max", "bitwise_and", "logical_and"), _plain("MINIMUM")),
     "bitwise_not": lambda tape, out, values: tape.map("EQUAL", out, values, 0.0),
     "lt": _plain("LESS"),
     "le": _plain("LESS_OR_EQUAL"),
     "gt": _swapped("LESS"),
     "ge": _swapped("LESS_OR_EQUAL"),
     "eq": _plain("EQUAL"),
+    "ne": _unequal,
+    "isnan": lambda tape, out, values: _unequal(tape, out, values, values),
+    "isinf": lambda tape, out, values: tape.map("EQUAL", out, tape.computed("ABSOLUTE", values), math.inf),
+    "any": partial(_quantifier, "LARGEST"),
+    "all": partial(_quantifier, "SMALLEST"),
+    "clamp": _clamp,
+    "sgn": _sign,
+    "threshold_backward": lambda tape, out, given, values, limit: tape.map(
+        "WHERE", out, tape.computed("LESS_OR_EQUAL", values, limit), 0.0, given
+    ),
+    "_to_copy": _converted,
+    "stack": _stack,
+    "diagonal_backward": _undiagonal,
+    "zero": lambda tape, out, _: tape.copy(out, 0.0),
     "where": _plain("WHERE"),
     "masked_fill": lambda tape, out, values, mask, value: tape.map("WHERE", out, mask, value, values),
     "sum": _sum,
@@ -199,7 +276,7 @@ RULES: dict[str, Callable[..., object]] = {
     "index_select": _index_select,
     "index_add": _index_add,
     "scatter_add": _scatter_add,
-    "bmm": lambda tape, out, left, right: tape.matrix_product(out, left, right, tape.number(0), 1, 0),
+    **dict.fromkeys(("mm", "bmm"), _product),
     "baddbmm": _baddbmm,
     "linalg_cholesky_ex": _cholesky,
     "linalg_solve_triangular": _solve_triangular,

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...._assumptions import usually
 from ...._problem.program import MomentBound
 from ..algebra import dot, unit_matrix, weighted_sum
 from ..matrix_free.operator import WholeSystem
@@ -30,6 +31,8 @@ class Ellipsoid(NamedTuple):
     @staticmethod
     def trimmed(region: MomentBound) -> MomentBound:
         """Σ0's null space comes first among the factor's columns."""
+        if usually(region.factor[..., 0].ne(0).any(1)):
+            return region
         kept = slice(-max(1, int(region.factor.ne(0).any(1).any(0).cumsum(0).gt(0).sum())), None)
         return MomentBound(region.factor[..., kept], region.bound[:, kept, kept], region.whitener[:, kept])
 

@@ -1,0 +1,84 @@
+"""A whole call as two tapes: one from its arguments to its results, and one for their gradients.
+
+The function builds a program, solves it and reads the answer. Its tapes hold only the usual path, and tell for each
+problem whether it kept to that path. The second tape builds the program again, and takes over the first one's solution.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from ...._records import map_tensors, select, tensors_of, with_tensors
+from ...guards import first_order
+from .executors import Executor
+from .replay import replayed
+
+if TYPE_CHECKING:
+    from .recorder import Recorder
+
+Result = TypeVar("Result", bound=tuple[Any, ...])
+DIFFERENTIABLE = 2  # how many of a result's first fields
+_NO_DATA = torch.empty(0, device="cpu")
+
+
+def replay_call(executor: Executor, function: Callable[..., Result], *arguments: Any) -> tuple[Result, Tensor] | None:
+    """`function(*arguments)` and where it is valid, (B,), or None if it cannot be recorded."""
+    if not (found := replayed(executor, _forward, function, arguments, steered=True)):
+        return None
+    (result, solution, usual), inputs = found, tensors_of(arguments)
+    if not (torch.is_grad_enabled() and any(each.requires_grad for each in inputs)):
+        return result, usual
+    kept = executor, function, map_tensors(lambda _: _NO_DATA, arguments), solution, usual
+    joined = _Joined.apply(kept, result[:DIFFERENTIABLE], *inputs)
+    return tuple.__new__(type(result), (*joined, *result[DIFFERENTIABLE:])), usual
+
+
+class _Joined(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, kept: Any, outputs: tuple[Tensor, ...], *inputs: Tensor) -> tuple[Tensor, ...]:
+        ctx.kept = kept
+        ctx.save_for_backward(*inputs)
+        return outputs
+
+    @staticmethod
+    @first_order
+    def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
+        (executor, function, layout, solution, usual), needed = ctx.kept, ctx.needs_input_grad[2:]
+        given = function, with_tensors(layout, inputs := ctx.saved_tensors), incoming, needed
+        gradients, valid = replayed(executor, _backward, solution, *given, steered=True) or (inputs, usual & False)
+        if (valid := valid & usual).all():
+            return None, None, *gradients
+        # The other problems' entries are rubbish. Those that left the usual path only now are solved again.
+        gradients = [
+            None if each is None or not need else each.where(valid.view(-1, *[1] * (each.ndim - 1)), 0.0)
+            for each, need in zip(gradients, needed, strict=True)
+        ]
+        if len(items := (usual & ~valid).nonzero()[:, 0]):
+            for whole, part in zip(gradients, _gradients(*select(given, items)), strict=True):
+                if whole is not None and part is not None:
+                    whole[items] = part
+        return None, None, *gradients
+
+
+def _forward(recorder: "Recorder", function: Callable[..., Any], arguments: Any) -> tuple[Any, Any, Tensor]:
+    result, usual = recorder.while_usual(lambda: function(*arguments))
+    return result, recorder.loop_result, usual
+
+
+def _backward(recorder: "Recorder", solution: Any, *given: Any) -> tuple[tuple[Tensor | None, ...], Tensor]:
+    recorder.loop_result = solution
+    return recorder.while_usual(lambda: _gradients(*given))
+
+
+def _gradients(
+    function: Callable[..., Any], arguments: Any, incoming: Sequence[Tensor], needed: Sequence[bool]
+) -> tuple[Tensor | None, ...]:
+    leaves = [each.detach().requires_grad_(need) for each, need in zip(tensors_of(arguments), needed, strict=True)]
+    with torch.enable_grad():
+        outputs = function(*with_tensors(arguments, leaves))
+        pairing = torch.stack([(output * each).sum() for output, each in zip(outputs, incoming, strict=False)]).sum()
+    wanted = [leaf for leaf in leaves if leaf.requires_grad]
+    found = iter(torch.autograd.grad(pairing, wanted, allow_unused=True) if pairing.requires_grad else ())
+    return tuple(next(found, None) if need else None for need in needed)

@@ -1,0 +1,105 @@
+"""Solving small problems on the usual path, where the work around the solver would otherwise cost the most.
+
+With native code the whole path is one recording. Without it, the path's conditions are read from the device together.
+"""
+
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from .._assumptions import Deferred, Unusual, assuming
+from .._backends import interior
+from .._backends.interior.native.executors import Executor, choose_executor
+from .._backends.interior.native.whole_call import replay_call
+from .._backends.interior.parts import needs_second_solve
+from .._backends.interior.routes import MOST_NATIVE_BYTES
+from .._backends.settings import Settings
+from .._backends.threads import SMALL_SAMPLES, assembling_threads
+from .._errors import InputError, SolverError
+from .._problem.absence import without_absent_samples
+from .._problem.component import Component
+from .._records import map_tensors, select
+from .assembly import Model
+from .call import Call
+from .solving import Result, solve_call
+
+_PLAIN = (bool, int, float, str, type(None))
+# These attributes have done their work once a call's arguments are collected.
+_NOT_OPTIONS = {*vars(Component()), "domains"}
+_BUILT_IN = f"{__package__.rpartition('.')[0]}._problem."
+
+
+class Outline(NamedTuple):
+    """All that a recording knows of a set, a loss or constraints. It is also the recording's key, so none is stale."""
+
+    kind: type[nn.Module]
+    options: tuple[tuple[str, Any], ...]
+
+    @staticmethod
+    def of(part: nn.Module) -> "Outline | None":
+        """None for a user's own class, which may depend on anything."""
+        options = {name: each for name, each in vars(part).items() if name not in _NOT_OPTIONS}
+        plain = type(part).__module__.startswith(_BUILT_IN) and all(type(each) in _PLAIN for each in options.values())
+        return Outline(type(part), tuple(options.items())) if plain else None
+
+    def build(self) -> Any:
+        part = object.__new__(self.kind)
+        vars(part).update(self.options)
+        return part
+
+
+def solve_fast(model: Model, call: Call, settings: Settings, earlier: Any) -> Result | None:
+    """None if the call must be solved in the normal way. That is also the way to every error's full message."""
+    (batch, count, size), outlines = call.samples.shape, tuple(map(Outline.of, model))
+    if settings.backend != "torch" or not batch or max(count, size) * size > SMALL_SAMPLES or not all(outlines):
+        return None
+    with (
+        suppress(Unusual, InputError, SolverError, torch.linalg.LinAlgError),
+        assembling_threads(call.samples, settings),
+    ):
+        if not (executor := choose_executor(call.samples, settings)):
+            with assuming(Deferred()):
+                return solve_call(model, call, settings, earlier)
+        if not needs_second_solve(settings):
+            return _replay(executor, outlines, model, call, settings, earlier)
+    return None
+
+
+def _replay(
+    executor: Executor, outlines: Any, model: Model, call: Call, settings: Settings, earlier: Any
+) -> Result | None:
+    samples, weights = call.samples, call.weights
+    if extra := interior.count_padding(samples.shape[1]):
+        weights = pad(weights, (0, extra))
+        samples = without_absent_samples(pad(samples, (0, 0, 0, extra)), weights)
+    values = tuple((name, call.values[name]) for part in model for name in part.domains if name in call.values)
+    recorded = settings._replace(memory_budget=min(settings.memory_budget, MOST_NATIVE_BYTES))
+    given = outlines, recorded, samples, weights, values, call.absent, tuple(call.rounding.items()), earlier
+    if not (found := replay_call(executor, _solve_outlined, *given)):
+        return None
+    result, usual = found[0]._replace(route=executor.name), found[1]
+    if not len(others := (~usual).nonzero()[:, 0]):
+        return result
+    if len(others) == len(usual):
+        return None
+    rest = solve_call(model, call.subset(others), settings, select(earlier, others))
+    merged = map_tensors(lambda whole, part: whole.index_put((others,), part), result._replace(state=None), rest)
+    return merged._replace(state=map_tensors(lambda part: part.index_fill(0, others, torch.nan), result.state))
+
+
+def _solve_outlined(
+    outlines: tuple[Outline, ...],
+    settings: Settings,
+    samples: Tensor,
+    weights: Tensor,
+    values: tuple[tuple[str, Tensor], ...],
+    absent: Tensor | None,
+    rounding: tuple[tuple[str, float], ...],
+    earlier: Any,
+) -> Result:
+    call = Call(samples, weights, dict(values), samples.shape[:1], samples.dtype, samples.device, None)
+    model = Model(*(outline.build() for outline in outlines))
+    return solve_call(model, call._replace(absent=absent, rounding=dict(rounding)), settings, earlier)
