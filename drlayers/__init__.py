@@ -16,7 +16,8 @@ from ._problem.ambiguity.rank_crso import RankCRSO
 from ._problem.ambiguity.wasserstein import Wasserstein
 from ._problem.constraints import Constraints
 from ._problem.estimator import Estimate, Estimator
-from ._problem.losses import CVaR, MeanCVaR, Newsvendor, PiecewiseAffine, PiecewiseUtility
+from ._problem.losses import CVaR, MeanCVaR, Newsvendor, PiecewiseAffine, PiecewiseUtility, SumOfMaxima
+from ._problem.risk import RiskLimit
 from ._solution import Solution, Status, WorstCase
 from ._tuning.tune import tune
 from ._tuning.tuner import History, Tuner
@@ -38,11 +39,13 @@ __all__ = [
     "PiecewiseAffine",
     "PiecewiseUtility",
     "RankCRSO",
+    "RiskLimit",
     "RobustDecision",
     "RobustPortfolio",
     "Solution",
     "SolverError",
     "Status",
+    "SumOfMaxima",
     "TooLargeError",
     "Tuner",
     "Wasserstein",

@@ -15,6 +15,7 @@ from .helpers.reports import files
 from .helpers.reports.journal import Journal
 from .helpers.reports.text import table
 from .helpers.stressing import leaks
+from .helpers.stressing.additions import extend
 from .helpers.stressing.cases import Array, draw
 from .helpers.stressing.checks import AGREEMENT, GRADIENT_ERROR, PATH_AGREEMENT, PATHS, check, path_errors
 
@@ -88,6 +89,7 @@ def _growths(config: Config) -> dict[str, dict[str, Any]]:
 def run(config: Config, folder: Path) -> float:
     problems, compared = counts(config, problems=1, compared=0)
     differenced = number("experiment.differenced", config["experiment"]["differenced"], 0, 1)
+    extended = number("experiment.extended", config["experiment"].get("extended", 0), 0, 1)
     paths = [str(path) for path in np.atleast_1d(config["experiment"]["files"])]
     against = [choice("experiment.against", path, PATHS) for path in config["experiment"].get("against", [])]
     journal = Journal(folder, {key: config[key] for key in ("seed", "experiment", "backend")})
@@ -100,6 +102,8 @@ def run(config: Config, folder: Path) -> float:
     for index, start in enumerate(tqdm(starts, "Stress", unit="batch", disable=not config["progress"])):
         if str(index) not in journal.units:
             batch = draw(config["seed"], index, min(BATCH, problems - start), tables)
+            if np.random.default_rng([config["seed"], index, 3]).random() < extended:
+                batch = extend(batch, config["seed"], index)
             chosen = np.random.default_rng([config["seed"], index, 1]).random() < differenced
             result = check(batch, config["device"], shares[index], BATCH * chosen, **options)
             errors = {path: path_errors(batch, config["device"], options, path) for path in against}

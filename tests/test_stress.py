@@ -2,14 +2,16 @@
 
 import numpy as np
 import pytest
-from drlayers._experiments.helpers.stressing import cases, checks
+from drlayers._experiments.helpers.stressing import additions, cases, checks
 
 PATHS = {}, {"native": False, "newton": "matrix_free"}
 
 
+@pytest.mark.parametrize("extended", [False, True])
 @pytest.mark.parametrize("index", range(20))
-def test_awkward_problems(index):
+def test_awkward_problems(index, extended):
     batch = cases.draw(seed=0, index=index, batch=6)
+    batch = additions.extend(batch.subset(range(3)), 0, index) if extended else batch
     result = checks.check(batch, compared=1, differenced=2, **PATHS[index // 10])
     assert result["failed"] == []
     assert result["non_finite"] == 0
@@ -35,14 +37,14 @@ def test_a_move_held_by_a_wall_and_the_max_norm_centres_at_once(index, item, nat
 
 
 def test_the_checks_catch_a_wrong_answer(monkeypatch):
-    batch, solve = cases.draw(seed=0, index=9, batch=2)._replace(smoothing=1e-3), checks._solution
+    batch, solve = cases.draw(seed=0, index=9, batch=2)._replace(smoothing=1e-3), checks.solve
 
     def spoiled(*arguments):
         solution = solve(*arguments)
         wrong = 2 * solution.value - solution.value.detach() + solution.value.detach().abs()
         return type(solution)(**vars(solution) | {"value": wrong, "decision": -5 * solution.decision - 1e9})
 
-    monkeypatch.setattr(checks, "_solution", spoiled)
+    monkeypatch.setattr(checks, "solve", spoiled)
     result = checks.check(batch, compared=1, differenced=1)
     assert len(result["failed"]) == 2
     assert np.nanmax(result["errors"]) > checks.AGREEMENT

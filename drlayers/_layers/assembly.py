@@ -9,14 +9,17 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._backends import conic
+from .._errors import InputError
 from .._problem.ambiguity.base import AmbiguitySet, Context
+from .._problem.columns import list_benchmarks
 from .._problem.component import Values
-from .._problem.constraints import Constraints
+from .._problem.constraints import Constraints, decision_cost, quadratic_matrix
 from .._problem.domains import Domain
 from .._problem.losses import Loss
-from .._problem.program import Answer, ConeRows, Program
+from .._problem.program import Answer, ConeRows, Program, count_terms
+from .._problem.risk import BoundLimit, RiskLimit
 from .._problem.rows import Layout
-from .._problem.size import Clues, loss_size
+from .._problem.size import Clues, limit_sizes, loss_size, quadratic_size
 from .._problem.units import Units, centred, in_metric, mean_of, spread_of
 from .._records import select
 from .call import Call, sized
@@ -26,12 +29,21 @@ from .room import Room, room_of
 PARTS_APART, LEAST_SHARE = 5.0, 1e-6
 # A piece this many times the loss's scale below another never counts, and a larger number would cost digits.
 DEEPEST_PIECE = 1e8
+# A risk limit's unit grows until its bound is at most this many units. A bound counts for at most that many scales.
+LARGEST_BOUND, FARTHEST_BOUND = 30.0, 1e12
 
 
 class Model(NamedTuple):
     ambiguity: AmbiguitySet
     loss: Loss
     constraints: Constraints
+
+
+class Attached(NamedTuple):
+    """The objective or a risk limit, as the set left it."""
+
+    program: Program
+    context: Context
 
 
 class Assembly(NamedTuple):
@@ -43,6 +55,7 @@ class Assembly(NamedTuple):
     size: Tensor  # that the decision was taken to have, (B,)
     offset: Tensor  # the loss's constant, which the program leaves out, (B,)
     fixed: Tensor | None
+    parts: list[Attached]  # the objective, and then each risk limit
 
     def decision(self, answer: Answer) -> Tensor:
         if self.fixed is not None:
@@ -54,16 +67,31 @@ class Assembly(NamedTuple):
             exact = exact.maximum(values["lower"].detach())
         if "upper" in values:
             exact = exact.minimum(values["upper"].detach())
-        return exact + (decision - decision.detach())
+        decision = exact + (decision - decision.detach())
+        return decision.where(values["_unheld"].sum(1) == 0, 0.0) if "_unheld" in values else decision
 
     def value(self, answer: Answer) -> Tensor:
         return answer.value * self.context.units.loss + self.offset
 
-    def prices(self, answer: Answer) -> dict[str, Tensor]:
-        """The multipliers of the named constraints."""
+    def multipliers(self, answer: Answer, model: Model) -> dict[str, Tensor]:
+        """By name and in natural units. Those of the set's arguments count their effect on every risk limit too."""
+        (objective, *limits), unit = self.parts, self.context.units.loss
+        start, risks = objective.program.variables, []
+        own = answer._replace(variables=answer.variables[:, :start])
+        found = model.ambiguity.prices(objective.program, own, objective.context)
+        for (program, context), prices in zip(limits, answer.limit_prices, strict=True):
+            private = answer.variables[:, start : (start := start + program.variables - self.entries)]
+            variables = torch.cat([answer.variables[:, : self.entries], private], 1)
+            own = answer._replace(variables=variables, transport_price=prices[1], region_price=prices[2])
+            risks.append(prices.multiplier * unit / context.units.loss)
+            for name, price in model.ambiguity.prices(program, own, context).items():
+                found[name] = found[name] + risks[-1].view(-1, *[1] * (price.ndim - 1)) * price
+        if risks:
+            found["risk"] = risks[0] if isinstance(model.constraints.risk, RiskLimit) else torch.stack(risks, 1)
         answer = self.room.restored(answer, self.program.fence) if self.room else answer
-        (equalities, inequalities), unit = self.layout, self.context.units.loss
-        return equalities.prices(answer.equality_prices, unit) | inequalities.prices(answer.inequality_prices, unit)
+        equalities, inequalities = self.layout
+        found |= equalities.prices(answer.equality_prices, unit)
+        return found | inequalities.prices(answer.inequality_prices, unit)
 
 
 @dataclass(frozen=True)
@@ -77,30 +105,60 @@ class Assembler:
     wants_atoms: bool = False
     fixed: Tensor | None = None  # hold the decision here, (B, D), and leave the constraints out
     earlier: Any = None  # the solver's state to start from
+    least_of: int | None = None  # minimise this risk limit's loss instead, under the limits before it
 
     def subset(self, items: Tensor) -> "Assembler":
         fixed, earlier = select((self.fixed, self.earlier), items)
         return replace(self, call=self.call.subset(items), fixed=fixed, earlier=earlier)
 
     @cached_property
+    def all_limits(self) -> list[BoundLimit]:
+        named = self.constraints._name_limits() if self.fixed is None else {}
+        return [limit._bind(prefix, self.call.values) for prefix, limit in named.items()]
+
+    @cached_property
+    def objective(self) -> tuple[Loss, Values]:
+        return (self.loss, self.call.values) if self.least_of is None else self.all_limits[self.least_of][:2]
+
+    @cached_property
     def pieces(self) -> Tensor:
-        return self.loss.pieces(self.call.values, self.call.samples.shape[2])
+        return self._find_pieces(*self.objective)
 
     @cached_property
     def entries(self) -> int:
-        return self.pieces.shape[3] - 1 - self.loss.auxiliary
+        return self.pieces.shape[3] - 1 - self.objective[0].auxiliary
 
     @cached_property
-    def limits(self) -> Values:
+    def limits(self) -> list[tuple[BoundLimit, Tensor]]:
+        """The risk limits in force, each with its pieces."""
+        limits = [(limit, self._find_pieces(limit.loss, limit.values)) for limit in self.all_limits[: self.least_of]]
+        for limit, pieces in limits:
+            if (entries := pieces.shape[3] - 1 - limit.loss.auxiliary) != self.entries:
+                raise InputError(
+                    f"A RiskLimit's loss is of a decision with {entries} entries, but the layer's has {self.entries}."
+                )
+        return limits
+
+    def _find_pieces(self, loss: Loss, values: Values) -> Tensor:
+        size = self.call.samples.shape[2]
+        separate = loss._separate_pieces(values, size) if self.ambiguity._separates(self.call.values) else None
+        return loss.pieces(values, size) if separate is None else separate
+
+    @cached_property
+    def constraint_values(self) -> Values:
         if self.fixed is not None:
             sized({"weights": self.fixed}, {"weights": Domain("D")}, {"D": self.entries})
             return {}
-        domains = self.constraints.domains
-        limits = sized(
-            {name: self.call.values[name] for name in domains if name in self.call.values}, domains, {"D": self.entries}
-        )
-        self.constraints._check(limits)
-        return limits
+        values = _constraint_values(self.call, self.constraints, self.entries)
+        if self.least_of is not None:
+            values = {name: value for name, value in values.items() if name not in ("cost", "quadratic")}
+        if benchmarks := list_benchmarks(self.call.values):  # equalities hold these at zero, whatever the bounds say
+            values["_unheld"] = torch.stack(benchmarks, 1).detach()
+            self.call.require((values["_unheld"].sum(2) == 1).all(1), "benchmark must name one column, but does not")
+            for name, end in (("lower", -torch.inf), ("upper", torch.inf)):
+                if name in values:
+                    values[name] = values[name].masked_fill(values["_unheld"].sum(1) > 0, end)
+        return values
 
     @cached_property
     def custom(self) -> ConeRows | None:
@@ -118,7 +176,8 @@ class Assembler:
 
     @cached_property
     def clues(self) -> Clues:
-        budget, forced, stops = self.constraints._sizes(self.limits, torch.zeros_like(self.spread[:, None]))
+        values = self.constraint_values
+        budget, forced, stops = self.constraints._sizes(values, torch.zeros_like(self.spread[:, None]))
         if self.fixed is not None:
             forced = self.fixed.detach().abs().sum(1)
         if self.custom:
@@ -128,51 +187,88 @@ class Assembler:
         own = loss_size(pieces, self.spread)
         # A decision that only shifts the loss, as an order does, has units of its own, so a large guess is harmless.
         shifts_only = (pieces[:, :, 1:, 1:] == 0).flatten(1).all(1)
-        if self.loss.per_column:  # then it is an amount of the data's own kind, and a nearer fence limits its drift
+        if self.objective[0].per_column:  # then it is an amount of the data's kind, and a nearer fence limits its drift
             own = own.where(~shifts_only, self.call.samples.abs().amax((1, 2)) / 10)
-        stops = torch.cat([stops, own[:, None]], 1)
+        more = [own]
+        if "quadratic" in values:
+            more.append(quadratic_size(pieces, quadratic_matrix(values["quadratic"]), self.spread))
+        for limit, its_pieces in self.limits:
+            needed, stop = limit_sizes(
+                centred(its_pieces[..., : 1 + self.entries], self.origin), limit.bound, self.spread
+            )
+            forced, more = forced.maximum(needed), [*more, stop]
+        stops = torch.cat([stops, torch.stack(more, 1)], 1)
         return Clues(budget.maximum(own * shifts_only), forced, stops, own, self.spread.detach() * shifts_only)
 
     def at(self, size: Tensor, smoothing: float = 0.0) -> Assembly:
-        call, entries, limits = self.call, self.entries, self.limits
-        units, gap = Units.of(self.pieces, self.origin, self.spread, size, self.loss.steepness(call.values)), None
-        if (metric := self.ambiguity._metric(call.values)) is not None:
-            units = units._replace(metric=metric, spread=spread_of(in_metric(call.samples, metric), call.weights))
+        call, entries, values = self.call, self.entries, self.constraint_values
+        units, gap = self._find_units(*self.objective, self.pieces, size, smoothing), None
         if smoothing:
             share = self._smoothed_share(units)
             # The back ends hold the gap fixed, so its derivative enters through the loss's unit.
             units, gap = units._replace(loss=units.loss * share / share.detach()), smoothing * share.detach()
         else:
-            # A relative radius is a multiple of the spread, so there even an exact answer depends on that.
-            spread = units.spread if getattr(self.ambiguity, "relative", False) else units.spread.detach()
-            units, size = units.detached()._replace(spread=spread), size.detach()
-        pieces, offset = _without_offset(self.pieces, units.loss)
+            size = size.detach()
+        pieces, offset = _without_offset(self.pieces, units)
         program = units.program(pieces, call.samples, call.weights)._replace(smoothing=gap)
         unit = units.variables[:, :entries]
         if self.fixed is not None:
             program = _held_at(program, self.fixed / unit)
-        program, layout = self.constraints.attach(program, limits, units, entries, size)
-        likely = (0.99 * limits.get("previous", 0) + 0.01 * size[:, None] / entries) / unit
+        program, layout = self.constraints.attach(program, values, units, entries, size)
+        likely = (0.99 * values.get("previous", 0) + 0.01 * size[:, None] / entries) / unit
         room = room_of(program, layout, pad(likely.detach(), (0, program.variables - entries)), call.rounding)
+        parts = [self._attach(room.opened(program) if room else program, *self.objective, units, smoothing)]
+        program = parts[0].program
+        for limit, pieces in self.limits:
+            own_program, own_units = self._scale_limit(limit, pieces, unit, size, smoothing)
+            parts.append(self._attach(own_program._replace(smoothing=gap), *limit[:2], own_units, smoothing))
+            program = program.with_limit(parts[-1].program, entries)
+        return Assembly(program, parts[0].context, layout, room, entries, size.detach(), offset, self.fixed, parts)
+
+    def find_scales(self) -> list[Tensor]:
+        """Of the objective and of each risk limit's loss, (B,), at the first guess of the decision's size."""
+        losses = [(*self.objective, self.pieces), *((*limit[:2], pieces) for limit, pieces in self.limits)]
+        return [self._find_units(*each, self.clues.guess(), 0.0).loss for each in losses]
+
+    def _find_units(self, loss: Loss, values: Values, pieces: Tensor, size: Tensor, smoothing: float) -> Units:
+        call = self.call
+        units = Units.of(loss._typical_pieces(values, pieces), self.origin, self.spread, size, loss.steepness(values))
+        if (metric := self.ambiguity._metric(call.values)) is not None:
+            units = units._replace(metric=metric, spread=spread_of(in_metric(call.samples, metric), call.weights))
+        if smoothing:
+            return units
+        # A relative radius is a multiple of the spread, so there even an exact answer depends on that.
+        spread = units.spread if getattr(self.ambiguity, "relative", False) else units.spread.detach()
+        return units.detached()._replace(spread=spread)
+
+    def _scale_limit(
+        self, limit: BoundLimit, pieces: Tensor, decision_unit: Tensor, size: Tensor, smoothing: float
+    ) -> tuple[Program, Units]:
+        """The sample average of a limit's loss, less its bound."""
+        units = self._find_units(limit.loss, limit.values, pieces, size, smoothing)
+        pieces, offset = _without_offset(pieces, units)
+        bound = (limit.bound - offset).minimum(FARTHEST_BOUND * units.loss.detach())
+        growth = (bound.abs() / (LARGEST_BOUND * units.loss)).detach().clamp_min(1)
+        variables = torch.cat([decision_unit, units.variables[:, self.entries :] * growth[:, None]], 1)
+        units = units._replace(loss=units.loss * growth, variables=variables)
+        program = units.program(pieces, self.call.samples, self.call.weights)
+        return program._replace(cost=pad((-bound / units.loss)[:, None], (0, program.variables))), units
+
+    def _attach(self, program: Program, loss: Loss, values: Values, units: Units, smoothing: float) -> Attached:
+        call = self.call
         context = Context(
-            call.values | limits,
+            call.values | self.constraint_values,
             call.samples,
             units,
             call.require,
             self.wants_atoms,
             smoothing,
-            self.loss.multiples(call.values),
+            loss.multiples(values),
             call.absent,
             call.rounding,
+            call.weights,
         )
-        program = self.ambiguity.attach(room.opened(program) if room else program, context)
-        return Assembly(program, context, layout, room, entries, size.detach(), offset, self.fixed)
-
-    def trading_cost(self, decision: Tensor) -> Tensor | float:
-        sized({"decision": decision}, {"decision": Domain("D")}, {"D": self.entries})
-        if "cost" not in self.call.values:
-            return 0.0
-        return (self.limits["cost"] * (decision - self.limits["previous"]).abs()).sum(1)
+        return Attached(self.ambiguity.attach(program, context), context)
 
     def _smoothed_share(self, units: Units) -> Tensor:
         least = self.loss.least_scale(self.call.values, self.call.samples, self.call.weights)
@@ -181,12 +277,28 @@ class Assembler:
         return ((PARTS_APART * least).minimum(units.loss) / units.loss).clamp_min(LEAST_SHARE)
 
 
-def _without_offset(pieces: Tensor, loss_unit: Tensor) -> tuple[Tensor, Tensor]:
-    """Take the highest constant off every piece. It would pass for the loss's size, and loosen the tolerance."""
-    constants = pieces[:, :, 0, 0]
-    offset, lowered = constants.detach().amax(1), pieces.clone()
-    lowered[:, :, 0, 0] = (constants - offset[:, None]).maximum(-DEEPEST_PIECE * loss_unit.detach()[:, None])
-    return lowered, offset
+def evaluate_costs(model: Model, call: Call, decision: Tensor) -> Tensor | float:
+    """The trading cost and the quadratic cost of a given decision."""
+    entries = model.loss._count_entries(call.values, call.samples.shape[2])
+    sized({"decision": decision}, {"decision": Domain("D")}, {"D": entries})
+    if call.values.keys().isdisjoint(("cost", "quadratic")):
+        return 0.0
+    return decision_cost(_constraint_values(call, model.constraints, entries), decision)
+
+
+def _constraint_values(call: Call, constraints: Constraints, entries: int) -> Values:
+    domains = constraints.domains
+    values = sized({name: call.values[name] for name in domains if name in call.values}, domains, {"D": entries})
+    constraints._check(values)
+    return values
+
+
+def _without_offset(pieces: Tensor, units: Units) -> tuple[Tensor, Tensor]:
+    """Take each term's highest constant off its pieces. It would pass for the loss's size, and loosen the tolerance."""
+    constants = pieces[:, :, 0, 0].unflatten(1, (count_terms(pieces, units.origin.shape[1]), -1))
+    offsets, lowered = constants.detach().amax(2, keepdim=True), pieces.clone()
+    lowered[:, :, 0, 0] = (constants - offsets).flatten(1).maximum(-DEEPEST_PIECE * units.loss.detach()[:, None])
+    return lowered, offsets.sum((1, 2))
 
 
 def _held_at(program: Program, decision: Tensor) -> Program:

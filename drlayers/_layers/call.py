@@ -53,7 +53,6 @@ class Call(NamedTuple):
         if device.type == "meta":
             raise InputError(f"{name} is on the meta device, and so holds no numbers to solve for.")
         samples = given.tensor.to(solving_device(device))
-        check_window(name, samples)
         labels = dict(zip("KN", given.labels[::-1], strict=False))
         sizes = dict(zip("NK", samples.shape[-2:], strict=True))
         if per_column:
@@ -159,9 +158,9 @@ def _batch_shape(windows: torch.Size, values: Values, domains: dict[str, Domain]
 def sized(values: Values, domains: dict[str, Domain], sizes: dict[str, int]) -> Values:
     """Check that equal axes have equal sizes, and spread single numbers along the axes whose size is known."""
     sizes, sources = dict(sizes), dict(AXIS_NAMES)
-    single = {key for key, value in values.items() if domains[key].fill and value.shape[1:] in ((), (1,))}
+    single = {key for key, value in values.items() if domains[key].fill and value.shape[1:].numel() == 1}
     for key, value in values.items():
-        for axis, size in zip(domains[key].axes, () if key in single else value.shape[1:], strict=False):
+        for axis, size in zip(domains[key]._name_axes(), () if key in single else value.shape[1:], strict=False):
             if axis == "D" and axis not in sizes:
                 continue  # the loss settles it later
             if sizes.setdefault(axis, size) != size:
@@ -169,9 +168,10 @@ def sized(values: Values, domains: dict[str, Domain], sizes: dict[str, int]) -> 
                     f"{key} has a dimension of size {size} where {sizes[axis]} is needed, to match {sources[axis]}."
                 )
             sources.setdefault(axis, key)
-    return {
-        key: value.reshape(-1, 1).expand(-1, sizes[axes])
-        if key in single and (axes := domains[key].axes) in sizes
-        else value
-        for key, value in values.items()
-    }
+    spread = {}
+    for key in single:
+        axis, *square = domains[key]._name_axes() or [""]
+        if axis in sizes:  # one number for a matrix is a multiple of the identity
+            vector = values[key].reshape(-1, 1).expand(-1, sizes[axis])
+            spread[key] = vector.diag_embed() if square == [axis] else values[key] if square else vector
+    return values | spread

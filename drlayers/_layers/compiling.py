@@ -57,7 +57,7 @@ class _Node(torch.autograd.Function):
 
 
 def _operation(layer: "RobustDecision", nominal: bool, names: str) -> Operation:
-    labels = {name: each for part in layer.components() for name, each in part._labels.items()}
+    labels = {prefix + name: each for prefix, part in layer._parts() for name, each in part._labels.items()}
 
     def run(tensors: Sequence[Tensor]) -> Sequence[Tensor]:
         pairs = zip(names.split(), tensors, strict=True)
@@ -95,9 +95,7 @@ def _solved_like(key: int, nominal: bool, names: str, needed: list[bool], inputs
     if "decision" not in given and not layer.loss.per_column:
         own = {name: given[name] for name in given.keys() & layer.loss.domains}
         values = {name: each.new_empty((1, *each.shape[each.ndim - ranks[name] :])) for name, each in own.items()}
-        size = (
-            layer.loss.pieces(sized(values, layer.loss.domains, {"K": size}), size).shape[3] - 1 - layer.loss.auxiliary
-        )
+        size = layer.loss._count_entries(sized(values, layer.loss.domains, {"K": size}), size)
     return samples.new_empty(batch if "decision" in given else (*batch, size))
 
 

@@ -18,7 +18,8 @@ from .call import Call
 def _losses(program: Program, variables: Tensor, atoms: Tensor) -> Tensor:
     """The loss at atoms (B, N, A, K), in the program's units."""
     pieces = torch.einsum("bjkv,bv->bjk", program.pieces, pad(variables, (1, 0), value=1.0))
-    return torch.einsum("bjk,biak->biaj", pieces, pad(atoms, (1, 0), value=1.0)).amax(3)
+    by_term = pieces.unflatten(1, (program.terms, -1)), pad(atoms.unflatten(3, (program.terms, -1)), (1, 0), value=1.0)
+    return torch.einsum("btjk,biatk->biatj", *by_term).amax(4).sum(3)
 
 
 def distribution(call: Call, assembly: Assembly, answer: Answer, plan: Plan, loss: Loss) -> WorstCase:
@@ -26,6 +27,9 @@ def distribution(call: Call, assembly: Assembly, answer: Answer, plan: Plan, los
     probabilities = (plan.masses / plan.masses.sum(2, keepdim=True) * program.weights[..., None]).flatten(1)
     atoms = units.origin[:, None] + units.natural_moves(plan.atoms.flatten(1, 2))
     atoms = on_their_stops(atoms, call)
+    if "certain" in call.values:
+        own = call.samples.repeat_interleave(plan.masses.shape[2], 1)
+        atoms = own.where(call.values["certain"][:, None] > 0, atoms)
     decision = assembly.decision(answer)
     if loss.has_closed_form():
         value = loss.expected(call.values, decision[:, None].expand(-1, atoms.shape[1], -1), atoms, probabilities)

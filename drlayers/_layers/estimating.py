@@ -1,6 +1,7 @@
 """Passing a call's window through a layer's estimator."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from .._problem.component import Values
 from .._problem.devices import precise
 from .._problem.domains import AtLeast, Covariance, Domain
 from .._problem.estimator import Estimate, Estimator, is_built_in
+from .._problem.tracking import estimate_around
 from .._records import map_tensors
 from .call import Call
 
@@ -22,7 +24,7 @@ def estimated(call: Call, estimator: nn.Module | None, ambiguity: AmbiguitySet) 
     if estimator is None:
         return call
     if isinstance(estimator, Estimator) and is_built_in(estimator):
-        estimate = estimator.estimate(call.values, call.samples, call.weights)
+        estimate = estimate_around(partial(estimator.estimate, call.values), call.samples, call.weights, call.values)
     elif len(call.samples) == 0:  # which not every module takes
         return call
     else:

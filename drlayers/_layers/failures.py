@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,11 +11,11 @@ from torch import Tensor
 from .._backends import interior
 from .._backends.settings import Settings
 from .._errors import EmptySetError, InfeasibleError, SolverError, warn
-from .._problem.ambiguity.base import AmbiguitySet, TransportSet
+from .._problem.ambiguity.base import TransportSet
 from .._problem.program import Answer, Program
 from .._records import map_tensors, select
 from .._solution import Status
-from .assembly import Assembly
+from .assembly import Assembler, Assembly
 from .call import Call
 from .room import leaves_no_choice
 
@@ -25,6 +26,14 @@ _MESSAGES = {
     Status.NUMERICAL_TROUBLE: f"The solver ran into numerical trouble and did not converge{{}}. {_RETRY}",
     Status.UNBOUNDED: "The problem is unbounded{}: the loss falls without limit. Add constraints.",
 }
+LEAST_MARGIN = 1e-6  # of a risk limit's bound over the least that it could be, in the loss's scale
+
+
+class Unmet(NamedTuple):
+    """The first risk limit that no decision meets."""
+
+    place: Tensor  # among the limits, or −1 where there is none, (B,)
+    least: Tensor  # the least bound that one does meet, (B,)
 
 
 def diagnosed(program: Program, answer: Answer, settings: Settings) -> Tensor:
@@ -44,6 +53,7 @@ def _is_empty(program: Program, settings: Settings) -> Tensor:
     cost = torch.zeros_like(program.cost[:, :2])
     pieces, no_rows = torch.zeros_like(program.pieces[:, :1, :, :2]), cost[:, None][:, :0]
     zero_loss = Program(cost, pieces, no_rows, no_rows, program.samples, program.weights, None, program.transport)
+    zero_loss = zero_loss._replace(certain=program.certain)
     answer = interior.solve(zero_loss, Settings(max_iterations=60, memory_budget=settings.memory_budget))
     return answer.value < -1
 
@@ -57,6 +67,10 @@ def _filling_radius(program: Program, settings: Settings) -> float:
     high = float((program.weights[0] @ distances**transport.order) ** (1 / transport.order)) * 1.01
     low, copies = float(transport.radius), select(program, transport.radius.new_zeros(tries).long())
     assert copies.transport
+    if program.certain is not None:  # those coordinates stay, and may break the bound at any radius
+        high = low + 10 * high
+        if _is_empty(program._replace(transport=transport._replace(radius=transport.radius * high / low)), settings):
+            return math.inf
     while high > 1.02 * low:
         radii = np.geomspace(low, high, tries + 2)
         tried = copies.transport._replace(radius=transport.radius.new_tensor(radii[1:-1]))
@@ -65,9 +79,9 @@ def _filling_radius(program: Program, settings: Settings) -> float:
     return 1.01 * high
 
 
-def _rounded_up(number: float) -> str:
-    step = 10 ** (math.floor(math.log10(number)) - 2)
-    return f"{math.ceil(number / step) * step:.3g}"
+def _rounded_up(number: float, digits: int = 3) -> str:
+    step = 10 ** (math.floor(math.log10(abs(number) or 1)) + 1 - digits)
+    return f"{math.ceil(number / step) * step:.{digits}g}"
 
 
 def _together(names: Iterable[str], call: Call) -> str:
@@ -102,13 +116,23 @@ def warn_of_no_choice(assembly: Assembly, call: Call, solved: Tensor) -> None:
 
 @torch.no_grad()
 def first_error(
-    assembly: Assembly, status: Tensor, call: Call, ambiguity: AmbiguitySet, settings: Settings
+    assembly: Assembly, status: Tensor, assembler: Assembler, settings: Settings, unmet: Unmet | None
 ) -> SolverError:
     """The error for the first problem that failed."""
     failed = (status != Status.SOLVED).nonzero()[:, 0].tolist()
     item, cause = failed[0], Status(int(status[failed[0]]))
-    place = call.place(item)
+    call, ambiguity, place = assembler.call, assembler.ambiguity, assembler.call.place(item)
     others = f' {len(failed)} of {len(status)} problems failed; on_failure="mask" keeps the others.' * (len(status) > 1)
+    if unmet and (index := int(unmet.place[item])) >= 0:
+        name, earlier = (
+            f"risk[{index}]" if len(assembler.limits) > 1 else "risk",
+            " and the limits before it" * bool(index),
+        )
+        bound, least = float(assembler.limits[index][0].bound[item]), _rounded_up(float(unmet.least[item]), 5)
+        return InfeasibleError(
+            f"The limit {name} cannot be met{place}: its bound is {bound:g}, and the least bound that a decision meets "
+            f"under the other constraints{earlier} is {least}. Raise the bound, or take a smaller set.{others}"
+        )
     if cause == Status.INFEASIBLE:
         names = _together(_conflict(assembly, item), call)
         return InfeasibleError(f"The constraints are infeasible{place}: no decision meets {names}.{others}")
@@ -116,9 +140,10 @@ def first_error(
         one = select(map_tensors(Tensor.detach, assembly.program), slice(item, item + 1))
         context = assembly.context
         unit = ambiguity._in_spreads(context) if isinstance(ambiguity, TransportSet) else 1 / context.units.spread
-        radius = _rounded_up(_filling_radius(one, settings) / float(unit[item]))
+        radius = _filling_radius(one, settings) / float(unit[item])
+        also = f", or take radius={_rounded_up(radius)} or more" if math.isfinite(radius) else ""
         return EmptySetError(
             f"The ambiguity set is empty{place}: no distribution that near the samples has a second moment about "
-            f"center that sigma0 bounds. Enlarge sigma0, or take radius={radius} or more.{others}"
+            f"center that sigma0 bounds. Enlarge sigma0{also}.{others}"
         )
     return SolverError(_MESSAGES[cause].format(place) + others)

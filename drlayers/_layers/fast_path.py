@@ -28,7 +28,7 @@ from .solving import Result, solve_call
 
 _PLAIN = (bool, int, float, str, type(None))
 # These attributes have done their work once a call's arguments are collected.
-_NOT_OPTIONS = {*vars(Component()), "domains"}
+_NOT_OPTIONS = {*vars(Component()), "domains", "certain", "benchmark"}
 _BUILT_IN = f"{__package__.rpartition('.')[0]}._problem."
 
 
@@ -41,14 +41,25 @@ class Outline(NamedTuple):
     @staticmethod
     def of(part: nn.Module) -> "Outline | None":
         """None for a user's own class, which may depend on anything."""
-        options = {name: each for name, each in vars(part).items() if name not in _NOT_OPTIONS}
-        plain = type(part).__module__.startswith(_BUILT_IN) and all(type(each) in _PLAIN for each in options.values())
-        return Outline(type(part), tuple(options.items())) if plain else None
+        options = {name: each for name, each in (vars(part) | part._modules).items() if name not in _NOT_OPTIONS}
+        for name, child in part._modules.items():
+            inner = [Outline.of(each) for each in (child if isinstance(child, nn.ModuleList) else [child]) if each]
+            if not all(inner):
+                return None
+            options[name] = inner[0] if isinstance(child, Component) else tuple(inner)
+        plain = all(type(each) in _PLAIN or name in part._modules for name, each in options.items())
+        return Outline(type(part), tuple(options.items())) if plain and _BUILT_IN in type(part).__module__ else None
 
     def build(self) -> Any:
         part = object.__new__(self.kind)
-        vars(part).update(self.options)
+        vars(part).update({name: _build(each) for name, each in self.options})
         return part
+
+
+def _build(option: Any) -> Any:
+    if isinstance(option, Outline):
+        return option.build()
+    return tuple(map(_build, option)) if isinstance(option, tuple) else option
 
 
 def solve_fast(model: Model, call: Call, settings: Settings, earlier: Any) -> Result | None:
@@ -75,7 +86,7 @@ def _replay(
     if extra := interior.count_padding(samples.shape[1]):
         weights = pad(weights, (0, extra))
         samples = without_absent_samples(pad(samples, (0, 0, 0, extra)), weights)
-    values = tuple((name, call.values[name]) for part in model for name in part.domains if name in call.values)
+    values = tuple(call.values.items())
     recorded = settings._replace(memory_budget=min(settings.memory_budget, MOST_NATIVE_BYTES))
     given = outlines, recorded, samples, weights, values, call.absent, tuple(call.rounding.items()), earlier
     if not (found := replay_call(executor, _solve_outlined, *given)):

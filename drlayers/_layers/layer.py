@@ -17,6 +17,7 @@ from .._problem.ambiguity.base import AmbiguitySet
 from .._problem.ambiguity.empirical import Empirical
 from .._problem.ambiguity.linear_crso import LinearCRSO
 from .._problem.checks import choice, flag, number, whole_number
+from .._problem.columns import Columns
 from .._problem.component import Component
 from .._problem.constraints import Constraints
 from .._problem.domains import Domain
@@ -26,12 +27,12 @@ from .._problem.losses import Loss, MeanCVaR
 from .._solution import Resume, Solution, Status, WorstCase
 from .._types import Backend, Newton, Numeric, Solver
 from . import compiling, memory, transforms
-from .assembly import Assembler, Model
-from .call import Call
+from .assembly import Assembler, Model, evaluate_costs
+from .call import Call, check_window
 from .distribution import distribution, one_point_each
 from .estimating import estimated
 from .fast_path import solve_fast
-from .gathering import domains_of, gathered
+from .gathering import Parts, collect_arguments, collect_domains, list_parts
 from .resuming import state_for
 from .sizing import Attempt
 from .solving import Result, solve_call, solve_program
@@ -143,7 +144,12 @@ class RobustDecision(nn.Module):
 
     def _is_one_node(self, given: dict[str, Any]) -> bool:
         refuse_tracing()
-        return compiling.IS_TRACEABLE and torch.compiler.is_compiling() and compiling.fits_one_node(self, given)
+        return (
+            compiling.IS_TRACEABLE
+            and "risk" not in given
+            and torch.compiler.is_compiling()
+            and compiling.fits_one_node(self, given)
+        )
 
     def _outside_graphs(self, data: dict[str, Any], arguments: dict[str, Any], warm_start: object = None) -> Any:
         call = transforms.call_method
@@ -172,7 +178,7 @@ class RobustDecision(nn.Module):
 
     def _result(self, call: Call, settings: Settings, warm_start: object) -> Result:
         if settings.smoothing and (present := find_present(call, settings, self.constraints)):
-            domains = domains_of(self.components())
+            domains = collect_domains(self._parts())
             with suppress(InputError):  # the whole call then gives the error, with its places in the whole
                 return solve_unpadded(lambda part: self._solution(part, settings), call, domains, present)
         return self._solution(call, settings, state_for(warm_start, call, settings))
@@ -197,7 +203,7 @@ class RobustDecision(nn.Module):
             >>> round(layer.nominal_loss([0.5, 0.5], [[0.1, 0.3], [-0.1, -0.3]]).item(), 6)
             0.2
         """
-        idle = {*self.ambiguity.domains, *(self.estimator.domains if isinstance(self.estimator, Component) else ())}
+        idle = {*collect_domains(list_parts(self.ambiguity, self.estimator))}
         idle |= {"support"} if "support_lower" in idle else set()
         own = {name: value for name, value in arguments.items() if name not in idle}
         data = {"samples": samples, "sample_weights": sample_weights, "decision": decision}
@@ -233,7 +239,7 @@ class RobustDecision(nn.Module):
             self._seen(self._call(samples, sample_weights, arguments, decision=decision)),
         )
         fixed = call.values["decision"]
-        cost = Assembler(call, self.ambiguity, self.loss, self.constraints).trading_cost(fixed)
+        cost = evaluate_costs(Model(self.ambiguity, self.loss, self.constraints), call, fixed)
         if isinstance(self.ambiguity, Empirical) and self.loss.has_closed_form():
             repeated = fixed[:, None].expand(-1, call.samples.shape[1], -1)
             return call.unflatten(self.loss.expected(call.values, repeated, call.samples, call.weights) + cost)
@@ -269,6 +275,9 @@ class RobustDecision(nn.Module):
             weights: a decision (..., D) to attack instead of the optimal one. It need not meet the constraints.
             n_point: keep each sample whole, at one point, as in the paper's programs (19) and (24).
         """
+        if "risk" in arguments:
+            layer, others = self._with_risk(arguments)
+            return layer.worst_case(samples, sample_weights, weights=weights, n_point=n_point, **others)
         settings = self._settings()._replace(smoothing=0.0)
         refuse_transforms("worst_case")
         held = {} if weights is None else {"weights": weights}
@@ -288,9 +297,19 @@ class RobustDecision(nn.Module):
         return distribution(call, assembly, answer, plan, self.loss)
 
     def components(self) -> tuple[Component, ...]:
-        """The set, the loss, the constraints, and any `Estimator`."""
-        parts = self.ambiguity, self.loss, self.constraints, self.estimator
-        return tuple(part for part in parts if isinstance(part, Component))
+        """The set, the loss, the constraints, any `Estimator`, and each `RiskLimit` with its loss."""
+        return tuple(part for _, part in self._parts())
+
+    def _parts(self) -> Parts:
+        return list_parts(self.ambiguity, self.loss, self.constraints, self.estimator)
+
+    def _with_risk(self, arguments: dict[str, Any]) -> tuple[Self, dict[str, Any]]:
+        """The layer with the limits that a call gives as `risk`, and the call's other arguments."""
+        if "risk" not in arguments:
+            return self, arguments
+        other = copy.copy(self)
+        other._modules = self._modules | {"constraints": self.constraints._with_risk(arguments["risk"])}
+        return other, {name: value for name, value in arguments.items() if name != "risk"}
 
     def _seen(self, call: Call) -> Call:
         if call.samples.shape[2] >= memory.SLOW_TO_BUILD:
@@ -311,11 +330,13 @@ class RobustDecision(nn.Module):
 
     def _call(self, samples: Any, sample_weights: Any, arguments: dict[str, Any], **decisions: Numeric) -> Call:
         """`decisions` are given ones, by the names that the user knows them by."""
-        given, domains = gathered(self.components(), arguments)
+        check_window(self._data_name, (samples := Argument.of(self._data_name, samples)).tensor)
+        given, domains = collect_arguments(parts := self._parts(), arguments, samples)
+        losses = [part for _, part in parts if isinstance(part, Loss)]
         defaults = self._defaults(given)
         given |= {name: Argument.of(name, value) for name, value in (defaults | decisions).items()}
         domains |= dict.fromkeys(decisions, Domain("D"))
-        kind = {"per_column": self.loss.per_column, "portfolio": self.loss.portfolio}
+        kind = {"per_column": self.loss.per_column, "portfolio": all(loss.portfolio for loss in losses)}
         return Call.of(self._data_name, samples, sample_weights, given, domains, **kind)._replace(defaults=(*defaults,))
 
     def _settings(self) -> Settings:
@@ -362,17 +383,20 @@ class RobustPortfolio(RobustDecision):
     _data_name = "returns"
 
     @classmethod
-    def default(cls, constraints: Constraints | None = None) -> Self:
+    def default(cls, constraints: Constraints | None = None, *, benchmark: Columns | None = None) -> Self:
         """The layer that we recommend: Linear-CRSO behind an `Estimator`, with `MeanCVaR(10, 0.2)`.
 
         It is good as it comes, and `tune(layer, history, window=...)` learns its radius, γ and the estimator.
+        With `benchmark`, a column of the returns by position or label, it tracks that column.
 
         Example:
             >>> RobustPortfolio.default()(0.02 * torch.randn(60, 5)).shape
             torch.Size([5])
         """
         ambiguity = LinearCRSO(0.5, 1.1, relative=True, learn=("radius", "gamma"))
-        return cls(ambiguity, MeanCVaR(10, 0.2), constraints, estimator=Estimator(learn=Estimator.domains))
+        return cls(
+            ambiguity, MeanCVaR(10, 0.2, benchmark=benchmark), constraints, estimator=Estimator(learn=Estimator.domains)
+        )
 
     def _defaults(self, given: Collection[str]) -> dict[str, float]:
         return self.constraints._portfolio_defaults(given)

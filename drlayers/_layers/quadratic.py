@@ -15,8 +15,9 @@ from .._solution import WorstCase
 from .._spectra import eigenpairs
 from .._types import Numeric
 from .assembly import Assembler
-from .call import Call
+from .call import Call, check_window
 from .distribution import on_their_stops
+from .gathering import collect_arguments, list_parts
 
 
 @torch.no_grad()
@@ -39,10 +40,10 @@ def quadratic_worst_case(
         raise InputError("A quadratic loss needs LinearCRSO, Wasserstein, or RankCRSO with rank_order=inf.")
     # Only the set's part of the program is used, so any loss will do for building it.
     loss = MeanCVaR()
-    values = ambiguity._given({}) | loss._given({}) | {"matrix": Argument.of("matrix", matrix)}
-    call = Call.of(
-        "samples", samples, sample_weights, values, ambiguity.domains | loss.domains | {"matrix": Covariance()}
-    )
+    check_window("samples", (given := Argument.of("samples", samples)).tensor)
+    values, domains = collect_arguments(list_parts(ambiguity, loss), {}, given)
+    values |= {"matrix": Argument.of("matrix", matrix)}
+    call = Call.of("samples", given, sample_weights, values, domains | {"matrix": Covariance()})
     assembler = Assembler(call, ambiguity, loss, Constraints(), wants_atoms=True)
     program, context, *_ = assembler.at(assembler.clues.guess())
     program, units, matrices = map_tensors(Tensor.cpu, program), context.units, call.values["matrix"]

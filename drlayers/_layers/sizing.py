@@ -86,9 +86,10 @@ class Attempt:
     def fenced_out(self) -> Tensor:
         """Where the constraints can be met only outside the fence, if at all."""
         room = self.assembly.room
-        if not room:
-            return torch.zeros_like(self.assembly.size, dtype=torch.bool)
-        return room.impossible & room.blamed(self.assembly.layout)["_fence"]
+        by_limits = ~self.converged if self.assembly.program.limits else torch.zeros_like(self.converged)
+        return (
+            torch.where(room.impossible, room.blamed(self.assembly.layout)["_fence"], by_limits) if room else by_limits
+        )
 
     def oversized(self, floor: Tensor) -> Tensor:
         """Smoothing keeps a decision away from zero on purpose, so only an exact one can be too small."""
@@ -100,7 +101,7 @@ def attempt_at_guess(assembler: Assembler, settings: Settings) -> tuple[Attempt,
     """The first attempt, the size that it took, and where its answer casts doubt on that size."""
     clues = assembler.clues
     guess = least = clues.least()
-    if not ("budget" in assembler.limits and usually((least > 0) & (clues.loss <= TOO_SMALL * least))):
+    if not ("budget" in assembler.constraint_values and usually((least > 0) & (clues.loss <= TOO_SMALL * least))):
         guess = clues.guess()
         # A decision far below the loss's own size hardly changes it, and so would not be drawn to the fence.
         if not usually(~(unfelt := clues.loss > TOO_SMALL * guess)):
@@ -116,8 +117,8 @@ def resize(assembler: Assembler, attempt: Attempt, guess: Tensor, doubtful: Tens
 
     everything, search = torch.arange(len(guess), device=guess.device), _Search(assembler, guess, guess, settings)
     # The gap of a smoothed solve can hide the fence's hold, so there an exact one has to tell.
-    again = search.move(assembler, attempt, everything) | (doubtful & bool(settings.smoothing))
-    size = search.settled((again & ~empty).nonzero()[:, 0]).where(~empty, guess)
+    again = search.move(assembler, attempt, everything) | bool(settings.smoothing)
+    size = search.settled((again & doubtful & ~empty).nonzero()[:, 0]).where(doubtful & ~empty, guess)
     if (size != guess).any():
         attempt = Attempt.at(assembler, size, settings)
     status = attempt.answer.status

@@ -10,6 +10,7 @@ from .._assumptions import usually
 from .._backends.settings import Settings
 from .._backends.threads import assembling_threads
 from .._records import map_tensors
+from .._solution import Status
 from . import failures
 from .assembly import Assembler, Model
 from .call import Call
@@ -34,7 +35,7 @@ def solve_call(model: Model, call: Call, settings: Settings, earlier: Any = None
         attempt = solve_program(Assembler(call, *model, earlier=earlier), settings)
         assembly, answer = attempt.assembly, attempt.answer
         with torch.no_grad():
-            multipliers = model.ambiguity.prices(assembly.program, answer, assembly.context) | assembly.prices(answer)
+            multipliers = assembly.multipliers(answer, model)
         return Result(
             attempt.decision.where(attempt.converged[:, None], 0.0),
             attempt.value(),
@@ -50,15 +51,37 @@ def solve_call(model: Model, call: Call, settings: Settings, earlier: Any = None
 def solve_program(assembler: Assembler, settings: Settings) -> Attempt:
     with assembling_threads(assembler.call.samples, settings):
         attempt, guess, doubtful = attempt_at_guess(assembler, settings)
-        if not (fine := usually(attempt.converged & ~doubtful)) and doubtful.any():
-            attempt = resize(assembler, attempt, guess, doubtful, settings)
+        unmet = None
+        if not (fine := usually(attempt.converged & ~doubtful)):
+            if unmet := _find_unmet_limits(assembler, ~attempt.converged, settings):
+                doubtful = doubtful & (unmet.place < 0)
+            if doubtful.any():
+                attempt = resize(assembler, attempt, guess, doubtful, settings)
     assembly, answer, converged = attempt.assembly, attempt.answer, attempt.converged
     failures.warn_of_no_choice(assembly, assembler.call, converged)
     if fine or converged.all():
         return attempt
     status = failures.diagnosed(assembly.program, answer, settings)
+    status = status.masked_fill((unmet.place >= 0) & ~converged, Status.INFEASIBLE) if unmet else status
     if settings.on_failure == "raise":
-        raise failures.first_error(assembly, status, assembler.call, assembler.ambiguity, settings)
+        raise failures.first_error(assembly, status, assembler, settings, unmet)
     # Whatever a failed solve left behind must reach neither the outputs nor, as NaN times zero, a gradient.
     blank = map_tensors(lambda part: part.where(converged.view(-1, *[1] * (part.ndim - 1)), 0), answer)
     return replace(attempt, answer=blank._replace(status=status, gap=answer.gap, iterations=answer.iterations))
+
+
+@torch.no_grad()
+def _find_unmet_limits(assembler: Assembler, failed: Tensor, settings: Settings) -> failures.Unmet | None:
+    """Minimise each risk limit's loss in turn, under the limits before it, to find the first whose bound is too low."""
+    if not assembler.limits:
+        return None
+    place, least = torch.full_like(failed, -1, dtype=torch.long), torch.zeros_like(assembler.spread)
+    items, exact = failed.nonzero()[:, 0], settings._replace(smoothing=0.0, on_failure="mask", verbose=False)
+    for index, (limit, _) in enumerate(assembler.limits):
+        if len(items):
+            found = solve_program(replace(assembler.subset(items), least_of=index, earlier=None), exact)
+            # A bound with less to spare than this leaves no interior.
+            least[items] = found.value() + failures.LEAST_MARGIN * found.assembly.context.units.loss
+            place[items[too_low := least[items] > limit.bound[items]]] = index
+            items = items[~too_low]
+    return failures.Unmet(place, least)

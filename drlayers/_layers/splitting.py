@@ -13,7 +13,11 @@ from .._records import concatenate, map_tensors, select
 from .call import Call
 from .solving import Result
 
-_OF_THE_LIMITS = {"A_eq": "E", "A_ub": "U"}  # these have a multiplier for each row, and the others one for each entry
+_OF_THE_LIMITS = {
+    "A_eq": "E",
+    "A_ub": "U",
+    "risk": "L",
+}  # these have a multiplier for each row, and the others one for each entry
 
 
 def solve_in_parts(solve: Callable[[Call, Any], Result], call: Call, earlier: Any, size: int) -> Result:

@@ -8,13 +8,15 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from .._backends.guards import is_transformed, refuse_nested_forward_mode, refuse_tracing
+from .._problem.constraints import Constraints
 from .._problem.domains import Domain
 from .._problem.estimator import is_built_in
 from .._problem.labels import Argument
+from .._problem.risk import RiskLimit
 from .._solution import Solution
 from .call import check_window
 from .estimating import estimated_unchecked
-from .gathering import domains_of, gathered
+from .gathering import collect_arguments, collect_domains, list_parts
 from .operation import Operation, Solve
 
 if TYPE_CHECKING:
@@ -27,6 +29,7 @@ _TENSORS = ("decision", "value", "converged", "status", "gap", "iterations")
 def call_method(layer: "RobustDecision", data: dict[str, Any], arguments: dict[str, Any], warm_start: object) -> Any:
     """The `Solution` for this data, or if that holds a decision, its worst-case loss."""
     refuse_tracing()
+    layer, arguments = layer._with_risk(arguments)
     if not is_transformed():
         return _ordinary(layer, data, arguments, warm_start)
     refuse_nested_forward_mode()
@@ -69,15 +72,16 @@ def _ordinary(layer: "RobustDecision", data: dict[str, Any], arguments: dict[str
 
 def ranks_of(layer: "RobustDecision") -> dict[str, int]:
     """How many of each argument's dimensions lie within one problem."""
-    domains = DATA | domains_of(layer.components())
+    domains = DATA | collect_domains(layer._parts())
     return {name: len(domain.axes) for name, domain in domains.items()}
 
 
 def collect(layer: "RobustDecision", data: dict[str, Any], arguments: dict[str, Any]) -> dict[str, Argument]:
     """Every tensor of a call, with all the dimensions of one problem, so that none can be taken for a batch's."""
-    given, domains = gathered(layer.components(), arguments)
-    given = {name: Argument.of(name, each) for name, each in data.items() if each is not None} | given
+    given = {name: Argument.of(name, each) for name, each in data.items() if each is not None}
     check_window(layer._data_name, given["samples"].tensor)
+    own, domains = collect_arguments(layer._parts(), arguments, given["samples"])
+    given |= own
     for name, each in given.items():
         (domain := (DATA | domains)[name]).check_shape(name, each.tensor)
         if each.tensor.ndim < len(domain.axes):  # one number for all the entries
@@ -87,14 +91,14 @@ def collect(layer: "RobustDecision", data: dict[str, Any], arguments: dict[str, 
 
 def call_with(layer: "RobustDecision", given: dict[str, Argument]) -> Any:
     """The ordinary call on what `collect` gave, in place of all that the layer holds."""
-    arguments = {name: given.get(name) for name in domains_of(layer.components())}
+    arguments = {name: given.get(name) for name in collect_domains(layer._parts())}
     return _ordinary(layer, {name: each for name, each in given.items() if name in DATA}, arguments, None)
 
 
 def undeclared_parameter(layer: "RobustDecision") -> str | None:
     """The name of one that a set or a loss uses by itself. The operation would not see it, and give it no gradient."""
-    for part in (layer.ambiguity, layer.loss, layer.constraints):
-        for name, _ in part.named_parameters():
+    for _, part in list_parts(layer.ambiguity, layer.loss, layer.constraints):
+        for name, _ in part.named_parameters(recurse=not isinstance(part, Constraints | RiskLimit)):
             if name.removeprefix("raw_") not in part.domains:
                 return name
     return None

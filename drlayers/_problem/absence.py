@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from .columns import list_benchmarks
 from .component import Values
 from .program import identity
 
@@ -28,6 +29,8 @@ def without_absent_assets(samples: Tensor, weights: Tensor, values: Values) -> t
         return samples, values, None
     gaps = (~samples.isfinite() & (weights[..., None] > 0)).any(1)
     absent = gaps & (torch.stack(limits) == 0).all(0)
+    for benchmark in list_benchmarks(values):
+        absent = absent & (benchmark == 0)
     crossed = absent[:, None] | absent[..., None]
     changed = {name: values[name].masked_fill(absent, entry) for name, entry in _NEUTRAL.items() if name in values}
     if "sigma0" in values:

@@ -36,6 +36,9 @@ class Component(nn.Module):
 
     domains: ClassVar[dict[str, Domain]] = {}
     options: ClassVar[tuple[str, ...]] = ()
+    # The matrices that may be given as a diagonal, with its domain. One that is built so stays a diagonal.
+    _diagonals: ClassVar[dict[str, Domain]] = {}
+    _column_arguments: ClassVar[tuple[str, ...]] = ()  # attributes that name columns, and that a call may replace
     _version = checkpoints.VERSION
 
     def __init_subclass__(cls) -> None:
@@ -50,6 +53,9 @@ class Component(nn.Module):
         self._labels: dict[str, tuple[Axis, ...]] = {}
         # A tensor in a graph that was assigned to a learned argument, and the raw value that it gave.
         self._sources: dict[str, tuple[Tensor, Tensor]] = {}
+        for name, domain in self._diagonals.items():
+            if arguments.get(name) is not None and Argument.of(name, arguments[name]).tensor.ndim < 2:
+                object.__setattr__(self, "domains", self.domains | {name: domain})
         for name in self.learn:
             if name not in self.domains:
                 options = ", ".join(self.domains) or "nothing"
@@ -58,9 +64,16 @@ class Component(nn.Module):
                 raise InputError(f"To learn {name}, pass its starting value as {name}=.")
         for name, value in arguments.items():
             if name in self.learn:
-                self._add_learned(name, Argument.of(name, value))
+                self._add_learned(name, self._as_argument(name, value))
             else:
                 setattr(self, name, value)
+
+    def _as_argument(self, name: str, value: Any) -> Argument:
+        given = Argument.of(name, value)
+        if name in self._diagonals and given.tensor.ndim < 2 == len(self.domains[name].axes):
+            placed = given.placed and (given.tensor.ndim > 0 or not given.tensor.is_cpu)
+            return Argument(given.tensor.reshape(-1).diag_embed(), 2 * given.labels, placed)
+        return given
 
     def _checked(self, name: str, value: Any) -> Tensor:
         values = {name: Argument.of(name, value).tensor}
@@ -112,9 +125,9 @@ class Component(nn.Module):
         if name not in self.domains:
             super().__setattr__(name, value)
         elif name in self.learn:
-            self._assign_learned(name, Argument.of(name, value))
+            self._assign_learned(name, self._as_argument(name, value))
         else:
-            self._assign_fixed(name, None if value is None else Argument.of(name, value))
+            self._assign_fixed(name, None if value is None else self._as_argument(name, value))
 
     def _assign_learned(self, name: str, given: Argument) -> None:
         tensor, raw = self._checked(name, given), getattr(self, f"raw_{name}")
@@ -149,7 +162,7 @@ class Component(nn.Module):
         for name in self.domains:
             if name in overrides:
                 if overrides[name] is not None:
-                    arguments[name] = Argument.of(name, overrides[name])
+                    arguments[name] = self._as_argument(name, overrides[name])
             elif (tensor := getattr(self, name)) is not None:
                 if (infinity := self.domains[name].infinity) and not tensor.requires_grad:
                     # No NaN can be assigned. It is what averaging two models' buffers makes of an infinity.
@@ -201,4 +214,5 @@ class Component(nn.Module):
 
         parts = [f"{name}={shown(value)}" for name, value in self.arguments().items()]
         parts += [f"{name}={getattr(self, name)!r}" for name in self.options]
+        parts += [f"{name}={each!r}" for name in self._column_arguments if (each := getattr(self, name)) is not None]
         return ", ".join([*parts, f"learn={self.learn}"] if self.learn else parts)

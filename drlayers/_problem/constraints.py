@@ -1,18 +1,20 @@
 """Constraints on the decision."""
 
+import copy
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .._errors import InputError, warn
 from .._types import Numeric
 from .component import Component, Values
-from .domains import AtLeast, Domain
+from .domains import AtLeast, Covariance, Domain
 from .program import Program, identity
+from .risk import RiskLimit
 from .rows import Layout, Rows
 from .size import FENCE
 from .units import Units, or_one
@@ -21,7 +23,7 @@ Rules = Callable[[Any], Sequence[Any]]
 
 
 class Constraints(Component):
-    """The decisions x that are allowed, and the cost of trading. Every numeric argument may be batched.
+    """The decisions x that are allowed, and the costs that depend on x alone. Every numeric argument may be batched.
 
     `RobustPortfolio` adds `budget=1` where no budget is given, and `lower=0` where neither `lower` nor `gross` is.
 
@@ -37,6 +39,9 @@ class Constraints(Component):
         previous: the decision held now, (..., D).
         turnover: ‖x − previous‖₁ ≤ turnover.
         cost: adds Σ cost·|x − previous| to the loss. A number or (..., D).
+        quadratic: Q, which adds xᵀQx to the loss. A positive semidefinite matrix (..., D, D), or its diagonal as a
+            vector (D,) or a number. Once built with a diagonal, the constraints take a call's as (..., D).
+        risk: a `RiskLimit`, or a list of them.
         custom: a function from the decision, as a cvxpy variable, to a list of cvxpy constraints. It needs the
             `cvxpylayers` back end.
         learn: the arguments to make parameters of.
@@ -58,7 +63,9 @@ class Constraints(Component):
         "previous": Domain("D", fill=True),
         "turnover": AtLeast(),
         "cost": AtLeast("D", fill=True),
+        "quadratic": Covariance("DD", fill=True),
     }
+    _diagonals: ClassVar = {"quadratic": AtLeast("D", fill=True)}
 
     def __init__(
         self,
@@ -74,16 +81,42 @@ class Constraints(Component):
         previous: Numeric | None = None,
         turnover: Numeric | None = None,
         cost: Numeric | None = None,
+        quadratic: Numeric | None = None,
+        risk: RiskLimit | Sequence[RiskLimit] | None = None,
         custom: Rules | None = None,
         learn: Iterable[str] = (),
     ) -> None:
         free = isinstance(budget, str) and budget == "free"
         limits = {"lower": lower, "upper": upper, "budget": None if free else budget, "gross": gross}
         rows = {"A_eq": A_eq, "b_eq": b_eq, "A_ub": A_ub, "b_ub": b_ub}
-        super().__init__(learn, **limits, **rows, previous=previous, turnover=turnover, cost=cost)
+        super().__init__(learn, **limits, **rows, previous=previous, turnover=turnover, cost=cost, quadratic=quadratic)
         if custom is not None and not callable(custom):
             raise InputError("custom must be a function from a cvxpy variable to a list of cvxpy constraints.")
         self.custom, self._free_budget = custom, free
+        self.risk: Any = risk
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "risk" and not isinstance(value, RiskLimit | None):
+            if not isinstance(value, list | tuple | nn.ModuleList) or not all(isinstance(x, RiskLimit) for x in value):
+                raise InputError(f"risk must be a drlayers.RiskLimit or a list of them, but is {value!r}.")
+            value = nn.ModuleList(value)
+        super().__setattr__(name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(({} if "risk" in state["_modules"] else {"risk": None}) | state)
+
+    def _with_risk(self, risk: Any) -> Self:
+        """The same constraints, sharing their parameters, with other limits."""
+        other = copy.copy(self)
+        other._modules, other._sources = dict(self._modules), self._sources
+        other.risk = risk
+        return other
+
+    def _name_limits(self) -> dict[str, RiskLimit]:
+        """Each under the prefix that its arguments have in a call."""
+        if isinstance(self.risk, RiskLimit):
+            return {"risk_": self.risk}
+        return {f"risk_{place}_": limit for place, limit in enumerate(self.risk or ())}
 
     def _portfolio_defaults(self, given: Iterable[str]) -> dict[str, float]:
         lower = {} if {"lower", "gross"} & {*given} else {"lower": 0.0}
@@ -136,11 +169,16 @@ class Constraints(Component):
         def within_reach(rows: Tensor) -> Tensor:
             return unless(rows[..., :1] >= (rows[..., 1 : 1 + entries].abs() / unit.mT) @ fence, rows)
 
+        if "quadratic" in values:
+            quadratic = quadratic_matrix(values["quadratic"]) * unit * unit.mT
+            program = program._replace(quadratic=quadratic / units.loss[:, None, None])
         equal, above, fences = {}, {}, [constant(fence) - decision, constant(fence) + decision]
         if "budget" in values:
             equal["budget"] = constant(values["budget"]) - decision.sum(1, keepdim=True)
         if "A_eq" in values and values["A_eq"].shape[1]:
             equal["A_eq"] = constant(values["b_eq"]) - values["A_eq"] @ decision
+        if "_unheld" in values:
+            equal["_unheld"] = values["_unheld"] @ decision
         if "lower" in values:
             above["lower"] = within_reach(decision - constant(values["lower"]))
         if "upper" in values:
@@ -175,6 +213,21 @@ class Constraints(Component):
             equalities=equalities, inequalities=inequalities, fence=counts["_fence"], bounds=bounds
         )
         return program, Layout(equality_rows, inequality_rows)
+
+
+def quadratic_matrix(quadratic: Tensor) -> Tensor:
+    """(B, D, D) and symmetric, from that or a diagonal."""
+    return quadratic.diag_embed() if quadratic.ndim == 2 else (quadratic + quadratic.mT) / 2
+
+
+def decision_cost(values: Values, decision: Tensor) -> Tensor:
+    """The trading cost and the quadratic cost of decisions (B, D)."""
+    cost = torch.zeros_like(decision[:, 0])
+    if "cost" in values:
+        cost = cost + (values["cost"] * (decision - values["previous"]).abs()).sum(1)
+    if "quadratic" in values:
+        cost = cost + (decision[:, None] @ quadratic_matrix(values["quadratic"]) @ decision[..., None])[:, 0, 0]
+    return cost
 
 
 def _typical(coefficients: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ logarithm, so one learning rate suits data in any units. The formulas are part o
 import math
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -32,6 +32,10 @@ class Domain:
     axes: str = ""
     fill: bool = False
     infinity: float | None = None  # the one infinite value allowed
+    _scope: str = field(default="", kw_only=True, repr=False)  # axes other than N, K and D match only within one
+
+    def _name_axes(self) -> list[str]:
+        return [axis if axis in "NKD" else self._scope + axis for axis in self.axes]
 
     def check_shape(self, name: str, value: Tensor) -> None:
         if value.ndim < len(self.axes) and not (self.fill and value.ndim == 0):

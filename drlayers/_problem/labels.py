@@ -50,11 +50,11 @@ def aligned(arguments: dict[str, Argument], domains: dict[str, Domain], known: d
     known, tensors = dict(known), {}
     unanchored: dict[str, tuple[str, list[Any]]] = {}
     for name, argument in arguments.items():
-        tensor = argument.tensor
-        for back, (axis, labels) in enumerate(zip(domains[name].axes[::-1], argument.labels[::-1], strict=False), 1):
+        tensor, axes = argument.tensor, domains[name]._name_axes()
+        for back, (axis, labels) in enumerate(zip(axes[::-1], argument.labels[::-1], strict=False), 1):
             if axis in known:
                 tensor = _reordered(name, tensor, -back, labels, known[axis])
-            elif axis not in "NKD":
+            elif axis not in ("N", "K", "D"):
                 known[axis] = labels
             else:
                 first, order = unanchored.setdefault(axis, (name, list(labels)))

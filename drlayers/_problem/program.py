@@ -4,9 +4,13 @@
 
 An affine function of the variables v is a row whose first entry is the constant. Every tensor is float64 and
 has one leading batch dimension B. There are N samples of K coordinates, J pieces and n variables.
+
+A loss may also be a sum of K such maxima, its *terms*, each in its own coordinate. The pieces of one term then follow
+those of another, and each has one slope. A *limit* is a further expression of the form above, at most zero.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -97,10 +101,21 @@ class Program(NamedTuple):
     fence: int = 0  # how many of the first inequalities only keep the variables finite
     multiples: Tensor | None = None  # (B, J), if a set tells the solver that the slopes are these multiples of one
     bounds: int = 0  # how many of the first inequalities hold one variable each, which saves the solver work
+    quadratic: Tensor | None = None  # Q, (B, D, D), which adds xᵀQx for the first D variables x
+    certain: Tensor | None = None  # (B, K), one where a moment bound's adversary may not move the samples
+    limits: tuple["Program", ...] = ()  # each in the same variables, and with its rows and cones moved to this program
 
     @property
     def variables(self) -> int:
         return self.cost.shape[-1] - 1
+
+    @property
+    def terms(self) -> int:
+        return count_terms(self.pieces, self.samples.shape[2])
+
+    def map_losses(self, function: Callable[["Program"], "Program"]) -> "Program":
+        """Apply a function to the objective and to each limit."""
+        return function(self)._replace(limits=tuple(map(function, self.limits)))
 
     def with_variables(self, count: int) -> tuple["Program", Tensor]:
         """Append variables. Also returns the rows that read them, with shape (B, count, 1 + n)."""
@@ -111,13 +126,14 @@ class Program(NamedTuple):
             equalities=pad(self.equalities, (0, count)),
             inequalities=pad(self.inequalities, (0, count)),
             cones=None if self.cones is None else pad(self.cones, (0, count)),
+            limits=tuple(limit.with_variables(count)[0] for limit in self.limits),
         )
         return wider, pad(identity(count, self.cost), (width, 0)).expand(len(self.cost), -1, -1)
 
     def depths(self) -> Tensor:
         """The unit of each piece's fee, (B, J, 1). A piece far below the others may take a fee as large as that gap."""
-        constants = self.pieces.detach()[:, :, 0, :1]
-        return 1 + constants.amax(1, keepdim=True) - constants
+        constants = self.pieces.detach()[:, :, 0, :1].unflatten(1, (self.terms, -1))
+        return (1 + constants.amax(2, keepdim=True) - constants).flatten(1, 2)
 
     def row_weight(self) -> Tensor:
         """Each inequality's weight in the barrier, (B,). Those that can bind weigh one in all, as the samples do."""
@@ -132,6 +148,43 @@ class Program(NamedTuple):
         """Append rows, each (B, any, 1 + n), that must be at least zero."""
         return self._replace(inequalities=torch.cat([self.inequalities, *rows], 1))
 
+    def with_limit(self, limit: "Program", shared: int) -> "Program":
+        """Hold another program's objective at or below zero. The two share their first variables, and no others."""
+        own = self.variables - shared
+        program, _ = self.with_variables(limit.variables - shared)
+
+        def placed(rows: Tensor) -> Tensor:
+            return torch.cat([rows[..., : 1 + shared], pad(rows[..., 1 + shared :], (own, 0))], -1)
+
+        cones = [
+            each for each in (program.cones, None if limit.cones is None else placed(limit.cones)) if each is not None
+        ]
+        no_rows = program.inequalities[:, :0]
+        moved = Program(placed(limit.cost), placed(limit.pieces), no_rows, no_rows, limit.samples, limit.weights)
+        return program._replace(
+            equalities=torch.cat([program.equalities, placed(limit.equalities)], 1),
+            inequalities=torch.cat([program.inequalities, placed(limit.inequalities)], 1),
+            cones=join_cones(cones) if cones else None,
+            limits=(*program.limits, moved._replace(transport=limit.transport, certain=limit.certain)),
+        )
+
+
+def join_cones(groups: list[Tensor]) -> Tensor:
+    """Groups (B, count, size, 1 + n) as one, with the smaller cones padded."""
+    size = max(group.shape[2] for group in groups)
+    return torch.cat([pad(group, (0, 0, 0, size - group.shape[2])) for group in groups], 1)
+
+
+def count_terms(pieces: Tensor, size: int) -> int:
+    """One, or `size` for a sum over that many coordinates."""
+    return size // (pieces.shape[2] - 1)
+
+
+def for_each_piece(vector: Tensor, pieces: Tensor) -> Tensor:
+    """From an entry for each coordinate, (B, K), those that each piece has a slope in, (B, J, K or 1)."""
+    terms = count_terms(pieces, vector.shape[1])
+    return vector.unflatten(1, (terms, 1, -1)).expand(-1, -1, pieces.shape[1] // terms, -1).flatten(1, 2)
+
 
 class ConeRows(Protocol):
     """A user's own constraints on the decision, in a form that only the `cvxpylayers` back end reads."""
@@ -143,6 +196,14 @@ class ConeRows(Protocol):
     @property
     def stops(self) -> tuple[float, ...]:
         """The sizes at which they might begin to bind."""
+
+
+class LimitPrices(NamedTuple):
+    """A limit's multiplier, (B,), and the derivatives of its own worst case, as an `Answer` has the objective's."""
+
+    multiplier: Tensor
+    transport_price: Tensor | None
+    region_price: Tensor | None
 
 
 class Answer(NamedTuple):
@@ -159,6 +220,7 @@ class Answer(NamedTuple):
     region_price: Tensor | None = None  # and in a moment bound, (B, K, K), or a menu's allowance, (B,)
     state: Any = None  # the back end's own record, for a warm start
     route: str = "tensor"  # what ran the torch back end's iterations
+    limit_prices: tuple[LimitPrices, ...] = ()
 
     @property
     def native(self) -> bool:
@@ -168,10 +230,19 @@ class Answer(NamedTuple):
     def of_nothing(program: Program) -> "Answer":
         """For an empty batch. It stays in the graph, so that a training step gives gradients of zero."""
         value = sum((each.sum() for each in tensors_of(program)), program.cost[:, 0])
-        none, region = value.detach(), program.transport and program.transport.region
-        of_region = region.bound if isinstance(region, MomentBound) else none if isinstance(region, BoxMenu) else None
-        prices = program.equalities[..., 0], program.inequalities[..., 0], none if region else None, of_region
-        return Answer(value[:, None] + program.cost[:, 1:], value, none.long(), none, none.long(), *prices)
+        none = value.detach()
+
+        def prices(part: Program) -> tuple[Tensor | None, Tensor | None]:
+            region = part.transport and part.transport.region
+            own = region.bound if isinstance(region, MomentBound) else none if isinstance(region, BoxMenu) else None
+            return none if region else None, own
+
+        variables, rows = (
+            value[:, None] + program.cost[:, 1:],
+            (program.equalities[..., 0], program.inequalities[..., 0]),
+        )
+        answer = Answer(variables, value, none.long(), none, none.long(), *rows, *prices(program))
+        return answer._replace(limit_prices=tuple(LimitPrices(none, *prices(limit)) for limit in program.limits))
 
 
 class Plan(NamedTuple):
@@ -179,6 +250,23 @@ class Plan(NamedTuple):
 
     atoms: Tensor  # (B, N, A, K)
     masses: Tensor  # (B, N, A)
+
+    @staticmethod
+    def of_coordinates(points: Tensor, masses: Tensor) -> "Plan":
+        """Join each coordinate's own distribution, (B, N, A, K), into one, quantile by quantile.
+
+        Where the costs and the loss are sums over coordinates, any joining has the same costs and value. Masses
+        (B, N, A, 1) are those of whole points already.
+        """
+        if masses.shape[3] == 1 or masses.shape[2] == 1:
+            return Plan(points, masses[..., 0])
+        whole = masses.sum(2, keepdim=True)
+        quantiles = (masses / whole).cumsum(2)
+        cuts = pad(quantiles[:, :, :-1].flatten(2).sort(2).values, (1, 0))
+        cuts = pad(cuts, (0, 1), value=1.0).clamp_max(1)
+        middles = ((cuts[..., 1:] + cuts[..., :-1]) / 2)[:, :, None].expand(-1, -1, masses.shape[3], -1)
+        options = torch.searchsorted(quantiles.mT.contiguous(), middles.contiguous()).clamp_max(masses.shape[2] - 1)
+        return Plan(points.gather(2, options.mT), cuts.diff(dim=2) * whole.mean(3))
 
 
 def identity(size: int, like: Tensor) -> Tensor:

@@ -41,6 +41,22 @@ class Clues(NamedTuple):
         return mean.where(found[:, 0], default)
 
 
+def limit_sizes(pieces: Tensor, bound: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+    """About the size that a limit on a loss forces, and the size at which it stops a growing decision."""
+    intercepts, slopes = pieces[:, :, 0], pieces[:, :, 1:].abs().amax(2) * spread[:, None, None]
+    rate = (intercepts[..., 1:].abs() + slopes[..., 1:]).amax((1, 2))
+    excess = (intercepts[..., 0] + slopes[..., 0]).amax(1) - bound
+    sizes = excess.nan_to_num(0.0, 0.0, 0.0) / rate.where(rate > 0, torch.inf)
+    return sizes.relu(), (-sizes).relu()
+
+
+def quadratic_size(pieces: Tensor, quadratic: Tensor, spread: Tensor) -> Tensor:
+    """About where the quadratic cost outgrows what the loss can gain."""
+    rate = (pieces[:, :, 0, 1:].abs() + pieces[:, :, 1:, 1:].abs().amax(2) * spread[:, None, None]).mean((1, 2))
+    curvature = quadratic.diagonal(dim1=1, dim2=2).mean(1)
+    return rate / curvature.where(curvature > 0, torch.inf)
+
+
 def loss_size(pieces: Tensor, spread: Tensor) -> Tensor:
     """The size at which the decision's part of the loss matches the rest, for pieces centred on the samples."""
     intercepts, slopes = pieces[:, :, 0], pieces[:, :, 1:].abs().amax(2) * spread[:, None, None]

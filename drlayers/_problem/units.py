@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._records import map_tensors
-from .program import Program
+from .program import Program, for_each_piece
 
 LEAST_SPREAD = 0.01
 
@@ -38,7 +38,7 @@ def in_metric(rows: Tensor, metric: Tensor | None) -> Tensor:
 def centred(pieces: Tensor, origin: Tensor) -> Tensor:
     """The same pieces as functions of ξ − origin."""
     slopes = pieces[:, :, 1:]
-    return torch.cat([pieces[:, :, :1] + origin[:, None, None] @ slopes, slopes], 2)
+    return torch.cat([pieces[:, :, :1] + for_each_piece(origin, pieces)[:, :, None] @ slopes, slopes], 2)
 
 
 class Units(NamedTuple):
@@ -60,9 +60,9 @@ class Units(NamedTuple):
             slope = torch.maximum(slopes[..., 0], slopes[..., 1:].amax(2) * size[:, None]).mean(1)
         else:
             slope = steepness * size
-        loss = or_one(slope * spread)
-        # A variable that no slope depends on gets the unit that moves the loss by one.
         intercepts = pieces[:, :, 0, 1:].abs().amax(1)
+        loss = or_one(torch.where(slope > 0, slope * spread, intercepts.amax(1) * size))  # the second is a plain cost
+        # A variable that no slope depends on gets the unit that moves the loss by one.
         shifts_only = (slopes[..., 1:].amax(1) == 0) & (intercepts > 0)
         variables = torch.where(shifts_only, loss[:, None] / or_one(intercepts), size[:, None])
         return Units(origin, spread, loss, variables)
@@ -97,7 +97,9 @@ class Units(NamedTuple):
         """The sample average, with no constraints yet."""
         intercepts, slopes = centred(pieces, self.origin).split([1, pieces.shape[2] - 1], 2)
         if (inverse := self._inverse_metric()) is not None:
-            slopes = slopes * inverse[:, None, :, None] if inverse.ndim == 2 else inverse[:, None] @ slopes
+            slopes = (
+                slopes * for_each_piece(inverse, pieces)[..., None] if inverse.ndim == 2 else inverse[:, None] @ slopes
+            )
         columns = pad(self.variables, (1, 0), value=1.0) / self.loss[:, None]
         pieces = torch.cat([intercepts, slopes * self.spread[:, None, None, None]], 2) * columns[:, None, None]
         cost = torch.zeros_like(columns)

@@ -15,14 +15,14 @@ PROBLEMS = 64  # in one batch, about
 
 def _axis(learned: Learned, given: Any, points: int, bottom: int) -> Tensor:
     """One argument's raw values, (points, P)."""
-    name, _, owner, start, span = learned
+    name, _, owner, start, span, argument = learned
     if owner is None or start.ndim > 2:
         raise InputError(f'A grid cannot search {name}, which has more than one entry. Use method="gradient".')
     if given is not None:
-        values = owner._checked(name, given).to(start).flatten()
+        values = owner._checked(argument, given).to(start).flatten()
         if not len(values):
             raise InputError(f"grid has no values for {name}.")
-        return owner._encode(name, values)[:, None].expand(-1, start.shape[1])
+        return owner._encode(argument, values)[:, None].expand(-1, start.shape[1])
     if span is None:
         raise InputError(f"{name} has no default range. Give its values as grid={{{name!r}: [...]}}.")
     return torch.cat([learned.along(bottom + point / (points - 1)) for point in range(points)])

@@ -27,6 +27,7 @@ class Learned(NamedTuple):
     owner: Component | None  # None for a weight of a user's own estimator
     start: Tensor  # (1, P, ...)
     span: Tensor | None  # the raw ends of its range, (2, P)
+    argument: str = ""  # the owner's name for it, which lacks a risk limit's prefix
 
     def along(self, share: float) -> Tensor:
         """A point between the bottom of the range (0) and its top (1). Without a range it is the start."""
@@ -53,18 +54,20 @@ def find_learned(
     """For P sets of data with these spreads and windows of this shape. `modules` adds an own estimator's weights."""
     ranges, found = [layer.ambiguity.ranges(spread, *shape) for spread in spreads.tolist()], []
 
-    def add(name: str, parameter: nn.Parameter, owner: Component | None) -> None:
+    def add(name: str, parameter: nn.Parameter, owner: Component | None, argument: str = "") -> None:
         raw, span = precise(parameter.detach()).to(spreads.device, copy=True), None
         if owner and name in ranges[0]:
             span = owner._encode(name, raw.new_tensor([each[name] for each in ranges]).T)
         if parameter.requires_grad:
-            found.append(Learned(name, parameter, owner, raw.expand(1, len(spreads), *raw.shape), span))
+            found.append(Learned(name, parameter, owner, raw.expand(1, len(spreads), *raw.shape), span, argument))
 
-    for owner in layer.components():
+    for prefix, owner in layer._parts():
         for name in filter(owner.learn.__contains__, owner.domains):
-            if getattr(owner, f"raw_{name}").ndim > len(owner.domains[name].axes) or name in passed:
-                raise InputError(f"tune learns one {name} for all windows, so it may be neither batched nor passed.")
-            add(name, getattr(owner, f"raw_{name}"), owner)
+            if getattr(owner, f"raw_{name}").ndim > len(owner.domains[name].axes) or prefix + name in passed:
+                raise InputError(
+                    f"tune learns one {prefix}{name} for all windows, so it may be neither batched nor passed."
+                )
+            add(prefix + name, getattr(owner, f"raw_{name}"), owner, name)
     if modules and (module := own_estimator(layer)) is not None and not isinstance(module, Component):
         for name, parameter in module.named_parameters(prefix="estimator"):
             add(name, parameter, None)
@@ -75,7 +78,7 @@ def find_learned(
 
 def natural(learned: list[Learned], candidates: Values) -> Values:
     """The layer's learned arguments in their own units."""
-    return {each.name: each.owner._decode(each.name, candidates[each.name]) for each in learned if each.owner}
+    return {each.name: each.owner._decode(each.argument, candidates[each.name]) for each in learned if each.owner}
 
 
 def joined(*batches: Values) -> Values:

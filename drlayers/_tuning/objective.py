@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -10,12 +10,14 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from .._layers.call import Call
-from .._layers.gathering import gathered
+from .._layers.gathering import collect_arguments, collect_domains, list_parts
 from .._layers.layer import RobustDecision
 from .._problem.component import Values
+from .._problem.constraints import Constraints
 from .._problem.labels import Argument
 from .._problem.units import in_metric, spread_of
 from .._solution import Status
+from .costs import price_breaches, score_costs
 from .learned import Learned, natural, own_estimator
 from .rebalancing import rebalance
 from .splits import Folds
@@ -42,12 +44,17 @@ class Objective:
     score: Score
     arguments: dict[str, Any]
     seed: int
+    adds_costs: bool  # not to a user's own validation loss
     bar: tqdm = field(default_factory=partial(tqdm, disable=True))
     learned: list[Learned] = field(default_factory=list)
     solves: int = 0  # for each set
     failures: Any = 0  # (P,)
     errors: float = 0.0  # how many standard errors caution asks for, on one scored row
     reference: Tensor | None = None  # the decisions that caution measures from, (F, 1, P, ..., D)
+
+    @cached_property
+    def breach_prices(self) -> list[float]:
+        return price_breaches(self.layer, self.call)
 
     def all_folds(self) -> Tensor:
         return torch.arange(len(self.folds.training), device=self.samples.device)
@@ -82,13 +89,13 @@ class Objective:
                 return torch.cat(decisions, 1), torch.cat(solved)
             layer = self._with_weights(module, candidates)
         arguments, between = dict(self.arguments), [1] * (self.samples.ndim - 3)
-        for name, _, owner, _, _ in self.learned:
+        for name, _, owner, _, _, argument in self.learned:
             if owner is not None and owner is not module:
                 value = values[name]
-                if owner.domains[name].axes and value.ndim == 2:  # one number that stands for every entry
+                if owner.domains[argument].axes and value.ndim == 2:  # one number that stands for every entry
                     value = value[..., None]
                 value = value.reshape(*value.shape[:2], *between, *value.shape[2:])
-                arguments[name] = Argument(value, owner._labels.get(name, ()))
+                arguments[name] = Argument(value, owner._labels.get(argument, ()))
         samples, weights = self.windows(picks)
         if self.rolling:
             decision, status = rebalance(layer, self.labelled(samples), weights, arguments)
@@ -169,9 +176,16 @@ class Objective:
             decisions, samples = (part[..., draws, :].movedim(-3, 0) for part in (decisions[0], samples))
             weights = weights[..., draws].movedim(-2, 0) + 1e-300  # a resample may draw only absent samples
         # The loss's own arguments stay as they were at the start. Learned ones could otherwise lower the yardstick.
-        own = {name: value for name, value in self.arguments.items() if name in self.layer.loss.domains}
+        parts = list_parts(self.layer.loss, self.layer.constraints)
+        own = {name: value for name, value in self.arguments.items() if name in collect_domains(parts)}
         with torch.no_grad():
             repeated = self.labelled(samples.expand(*decisions.shape[:-1], -1))
-            call = Call.of("samples", repeated, weights, *gathered([self.layer.loss], own))
+            given, domains = collect_arguments(parts, own, repeated)
+            given = {
+                name: each for name, each in given.items() if name == "quadratic" or name not in Constraints.domains
+            }
+            call = Call.of("samples", repeated, weights, given, domains, per_column=self.layer.loss.per_column)
         scores = self.score(call.values, decisions.flatten(0, -3), call.samples, call.weights)
+        if self.adds_costs:
+            scores = scores + score_costs(self.layer.constraints, self.breach_prices, call, decisions.flatten(0, -3))
         return scores.view(*decisions.shape[:2], -1).mean(2)

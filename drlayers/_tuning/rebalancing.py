@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._errors import InputError, warn
 from .._layers.call import Call
+from .._layers.gathering import collect_domains, list_parts
 from .._layers.layer import RobustDecision
 from .._problem.component import Values
 from .._problem.labels import Argument
@@ -85,7 +86,7 @@ def rolling_windows(
 
 def _feasible(layer: RobustDecision, windows: Argument, weights: Tensor, arguments: dict[str, Any]) -> Tensor:
     """With few assets listed, the constraints may allow no portfolio at all. That is no candidate's failure."""
-    nominal, names = layer._nominal(), {*layer.loss.domains, *layer.constraints.domains}
+    nominal, names = layer._nominal(), collect_domains(list_parts(layer.loss, layer.constraints))
     nominal.on_failure = "mask"
     own = {name: value for name, value in arguments.items() if name in names} | {"cost": None, "turnover": None}
     infeasible = rebalance(nominal, windows, weights, own)[1] == Status.INFEASIBLE

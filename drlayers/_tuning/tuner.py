@@ -130,6 +130,7 @@ class Tuner:
         **arguments: Numeric | None,
     ) -> History:
         """As the function `tune`."""
+        layer, arguments = layer._with_risk(arguments)
         search = self._search(self._objective(layer, samples, sample_weights, arguments), progress)
         (history,) = self._histories(search, "history" if self.window else self.split_for(samples))
         # This is the only write to the layer, so a tuning that raises has changed nothing.
@@ -168,6 +169,7 @@ class Tuner:
         self, layer: RobustDecision, samples: Any, weights: Any, arguments: dict[str, Any], separate: bool = False
     ) -> Objective:
         """With `separate`, the first dimension lists sets of samples. Otherwise all are one set."""
+        layer, arguments = layer._with_risk(arguments)
         hold = self.hold or max(1, self.window // 8) if self.window else 0
         split, score = self.split_for(samples), scorer(self.validation, layer.loss, hold)[1]
         if self.window:
@@ -182,7 +184,18 @@ class Tuner:
         if call.device != data.device:  # the layer's device has no float64, so a copy of it is tuned beside the data
             arguments = {name: value.cpu() if isinstance(value, Tensor) else value for name, value in arguments.items()}
             layer = copy.deepcopy(layer).to(data.device)
-        return Objective(layer, call, data, weights, folds, bool(self.window), score, arguments, self.seed)
+        return Objective(
+            layer,
+            call,
+            data,
+            weights,
+            folds,
+            bool(self.window),
+            score,
+            arguments,
+            self.seed,
+            not callable(self.validation),
+        )
 
     def _search(self, objective: Objective, progress: bool) -> Search:
         # The copy has the same parameters, and the options that suit a search.

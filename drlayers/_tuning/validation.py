@@ -62,7 +62,7 @@ def scorer(validation: Validation, loss: Loss, hold: int = 0) -> tuple[str, Scor
     def estimate(values: Values, decisions: Tensor, samples: Tensor, weights: Tensor) -> Tensor:
         # Pooled rows would count the differences between the decisions' means as risk, so each is measured apart.
         shape = len(weights), -1, hold if hold >= LEAST_HOLD else weights.shape[1]
-        losses, weights = -(decisions * samples).sum(2).view(shape), weights.view(shape)
+        losses, weights = -loss._returns(values, decisions, samples).view(shape), weights.view(shape)
         shares = weights.sum(2)
         weights = weights / shares[..., None].clamp_min(1e-300)
         means = (losses * weights).sum(2)

@@ -36,6 +36,7 @@ def solve_with_plan(program: Program, settings: Settings) -> tuple[Answer, Plan]
     from .dual import Numbers
 
     numbers = Numbers.of(program, None)
-    assert numbers.moves
+    region = numbers.objective.terms[0].region
+    assert region
     answer, multipliers = evaluate(program, numbers, settings)
-    return answer, numbers.moves.region.plan(program, multipliers)
+    return answer, region.plan(program, multipliers)

@@ -7,6 +7,7 @@ import cvxpy as cp
 import torch
 from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._problem.program import Answer, Program
 from ..._records import leaves_of, map_leaves, tensors_of
@@ -51,16 +52,23 @@ def evaluate(program: Program, numbers: Numbers, settings: Settings) -> tuple[An
         None if program.smoothing is None else torch.stack([program.smoothing, program.row_weight()], 1).tolist()
     )
     request = Request(settings, smoothing, reports=[])
-    inputs = tensors_of(numbers)
+    inputs, quadratic = tensors_of(numbers), program.quadratic
     leaves = [each.detach().requires_grad_(each.requires_grad) for each in inputs]
+    if quadratic is not None and quadratic.requires_grad:
+        leaves[0].requires_grad_()
     results = [each.to(device) for each in layer(*map(Tensor.cpu, leaves), solver_args={"request": request})]
     supply = iter(results)
     outputs = map_leaves(lambda _: next(supply).detach(), layout, cp.Variable)
     status, gap, iterations = zip(*request.reports, strict=True)
+    excess: Tensor | float = 0.0
+    if quadratic is not None:  # a change in Q acts as its tangent at the solution does, which is a change of the cost
+        found = outputs.variables[:, : quadratic.shape[1]]
+        half = ((quadratic - quadratic.detach()) @ found[..., None])[..., 0]
+        inputs[0], excess = inputs[0] + pad(2 * half, (1, program.variables - found.shape[1])), (half * found).sum(1)
     variables, value = _FirstOrder.apply((leaves, results[:2]), *inputs)
     answer = Answer(
         variables,
-        value,
+        value - excess,
         torch.tensor(status, device=device),
         torch.tensor(gap, dtype=torch.float64, device=device),
         torch.tensor(iterations, device=device),
@@ -68,5 +76,6 @@ def evaluate(program: Program, numbers: Numbers, settings: Settings) -> tuple[An
         outputs.inequality_prices,
         outputs.transport_price,
         outputs.region_price,
+        limit_prices=outputs.limit_prices,
     )
     return answer, list(map(list, outputs.multipliers))

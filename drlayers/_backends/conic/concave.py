@@ -14,6 +14,8 @@ def nearest_points(program: Program, root: np.ndarray, origin: np.ndarray, place
     assert transport
     samples, weights, region = program.samples[0].numpy(), program.weights[0].numpy(), transport.region
     points, constraints, limits = REGIONS[type(region)].points(region, weights)
+    if program.certain is not None:
+        constraints.append((points - samples)[:, program.certain[0].numpy() > 0] == 0)
     scale = np.sqrt(weights)[:, None]
     lengths = cp.multiply(weights ** (1 / transport.order), cp.norm(points - samples, transport.norm, axis=1))
     constraints.append(cp.norm(lengths, transport.order) <= float(transport.radius))

@@ -1,12 +1,15 @@
 """A `Program`'s dual in cvxpy. `Numbers` holds what changes from call to call, and `Dual` the problem that takes it."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import cvxpy as cp
+from torch import Tensor
 
-from ..._problem.program import Program
+from ..._problem.program import LimitPrices, Program
 from ..._records import map_leaves, map_tensors
+from ..._spectra import eigenpairs
 from .custom import CustomRows
 from .regions import REGIONS, Region
 from .regions.base import Adversary
@@ -17,11 +20,40 @@ class Shape:
     sizes: tuple[int, ...]
 
 
+class Term(NamedTuple):
+    """One maximum of pieces, with the coordinates that it depends on."""
+
+    pieces: Any
+    samples: Any
+    region: Region | None
+
+
 class Moves(NamedTuple):
     radius: Any
     order: int
     norm: float
-    region: Region
+    moving: Any
+
+
+class Expectation(NamedTuple):
+    """The objective, or a limit."""
+
+    cost: Any
+    weights: Any
+    terms: tuple[Term, ...]
+    moves: Moves | None
+
+    @staticmethod
+    def of(program: Program) -> "Expectation":
+        transport, terms, count = program.transport, [], program.terms
+        for place, pieces in enumerate(program.pieces.flatten(1, 2).chunk(count, 1)):
+            samples, region = program.samples, transport and transport.region
+            if count > 1:
+                samples, region = map_tensors(partial(Tensor.narrow, dim=2, start=place, length=1), (samples, region))
+            terms.append(Term(pieces, samples, REGIONS[type(region)].of(region, samples) if region else None))
+        moving = None if program.certain is None else (1 - program.certain).diag_embed()
+        moves = Moves(transport.radius, transport.order, transport.norm, moving) if transport else None
+        return Expectation(program.cost, program.weights, tuple(terms), moves)
 
 
 class Custom(NamedTuple):
@@ -33,31 +65,29 @@ class Custom(NamedTuple):
 class Numbers(NamedTuple):
     """Tensors with at most two dimensions after the batch or, in the dual, cvxpy parameters in their place."""
 
-    cost: Any
-    pieces: Any
-    samples: Any
-    weights: Any
+    objective: Expectation  # its cost is the first tensor
+    limits: tuple[Expectation, ...]
     equalities: Any
     inequalities: Any
     cones: Any
     cone_size: int
-    moves: Moves | None
+    root: Any  # R, with RᵀR the quadratic cost. It takes no gradient, as a singular matrix's root has none.
     custom: Custom | None
 
     @staticmethod
     def of(program: Program, custom: Custom | None) -> "Numbers":
-        transport, cones = program.transport, program.cones
-        region = transport and REGIONS[type(transport.region)].of(transport.region, program.samples)
+        cones, root = program.cones, None
+        if program.quadratic is not None:
+            values, vectors = eigenpairs(program.quadratic.detach())
+            root = (vectors * values.relu().sqrt()[:, None]).mT
         return Numbers(
-            program.cost,
-            program.pieces.flatten(1, 2),
-            program.samples,
-            program.weights,
+            Expectation.of(program),
+            tuple(map(Expectation.of, program.limits)),
             program.equalities if program.equalities.numel() else None,
             program.inequalities,
             None if cones is None else cones.flatten(1, 2),
             0 if cones is None else cones.shape[2],
-            Moves(transport.radius, transport.order, transport.norm, region) if transport and region else None,
+            root,
             custom,
         )
 
@@ -76,43 +106,59 @@ class Outputs(NamedTuple):
     transport_price: Any
     region_price: Any
     multipliers: tuple[tuple[Any, ...], ...]  # that the region's plan needs, for each piece
+    limit_prices: tuple[LimitPrices, ...]
 
 
 class Dual:
     def __init__(self, form: Numbers) -> None:
         self.given = given = map_leaves(lambda shape: cp.Parameter(shape.sizes), form, Shape)
-        count, size = given.samples.shape
-        variables, value, levels = cp.Variable(given.cost.size - 1), cp.Variable(), cp.Variable(count)
-
-        def affine(rows: cp.Parameter) -> Any:
-            return rows[..., 0] + rows[..., 1:] @ variables
-
-        inequalities = affine(given.inequalities) >= 0
-        equalities = None if given.equalities is None else -affine(given.equalities) == 0
-        constraints = [inequalities] if equalities is None else [inequalities, equalities]
+        self.variables, value = cp.Variable(given.objective.cost.size - 1), cp.Variable()
+        inequalities = self._affine(given.inequalities) >= 0
+        equalities = None if given.equalities is None else -self._affine(given.equalities) == 0
+        self.constraints = constraints = [inequalities] if equalities is None else [inequalities, equalities]
         if given.cones is not None:
-            cones = cp.reshape(affine(given.cones), (-1, given.cone_size), order="C")
+            cones = cp.reshape(self._affine(given.cones), (-1, given.cone_size), order="C")
             constraints.append(cp.SOC(cones[:, 0], cones[:, 1:], axis=1))
         if custom := given.custom:
-            decision = cp.multiply(custom.units, variables[: custom.rows.entries])
+            decision = cp.multiply(custom.units, self.variables[: custom.rows.entries])
             constraints += custom.rows.constraints(decision, custom.constant)
-
-        # DPP allows one parameter in a product, so each piece's intercept and slope become variables.
-        pieces = cp.Variable((given.pieces.shape[0] // (1 + size), 1 + size))
-        constraints.append(cp.vec(pieces, order="C") == affine(given.pieces))
-        bounds = [(levels - pieces[index, 0], pieces[index, 1:]) for index in range(pieces.shape[0])]
-        objective, price, region_price, read = affine(given.cost) + given.weights @ levels, None, None, []
-        if moves := given.moves:
-            price, (region_price, region_cost) = cp.Variable(), moves.region.price()
-            objective += price * moves.radius / moves.order + region_cost
-            adversary = Adversary(
-                given.samples, moves.radius, moves.order, moves.norm, price, region_price, constraints
-            )
-            read = [moves.region.bound(adversary, headroom, slope) for headroom, slope in bounds]
-        else:
-            constraints += [headroom >= given.samples @ slope for headroom, slope in bounds]
+        objective, own_price, own_region_price, read = self._add_worst_case(given.objective)
+        if given.root is not None:
+            square, image = cp.Variable(), given.root @ self.variables[: given.root.shape[1]]
+            constraints.append(cp.SOC(1 + square, cp.hstack([1 - square, 2 * image])))
+            objective += square
+        limit_prices = []
+        for limit in given.limits:
+            worst, price, region_price, _ = self._add_worst_case(limit)
+            constraints.append(worst <= 0)
+            limit_prices.append(LimitPrices(constraints[-1].dual_variables[0], price, region_price))
 
         self.problem = cp.Problem(cp.Minimize(value), [*constraints, value == objective])
         prices = inequalities.dual_variables[0], None if equalities is None else equalities.dual_variables[0]
         multipliers = tuple(tuple(rule.dual_variables[0] for rule in rules) for rules in read)
-        self.outputs = Outputs(variables, value, *prices, price, region_price, multipliers)
+        self.outputs = Outputs(
+            self.variables, value, *prices, own_price, own_region_price, multipliers, tuple(limit_prices)
+        )
+
+    def _affine(self, rows: cp.Parameter) -> Any:
+        return rows[..., 0] + rows[..., 1:] @ self.variables
+
+    def _add_worst_case(self, given: Expectation) -> tuple[Any, Any, Any, list[list[Any]]]:
+        """An upper bound on it that can be made tight, the prices of the radius and the region, and what plans read."""
+        worst, moves, constraints = self._affine(given.cost), given.moves, self.constraints
+        price, region_price, read = cp.Variable() if moves else None, None, []
+        for rows, samples, region in given.terms:
+            levels, width = cp.Variable(samples.shape[0]), 1 + samples.shape[1]
+            # DPP allows one parameter in a product, so each piece's intercept and slope become variables.
+            pieces = cp.Variable((rows.shape[0] // width, width))
+            constraints.append(cp.vec(pieces, order="C") == self._affine(rows))
+            bounds = [(levels - pieces[index, 0], pieces[index, 1:]) for index in range(pieces.shape[0])]
+            worst += given.weights @ levels
+            if moves and region and price is not None:
+                region_price, region_cost = region.price()
+                worst += region_cost
+                adversary = Adversary(samples, *moves[:3], price, region_price, constraints, moves.moving)
+                read += [region.bound(adversary, headroom, slope) for headroom, slope in bounds]
+            else:
+                constraints += [headroom >= samples @ slope for headroom, slope in bounds]
+        return worst + price * moves.radius / moves.order if moves else worst, price, region_price, read

@@ -1,5 +1,7 @@
 """The `torch` back end: a batched primal-dual interior-point method that stays on the data's device."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -20,18 +22,18 @@ def takes(program: Program) -> bool:
 
 def solve(program: Program, settings: Settings, earlier: States | None = None) -> Answer:
     """`earlier` is the `state` of an answer to a like program."""
-    program, earlier = _trimmed(program), earlier or States()
+    program, earlier = program.map_losses(_trimmed), earlier or States()
     route = route_for(program, settings)
     if shortcuts.are_worth_trying(program, settings, route):
         return shortcuts.solve(program, settings, route, earlier)
-    answer = answer_of(_padded(program, route), settings, route, earlier.whole)
+    answer = answer_of(program.map_losses(partial(_padded, route=route)), settings, route, earlier.whole)
     return answer._replace(state=States(whole=answer.state))
 
 
 def solve_with_plan(program: Program, settings: Settings) -> tuple[Answer, Plan]:
-    program = _trimmed(program)
+    program = program.map_losses(_trimmed)
     route = route_for(program, settings)
-    parts = solved_parts(_padded(program, route), settings, route, None)
+    parts = solved_parts(program.map_losses(partial(_padded, route=route)), settings, route, None)
     answer, plan = concatenate([(part.answer(), part.plan()) for part in parts])
     return answer, map_tensors(lambda part: part[:, : program.weights.shape[1]], plan)
 

@@ -5,6 +5,8 @@ for each piece and sample, M = J·N in all, with the samples of a piece side by 
 elementwise work runs over long contiguous rows.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -23,6 +25,18 @@ SHIFTS = (1e-13, 1e-13, 0.0)
 @cached_on_device
 def unit_matrix(size: int, device: torch.device) -> Tensor:
     return torch.eye(size, dtype=torch.float64, device=device)
+
+
+class Affine(NamedTuple):
+    constant: Tensor  # (B, rows, 1)
+    matrix: Tensor  # (B, rows, n)
+
+    @staticmethod
+    def of(rows: Tensor) -> "Affine":
+        return Affine(rows[..., :1], rows[..., 1:].contiguous())
+
+    def __call__(self, variables: Tensor) -> Tensor:
+        return self.constant.baddbmm(self.matrix, variables)
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:

@@ -52,9 +52,10 @@ class Solved(NamedTuple):
             outcome.iterations.clone(),
             decision.equalities[..., 0],
             decision.inequalities.dual[..., 0],
-            *prices,
+            *prices[:2],
             state,
             executor.name if executor else "tensor",
+            prices.limits,
         )
 
     def plan(self) -> Plan:

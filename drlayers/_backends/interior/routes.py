@@ -16,6 +16,7 @@ CPU_BATCH_BYTES = 4e8
 LEAST_MATRIX_FREE = 30
 # Native code gains while a problem is near the caches. Past this size torch's own kernels are as fast.
 MOST_NATIVE_BYTES = 2.5e7
+_LEANER = " With a RiskLimit or certain, LinearCRSO forms its whole Newton matrix, which Wasserstein does not need."
 
 
 class Sizes(NamedTuple):
@@ -26,15 +27,21 @@ class Sizes(NamedTuple):
     rows: float
     prices: float  # the order of Λ
     norm: float | None  # of a move, if the samples move
+    terms: int = 1
+    adversaries: int = 1  # `pieces` counts those of them all
+    pinned: bool = False
 
     @staticmethod
     def of(program: Program) -> "Sizes":
-        transport, rows = program.transport, program.inequalities.shape[1] + program.equalities.shape[1]
+        transport = next((part.transport for part in (program, *program.limits) if part.transport), None)
+        rows = program.inequalities.shape[1] + program.equalities.shape[1]
         rows += 0 if program.cones is None else program.cones.shape[1] * program.cones.shape[2]
         prices = REGIONS[type(transport.region)].price_order(transport.region) if transport else 0
         norm = transport.norm if transport else None
-        _, count, size = program.samples.shape
-        return Sizes(count, size, program.pieces.shape[1], program.variables, rows, prices, norm)
+        (_, count, size), parts = program.samples.shape, (program, *program.limits)
+        pieces, terms = sum(part.pieces.shape[1] for part in parts), min(part.terms for part in parts)
+        pinned = program.certain is not None
+        return Sizes(count, size, pieces, program.variables, rows, prices, norm, terms, len(parts), pinned)
 
     def with_coordinates(self, size: int) -> "Sizes":
         scale = size / self.coordinates
@@ -43,23 +50,24 @@ class Sizes(NamedTuple):
 
     def bytes(self, allowance: Allowance | None) -> float:
         """An upper estimate for one problem."""
-        blocks, size, prices = self.pieces * self.samples, self.coordinates, self.prices
+        blocks, size, prices = self.pieces * self.samples, self.coordinates / self.terms, self.prices
         floats = 8 * self.variables * (self.pieces * size + self.rows)
+        seen = self.variables if self.terms == 1 else 2 * self.pieces / self.terms  # by one block
         if self.norm is None:
-            return 8 * (floats + 4 * self.variables**2 + blocks * (6 * self.variables + 60))
-        floats += blocks * (3 * self.pieces + 200 + size * (100 if self.norm == 2 else 160))
+            return 8 * (floats + 4 * self.variables**2 + blocks * (6 * seen + 60))
+        floats += blocks * (3 * self.pieces / self.terms + 200 + size * (100 if self.norm == 2 else 160))
         floats += 60 * prices**2  # with the eigendecompositions' workspace
         if allowance:
             order, rows = self.variables + min(allowance.directions, prices) * prices, 2 * blocks - self.samples
             high_rank = 3 * rows**2 + 5 * rows * min(ENTRIES_AT_ONCE + prices, prices**2)
             return 8 * (floats + 3 * order**2 + 4 * order * blocks + high_rank * allowance.high_rank)
-        floats += 6 * prices**3 + (4 * prices**4 + 10 * blocks * prices * size) * (self.norm != 2)
-        order = self.variables + prices * (prices + 1) / 2
-        return 8 * (floats + 3 * order**2 + 8 * order * blocks)
+        floats += 6 * prices**3 + (4 * prices**4 + 10 * blocks * prices * size) * (self.norm != 2 or self.pinned)
+        own = prices * (prices + 1) / 2
+        return 8 * (floats + 3 * (self.variables + self.adversaries * own) ** 2 + 8 * (seen + own) * blocks)
 
     def choices(self, newton: str) -> list[Allowance | None]:
         """The ways to solve the Newton system, the fastest first and the leanest last."""
-        if newton == "dense" or not self.prices or self.norm != 2:
+        if newton == "dense" or not self.prices or self.norm != 2 or self.pinned or self.adversaries > 1:
             return [None]
         # With about this many directions, the low-rank preconditioner costs as much as the high-rank one.
         most = max(8, round(0.4 * ((2 * self.pieces - 1) * self.samples) ** 0.5))
@@ -84,7 +92,7 @@ def require_fitting(sizes: Sizes, settings: Settings) -> list[Allowance | None]:
         raise TooLargeError(
             f"One problem with N={sizes.samples} and K={sizes.coordinates} needs about {needed / 1e9:.3g} GB, and "
             f"memory_budget, or the process's own limit, allows {settings.memory_budget / 1e9:.3g} GB. "
-            f"{_what_fits(sizes, settings)}"
+            f"{_what_fits(sizes, settings)}{_LEANER * (sizes.prices > 0 and (sizes.pinned or sizes.adversaries > 1))}"
         )
     return ways
 

@@ -13,7 +13,7 @@ from ..checks import choice
 from ..component import Component, Values
 from ..domains import Domain
 from ..program import Answer, Program
-from ..units import Units
+from ..units import Units, in_metric, spread_of
 
 # A radius of zero leaves an interior-point method no interior. This one, in units of the data's spread, changes the
 # value by less than the tolerance.
@@ -35,6 +35,7 @@ class Context(NamedTuple):
         multiples: the loss's.
         absent: the assets that only pad the window, (B, K), if any do. Their samples are zero.
         rounding: the relative precision of the arguments that came in less than float64, and of `"samples"`.
+        weights: of the samples, (B, N).
     """
 
     values: Values
@@ -46,6 +47,7 @@ class Context(NamedTuple):
     multiples: Tensor | None = None
     absent: Tensor | None = None
     rounding: Mapping[str, float] = MappingProxyType({})
+    weights: Tensor | None = None
 
 
 def least_radius(context: Context) -> float:
@@ -75,6 +77,10 @@ class AmbiguitySet(Component):
         """L, or its diagonal, if the program's coordinates are to be Lᵀξ."""
         return None
 
+    def _separates(self, values: Values) -> bool:
+        """Whether the worst case of a sum over the coordinates splits, so that `attach` takes a program of terms."""
+        return False
+
     def needs_cvxpylayers(self) -> str | None:
         """The reason why the `torch` back end cannot solve this set, if there is one."""
         return None
@@ -101,10 +107,18 @@ class TransportSet(AmbiguitySet):
         spread, size = context.units.spread, context.samples.shape[2]
         if not self.relative:
             return 1 / spread
-        if context.absent is None:
+        if "certain" in context.values and context.weights is not None:  # only the coordinates that move count
+            moving = 1 - context.values["certain"]
+            spread = (
+                spread_of(in_metric(context.samples * moving[:, None], context.units.metric), context.weights) / spread
+            )
+            moving = moving if context.absent is None else moving * ~context.absent
+        elif context.absent is not None:
+            spread, moving = torch.ones_like(spread), ~context.absent
+        else:
             return torch.full_like(spread, size ** (1 / self.norm))
-        present = (~context.absent).sum(1).clamp_min(1).to(spread)
-        return present ** (1 / self.norm) * (size / present).sqrt()  # the spread is a mean over every column
+        count = moving.sum(1).clamp_min(1).to(spread)
+        return spread * (size / count).sqrt() * (count if self.norm == 1 else count.sqrt() if self.norm == 2 else 1)
 
     def scaled_radius(self, context: Context) -> Tensor:
         """The radius in the program's units, (B,)."""

@@ -1,5 +1,6 @@
 """The sample average."""
 
+from ..component import Values
 from ..program import Program
 from .base import AmbiguitySet, Context
 
@@ -17,3 +18,6 @@ class Empirical(AmbiguitySet):
 
     def attach(self, program: Program, context: Context) -> Program:
         return program
+
+    def _separates(self, values: Values) -> bool:
+        return type(self).attach is Empirical.attach

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..program import Answer, MomentBound, Program
+from ..program import Answer, MomentBound, Program, join_cones
 from ..units import or_one
 from .base import Context
 from .second_moment import at_the_centre, first_order_root
@@ -29,11 +29,10 @@ def along_slope(program: Program, bound: MomentBound, multiples: Tensor, reach: 
         torch.cat([length, mean_price], 1)[:, None],
         torch.stack([price + fees, price - fees, unpaid], 2),
     ]
-    size = max(3, whitened.shape[1])
     return program._replace(
         cost=program.cost + price[:, 0] + reach[:, None] * length[:, 0],
         pieces=program.pieces + pad((fees * depths)[:, :, None], (0, 0, 0, slope.shape[1])),
-        cones=torch.cat([pad(cone, (0, 0, 0, size - cone.shape[2])) for cone in cones], 1),
+        cones=join_cones(cones),
     )
 
 

@@ -10,12 +10,13 @@ from torch import Tensor
 from ..._errors import InputError, TooLargeError, warn
 from ..._types import Numeric, Support
 from ..checks import choice, flag, number
+from ..columns import Columns
 from ..component import Values
 from ..domains import AtLeast
 from ..program import Answer, Box, BoxMenu, Program, Transport
 from . import ranks
 from .base import SUPPORT_DOMAINS, Context, support_arguments, support_of
-from .metric import FULL_METRIC, MetricSet
+from .metric import FULL_METRIC, MetricSet, pin_certain
 
 # The most (sample, piece, box, coordinate) entries that a finite rank order may have.
 MOST_ENTRIES = 200_000
@@ -35,6 +36,7 @@ class RankCRSO(MetricSet):
         support: `(lower, upper)`, each a number, a vector or infinite.
         metric: L, so that a move δ costs ‖Lᵀδ‖. It must be diagonal, and may be given as a vector (K,).
         relative: take the radius as a multiple of the samples' distance from their mean.
+        certain: the coordinates that never move, such as cash or a regression's labels, by position or label.
         learn: the arguments to make parameters of.
 
     Example:
@@ -57,12 +59,12 @@ class RankCRSO(MetricSet):
         *,
         metric: Numeric | None = None,
         relative: bool = False,
+        certain: Columns | None = None,
         learn: Iterable[str] = (),
     ) -> None:
-        self._declare_metric(metric)
         super().__init__(learn, metric=metric, radius=radius, rank_radius=rank_radius, **support_arguments(support))
         self.set_cost(order, norm)
-        self.relative = flag("relative", relative)
+        self.relative, self.certain = flag("relative", relative), certain
         self.rank_order = math.inf if rank_order in (math.inf, "inf") else number("rank_order", rank_order, 1)
         self.rank_norm: float = choice("rank_norm", rank_norm, (1, 2, math.inf))
         if self.rank_norm != math.inf and (self.rank_norm != self.rank_order or self.norm != self.order):
@@ -81,6 +83,9 @@ class RankCRSO(MetricSet):
     def _keeps_to_boxes(self, values: Values) -> bool:
         return True
 
+    def _separates(self, values: Values) -> bool:
+        return type(self).attach is RankCRSO.attach and self.rank_order == math.inf and self._has_separable_cost(values)
+
     def needs_cvxpylayers(self) -> str | None:
         return None if self.rank_order == math.inf else "RankCRSO has a finite rank_order"
 
@@ -92,10 +97,11 @@ class RankCRSO(MetricSet):
         if self.rank_order == math.inf:
             slide = ranks.Slide.BRIEFLY if program.smoothing is None else ranks.Slide.ALWAYS
             edges = ranks.boxes(context.samples, program.weights, support, rank_radius[:, None, None], slide)
-            region = Box(*(context.units.points(edge[:, :, 0]) for edge in edges))
+            region = Box(*(context.units.points(edge[:, :, 0]) for edge in pin_certain(edges, context)))
         else:
             lower, upper, distances = self._menu(program, context.samples, support)
-            lower, upper = (context.units.points(edge.flatten(1, 2)).view_as(edge) for edge in (lower, upper))
+            ends = pin_certain((lower, upper), context)
+            lower, upper = (context.units.points(edge.flatten(1, 2)).view_as(edge) for edge in ends)
             # Fees are relative to the allowance, or to one step in rank, so that a high order stays well scaled.
             unit = self._rank_unit(program, rank_radius)
             fees = (distances / unit[:, None, None, None]) ** self.rank_order

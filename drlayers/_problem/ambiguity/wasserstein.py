@@ -10,10 +10,12 @@ from torch.nn.functional import pad
 
 from ..._types import Numeric, Support
 from ..checks import flag
+from ..columns import Columns
+from ..component import Values
 from ..domains import AtLeast
-from ..program import Box, Program, Transport
+from ..program import Box, Program, Transport, for_each_piece
 from .base import SUPPORT_DOMAINS, Context, support_arguments, support_of
-from .metric import FULL_METRIC, MetricSet
+from .metric import FULL_METRIC, MetricSet, pin_certain
 
 
 class Wasserstein(MetricSet):
@@ -27,6 +29,7 @@ class Wasserstein(MetricSet):
         metric: L, so that a move δ costs ‖Lᵀδ‖. An invertible matrix (..., K, K), or its diagonal (K,). With a
             support it must be diagonal.
         relative: take the radius as a multiple of the samples' distance from their mean.
+        certain: the coordinates that never move, such as cash or a regression's labels, by position or label.
         learn: the arguments to make parameters of.
 
     Example:
@@ -45,22 +48,26 @@ class Wasserstein(MetricSet):
         *,
         metric: Numeric | None = None,
         relative: bool = False,
+        certain: Columns | None = None,
         learn: Iterable[str] = (),
     ) -> None:
-        self._declare_metric(metric)
         super().__init__(learn, metric=metric, radius=radius, **support_arguments(support))
         self.set_cost(order, norm)
-        self.relative = flag("relative", relative)
+        self.relative, self.certain = flag("relative", relative), certain
 
     def attach(self, program: Program, context: Context) -> Program:
         radius = self.scaled_radius(context)
         if not context.wants_atoms and not any(name in context.values for name in SUPPORT_DOMAINS):
-            return penalised(program, radius, self.order, self.norm)
-        box = Box(*(context.units.points(end).expand_as(program.samples) for end in support_of(context)))
+            return penalised(program, radius, self.order, self.norm, context.values.get("certain"))
+        edges = pin_certain(tuple(end[:, :, None] for end in support_of(context)), context)
+        box = Box(*(context.units.points(edge[:, :, 0]).expand_as(program.samples) for edge in edges))
         return program._replace(transport=Transport(radius, self.order, self.norm, box))
 
+    def _separates(self, values: Values) -> bool:
+        return type(self).attach is Wasserstein.attach and self._has_separable_cost(values)
 
-def penalised(program: Program, radius: Tensor, order: int, norm: float) -> Program:
+
+def penalised(program: Program, radius: Tensor, order: int, norm: float, certain: Tensor | None = None) -> Program:
     """With no support, the worst case is the sample average plus a penalty on the slopes' dual norms.
 
     The radius's price λ is the last variable.
@@ -71,6 +78,8 @@ def penalised(program: Program, radius: Tensor, order: int, norm: float) -> Prog
     program, added = program.with_variables(sum(counts))
     absolutes, lengths, fees, price = (part[:, :, None] for part in added.split(counts, 1))
     slopes = program.pieces[:, :, 1:]
+    if certain is not None:
+        slopes = slopes * for_each_piece(1 - certain, program.pieces)[..., None]
     program = program._replace(cost=program.cost + price[:, 0, 0] * (radius / order)[:, None])
     price = price.expand(-1, count, -1, -1)
 

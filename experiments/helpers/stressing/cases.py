@@ -16,11 +16,15 @@ ORDER_SHAPES = [(40, 2), (20, 3), (30, 1), (2, 2)]
 SETS = ["LinearCRSO"] * 4 + ["RankCRSO"] * 2 + ["Wasserstein"] * 2 + ["Moment", "Empirical"]
 LOSSES = ["MeanCVaR"] * 4 + ["CVaR", "PiecewiseUtility", "Newsvendor", "PiecewiseAffine"]
 
+LIMITS = {"lower", "upper", "budget", "gross", "A_eq", "b_eq", "A_ub", "b_ub", "previous", "turnover", "cost"}
+OF_LOSSES = {"c", "alpha", "slopes", "intercepts", "holding", "backorder"}
+OF_LOSSES |= {"slope", "slope_offset", "intercept", "intercept_offset"}
 # The arguments that are proportional to the decision's size, for every loss and then for each.
-SIZED = {"lower", "upper", "budget", "gross", "b_eq", "b_ub", "previous", "turnover"}
+SIZED = {"lower", "upper", "budget", "gross", "b_eq", "b_ub", "previous", "turnover", "risk_0_bound", "risk_1_bound"}
 SIZED_WITH = {
     "PiecewiseUtility": {"intercepts"},
     "PiecewiseAffine": {"slope_offset", "intercept_offset"},
+    "SumOfMaxima": {"slope_offset", "intercept_offset"},
     "Newsvendor": {"samples", "radius", "support_lower", "support_upper"},
 }
 
@@ -34,10 +38,12 @@ class Batch(NamedTuple):
     arguments: dict[str, Array]  # for a decision of about one in size, each (B, ...)
     sizes: Array  # what the decision, and with it the loss, is multiplied by, (B,)
     traits: list[str]  # what is awkward about each problem's data
+    risks: tuple[str, ...] = ()  # the loss of each risk limit
+    loss_options: dict[str, Any] | None = None
 
     def sized(self) -> dict[str, Array]:
-        names = SIZED | SIZED_WITH.get(self.loss, set())
-        return {name: (value.T * self.sizes).T if name in names else value for name, value in self.arguments.items()}
+        factors = dict.fromkeys(SIZED | SIZED_WITH.get(self.loss, set()), self.sizes) | {"quadratic": 1 / self.sizes}
+        return {name: (each.T * factors[name]).T if name in factors else each for name, each in self.arguments.items()}
 
     def subset(self, items: Sequence[int]) -> "Batch":
         arguments = {name: value[list(items)] for name, value in self.arguments.items()}
@@ -50,7 +56,7 @@ class Batch(NamedTuple):
         return f"item {item}: {problem}, size {self.sizes[item]:.1e}, {self.traits[item]}"
 
 
-def _pick(random: np.random.Generator, options: Sequence[Any]) -> Any:
+def pick(random: np.random.Generator, options: Sequence[Any]) -> Any:
     return options[int(random.integers(len(options)))]
 
 
@@ -59,10 +65,10 @@ def _sometimes(random: np.random.Generator, edge: float, others: Any) -> Any:
 
 
 def _simulated(random: np.random.Generator, count: int, size: int) -> tuple[Array, str]:
-    correlation = _pick(random, [0.0, 0.5, 0.9, 0.99, 0.9999])
+    correlation = pick(random, [0.0, 0.5, 0.9, 0.99, 0.9999])
     order = np.arange(size)
     noise = random.standard_normal((count, size)) @ np.linalg.cholesky(correlation ** np.abs(order[:, None] - order)).T
-    trait = _pick(random, ["plain", "plain", "heavy tails", "rounded", "duplicated", "constant", "scales"])
+    trait = pick(random, ["plain", "plain", "heavy tails", "rounded", "duplicated", "constant", "scales"])
     if trait == "heavy tails":
         noise /= np.sqrt(random.chisquare(2.5, (count, 1)) / 2.5)
     returns = random.uniform(-0.1, 0.5, size) + random.uniform(0.3, 1.5, size) * noise
@@ -74,11 +80,11 @@ def _simulated(random: np.random.Generator, count: int, size: int) -> tuple[Arra
         returns[:, random.integers(size)] = random.uniform(0, 0.1)
     elif trait == "scales":
         returns *= random.permutation(np.geomspace(1, 1e-4, size))
-    return returns * _pick(random, [0.01, 0.05, 5.0]), f"{trait}, correlation {correlation}"
+    return returns * pick(random, [0.01, 0.05, 5.0]), f"{trait}, correlation {correlation}"
 
 
 def _real(random: np.random.Generator, count: int, size: int, tables: Sequence[Array]) -> tuple[Array, str] | None:
-    table = _pick(random, tables)
+    table = pick(random, tables)
     window = table[(start := random.integers(max(1, len(table) - count))) : start + count]
     whole = np.flatnonzero(np.isfinite(window).all(0))
     if len(window) < count or len(whole) < size:
@@ -87,23 +93,23 @@ def _real(random: np.random.Generator, count: int, size: int, tables: Sequence[A
 
 
 def _weights(random: np.random.Generator, count: int) -> tuple[Array, str]:
-    trait = _pick(random, ["equal", "equal", "equal", "concentrated", "softmax", "zero"])
+    trait = pick(random, ["equal", "equal", "equal", "concentrated", "softmax", "zero"])
     weights = np.ones(count)
     if trait == "concentrated":
         weights = random.dirichlet(np.full(count, 0.2))
     elif trait == "softmax":
-        weights = np.exp(_pick(random, [1, 5, 20]) * random.standard_normal(count))
+        weights = np.exp(pick(random, [1, 5, 20]) * random.standard_normal(count))
     elif trait == "zero":
         weights[random.permutation(count)[: random.integers(1, count)]] = 0
     return weights / weights.sum(), f"{trait} weights"
 
 
-def _set(random: np.random.Generator, name: str, samples: Array) -> tuple[dict[str, Any], dict[str, Array]]:
+def draw_set(random: np.random.Generator, name: str, samples: Array) -> tuple[dict[str, Any], dict[str, Array]]:
     (batch, count, _), spread = samples.shape, samples.std(1).mean(1)
     options, arguments = {}, {}
     if name in ("LinearCRSO", "RankCRSO", "Wasserstein"):
         arguments["radius"] = _sometimes(random, 0.0, spread * 10 ** random.uniform(-6, 2, batch))
-        options = {"order": _pick(random, [1, 2]), "norm": _pick(random, [1, 2, 2, math.inf])}
+        options = {"order": pick(random, [1, 2]), "norm": pick(random, [1, 2, 2, math.inf])}
     if name in ("LinearCRSO", "Moment"):
         arguments["gamma"] = _sometimes(random, 1.0, 1 + 10 ** random.uniform(-3, 4, batch))
     if name == "Moment":
@@ -111,7 +117,7 @@ def _set(random: np.random.Generator, name: str, samples: Array) -> tuple[dict[s
     if name == "RankCRSO":
         arguments["rank_radius"] = _sometimes(random, 0.0, _sometimes(random, 1 / count, random.random(batch) ** 2))
     if name in ("RankCRSO", "Wasserstein") and random.random() < 0.5:
-        margin = spread[:, None] * _pick(random, [0.0, 0.5, 20.0])
+        margin = spread[:, None] * pick(random, [0.0, 0.5, 20.0])
         arguments |= {"support_lower": samples.min(1) - margin, "support_upper": samples.max(1) + margin}
     return options, arguments
 
@@ -138,9 +144,9 @@ def _loss(random: np.random.Generator, name: str, samples: Array) -> dict[str, A
 def draw(seed: int, index: int, batch: int, tables: Sequence[Array] = ()) -> Batch:
     """The batch with this index. A quarter of its windows come from `tables` of real returns, if there are any."""
     random = np.random.default_rng([seed, index])
-    name, loss = SETS[index % len(SETS)], _pick(random, LOSSES)
+    name, loss = SETS[index % len(SETS)], pick(random, LOSSES)
     orders = loss == "Newsvendor"
-    count, size = _pick(random, ORDER_SHAPES if orders else SHAPES)
+    count, size = pick(random, ORDER_SHAPES if orders else SHAPES)
     windows = [
         (_real(random, count, size, tables) if tables and random.random() < 0.25 else None)
         or _simulated(random, count, size)
@@ -149,14 +155,14 @@ def draw(seed: int, index: int, batch: int, tables: Sequence[Array] = ()) -> Bat
     weights = [_weights(random, count) for _ in range(batch)]
     samples = np.stack([window for window, _ in windows])
     if orders:  # positive demands that sum to about one
-        samples = samples - samples.min(1, keepdims=True) + np.ptp(samples, 1, keepdims=True) * _pick(random, [0, 10])
+        samples = samples - samples.min(1, keepdims=True) + np.ptp(samples, 1, keepdims=True) * pick(random, [0, 10])
         samples = (samples + 1e-6) / (samples + 1e-6).mean(1).sum(1)[:, None, None]
-    options, arguments = _set(random, name, samples)
-    limits = _pick(random, ORDER_LIMITS if orders else PORTFOLIO_LIMITS if size > 2 else PORTFOLIO_LIMITS[:3])
+    options, arguments = draw_set(random, name, samples)
+    limits = pick(random, ORDER_LIMITS if orders else PORTFOLIO_LIMITS if size > 2 else PORTFOLIO_LIMITS[:3])
     arguments |= _loss(random, loss, samples) | draw_limits(random, limits, samples)
     if orders:  # with nothing to stop it, an order that is free to hold has no best size
         arguments["upper"] = np.where(arguments["holding"] == 0, 3.0, arguments.get("upper", np.inf))
     arguments |= {"samples": samples, "sample_weights": np.stack([values for values, _ in weights])}
     sizes = np.where(random.random(batch) < 0.3, 1.0, 10 ** random.uniform(-6, 9, batch))
     traits = [f"{first}, {second}" for (_, first), (_, second) in zip(windows, weights, strict=True)]
-    return Batch(name, options, loss, limits, _pick(random, [0.0, 0.0, 0.0, 1e-3, 1e-2, 0.3]), arguments, sizes, traits)
+    return Batch(name, options, loss, limits, pick(random, [0.0, 0.0, 0.0, 1e-3, 1e-2, 0.3]), arguments, sizes, traits)

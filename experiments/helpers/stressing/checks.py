@@ -1,17 +1,15 @@
 """Solving one batch of the stress run, and checking it by constraints, cvxpy, differences and other paths."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-import drlayers as dr
-
 from . import models
-from .cases import Array, Batch
+from .cases import LIMITS, OF_LOSSES, Array, Batch
+from .layers import solve
 
 # Each is relative to the problem's own scale.
 FEASIBILITY, AGREEMENT, GRADIENT_ERROR = 2e-6, 1e-4, 1e-3
@@ -21,20 +19,7 @@ PATHS: dict[str, dict[str, Any]] = {"tensor": {"native": False}, "matrix_free": 
 STEPS = (1e-5, 1e-6, 1e-4, 1e-7, 1e-3, 1e-8)
 
 # A difference quotient may move these freely. The rest sit where a move would tie, untie or empty something.
-FREE = {"c", "radius", "mean_radius", "slopes", "intercepts", "holding", "backorder", "cost"}
-FREE |= {"slope", "slope_offset", "intercept", "intercept_offset"}
-LIMITS = {"lower", "upper", "budget", "gross", "A_eq", "b_eq", "A_ub", "b_ub", "previous", "turnover"}
-
-
-def _solution(batch: Batch, inputs: dict[str, Any], options: dict[str, Any]) -> dr.Solution:
-    with warnings.catch_warnings(action="ignore"):  # some problems have one feasible point, or an idle rank radius
-        radii = {name: 0.0 for name in ("radius", "rank_radius") if name in inputs}
-        ambiguity = getattr(dr, batch.ambiguity)(**radii, **batch.options)
-        needed = {"PiecewiseUtility": [None], "Newsvendor": [None, None]}.get(batch.loss, [])
-        layer = dr.RobustDecision(
-            ambiguity, getattr(dr, batch.loss)(*needed), smoothing=batch.smoothing, on_failure="mask", **options
-        )
-        return layer.solve(**inputs)
+FREE = OF_LOSSES - {"alpha"} | {"radius", "mean_radius", "cost", "risk_0_loss_slope", "risk_0_loss_backorder"}
 
 
 def _inputs(batch: Batch, device: str) -> dict[str, Tensor]:
@@ -58,7 +43,7 @@ def _loss_scale(batch: Batch, item: int) -> float:
 
 def _value_error(batch: Batch, item: int, value: float) -> float:
     """From plain cvxpy's value, or NaN if that failed. Smoothing may add its share of the loss's scale."""
-    problem = batch.ambiguity, batch.options, batch.loss, _given(batch, item), batch.smoothing > 0
+    problem = batch.ambiguity, batch.options, batch.loss, _given(batch, item), batch.smoothing > 0, batch.risks
     right, scale, largest_size = models.least_value(*problem), _loss_scale(batch, item), 2
     if math.isnan(right):
         return math.nan
@@ -86,11 +71,16 @@ def _direction(batch: Batch, inputs: dict[str, Tensor]) -> dict[str, Tensor]:
         if name in inputs:
             moves[name] = (inputs[name] - edge) * inputs[name].clamp_max(1) * noise(inputs[name])
     together = noise(samples[:, 0, 0])
-    for name in sorted(LIMITS & inputs.keys()):  # a set's order differs between runs
+    for name in sorted(LIMITS - FREE & inputs.keys()):  # a set's order differs between runs
         value = inputs[name].nan_to_num(posinf=0.0)
         alike = together.view(-1, *[1] * (value.ndim - 1)) * (name not in ("A_eq", "A_ub"))
         moves[name] = value * (alike if batch.limits.startswith("no room") else noise(value))
     stretch = noise(samples[:, 0])
+    if "benchmark" in inputs:  # which keeps an exact mix exact
+        stretch = together[:, None].expand_as(stretch)
+    if "quadratic" in inputs:  # which keeps its rank
+        moves["quadratic"] = inputs["quadratic"] * (stretch[:, None] + stretch[..., None])
+    moves |= {name: inputs[name] * noise(inputs[name]) for name in ("risk_0_bound", "risk_1_bound") if name in inputs}
     moves["samples"] = samples * stretch[:, None]
     moves |= {name: inputs[name] * stretch for name in ("support_lower", "support_upper") if name in inputs}
     if batch.ambiguity != "RankCRSO":
@@ -114,7 +104,7 @@ class Line:
         moved = {name: value[items] for name, value in self.inputs.items()}
         for name, move in self.direction.items():
             moved[name] = moved[name] + step.view(-1, *[1] * (move.ndim - 1)) * move[items]
-        solution = _solution(self.batch, moved, self.options)
+        solution = solve(self.batch, moved, self.options)
         return (
             torch.cat([solution.decision, (solution.value / self.scales[items])[:, None]], 1) / self.sizes[items, None]
         )
@@ -168,10 +158,12 @@ def check(batch: Batch, device: str = "cpu", compared: int = 0, differenced: int
 
     The options are the layer's.
     """
-    inputs = {name: value.requires_grad_() for name, value in _inputs(batch, device).items()}
-    solution = _solution(batch, inputs, options)
+    inputs = {name: value.requires_grad_(value.is_floating_point()) for name, value in _inputs(batch, device).items()}
+    solution = solve(batch, inputs, options)
     total = solution.decision[:, 0].sum() + solution.value.nansum()
-    gradients = torch.autograd.grad(total, list(inputs.values()), materialize_grads=True)
+    gradients = torch.autograd.grad(
+        total, [each for each in inputs.values() if each.requires_grad], materialize_grads=True
+    )
     finite = torch.cat([gradient.reshape(len(batch.sizes), -1) for gradient in gradients], 1).isfinite().all(1)
     decisions, values = (
         (part.detach().cpu().numpy().T / batch.sizes).T for part in (solution.decision, solution.value)

@@ -1,5 +1,6 @@
 """The stress run's problems as plain cvxpy models. They share no code with the library."""
 
+import copy
 import itertools
 import math
 import warnings
@@ -12,6 +13,9 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Pieces = list[tuple[Any, Any]]  # the slope and the intercept of each
 
+_AFFINE = ("slope", "slope_offset", "intercept", "intercept_offset")
+FAR_BOUND = 1e6  # spreads. Nor can such a risk limit bind.
+MOST_ENUMERATED = 3  # terms. More are modelled one by one, with a shared price.
 SLACK = 10.0  # the stress run's limits of this size and above cannot bind, and would only trouble Clarabel
 
 
@@ -36,19 +40,30 @@ def _constraints(x: cp.Variable, given: dict[str, Array], ignored: float, leeway
     rules = [left[near] <= right[near] + leeway for left, right in limits if (near := right < ignored).any()]
     if "budget" in given:
         rules.append(cp.sum(x) == given["budget"])
+    if "benchmark" in given:
+        rules.append(x[given["benchmark"]] == 0)
     return [*rules, given["A_eq"] @ x == given["b_eq"]] if "A_eq" in given else rules
 
 
-def _pieces(loss: str, x: cp.Variable, given: dict[str, Array]) -> Pieces:
+def _terms(loss: str, x: Any, given: dict[str, Array]) -> list[Pieces]:
+    """Each coordinate's own pieces."""
+    if loss == "Newsvendor":
+        costs = zip(-given["holding"], given["backorder"], strict=True)
+        return [[(cp.Constant([slope]), -slope * x[k]) for slope in slopes] for k, slopes in enumerate(costs)]
+    terms = (zip(*parts, strict=True) for parts in zip(*(given[name] for name in _AFFINE), strict=True))
+    return [[(cp.hstack([row @ x + slope]), own @ x + level) for row, slope, own, level in term] for term in terms]
+
+
+def _pieces(loss: str, x: Any, given: dict[str, Array]) -> Pieces:
+    x = x - given["benchmark"] if "benchmark" in given else x
+    if loss in ("Newsvendor", "SumOfMaxima"):  # one piece for each choice of the terms' pieces
+        choices = itertools.product(*_terms(loss, x, given))
+        return [(cp.hstack([slope for slope, _ in each]), sum(level for _, level in each)) for each in choices]
     if loss == "PiecewiseUtility":
         return [(-slope * x, -level) for slope, level in zip(given["slopes"], given["intercepts"], strict=True)]
-    if loss == "Newsvendor":
-        return [
-            (slope := np.array(each), -slope @ x)
-            for each in itertools.product(*zip(-given["holding"], given["backorder"], strict=True))
-        ]
     if loss == "PiecewiseAffine":
-        parts = zip(*(given[name] for name in ("slope", "slope_offset", "intercept", "intercept_offset")), strict=True)
+        given = {"slope_offset": given["slope"][..., 0] * 0, "intercept_offset": given["intercept"][:, 0] * 0} | given
+        parts = zip(*(given[name] for name in _AFFINE), strict=True)
         return [(matrix @ x + slope, row @ x + level) for matrix, slope, row, level in parts]
     (mean, c), alpha = (1, given["c"]) if "c" in given else (0, 1), given["alpha"]
     if alpha == 1:
@@ -86,9 +101,46 @@ class _Model:
         self.order, self.dual_norm = options.get("order"), {1: "inf", 2: 2, math.inf: 1}[options.get("norm", 2)]
         self.price = cp.Variable(nonneg=True)
         self.rules: list[Any] = []
+        self.moving = given["certain"] == 0 if "certain" in given else np.ones(len(self.mean), dtype=bool)
+
+    def _column(self, k: int) -> "_Model":
+        """For one coordinate, with the same price and rules."""
+        one, own = copy.copy(self), slice(k, k + 1)
+        one.samples, one.points, one.mean, one.moving = (
+            self.samples[:, own],
+            self.points[:, own],
+            self.mean[own],
+            self.moving[own],
+        )
+        one.given = self.given | {
+            name: self.given[name][own] for name in self.given.keys() & {"support_lower", "support_upper"}
+        }
+        return one
+
+    def worst(self, ambiguity: str, pieces: Pieces, smoothed: bool) -> Any:
+        pieces = [(slope, (level + slope @ self.mean) / self.spread) for slope, level in pieces]
+        if ambiguity == "Moment":
+            return self.moment(pieces)
+        if self.radius == 0:
+            return self.empirical(pieces)
+        return self.linear(pieces) if ambiguity == "LinearCRSO" else self.boxes(pieces, smoothed)
+
+    def worst_of_loss(self, ambiguity: str, loss: str, x: Any, own: dict[str, Array], smoothed: bool) -> Any:
+        if loss in ("Newsvendor", "SumOfMaxima") and len(self.mean) > MOST_ENUMERATED:
+            terms = [self._column(k).worst(ambiguity, each, smoothed) for k, each in enumerate(_terms(loss, x, own))]
+            return sum(terms) - (len(terms) - 1) * self.price * self.radius
+        pieces = _pieces(loss, x, own)
+        if own.get("tail", 1) < 1:
+            threshold, alpha = cp.Variable(), own["tail"]
+            pieces = [
+                (0 * pieces[0][0], threshold),
+                *((g / alpha, threshold + (h - threshold) / alpha) for g, h in pieces),
+            ]
+        return self.worst(ambiguity, pieces, smoothed)
 
     def _fees(self, paid: Any) -> Any:
         """What each sample pays for letting transport meet its row of these slopes."""
+        paid = cp.multiply(paid, np.broadcast_to(self.moving, paid.shape))
         if self.order == 1:
             self.rules.append(cp.norm(paid, self.dual_norm, axis=1) <= self.price)
             return 0
@@ -164,17 +216,26 @@ def spread_of(given: dict[str, Array]) -> float:
 
 
 def least_value(
-    ambiguity: str, options: dict[str, Any], loss: str, given: dict[str, Array], smoothed: bool, strict: bool = False
+    ambiguity: str,
+    options: dict[str, Any],
+    loss: str,
+    given: dict[str, Array],
+    smoothed: bool,
+    risks: tuple[str, ...] = (),
+    strict: bool = False,
 ) -> float:
     """The optimal value, or NaN if Clarabel does not find it. With `strict` it goes on for two more digits."""
     x, model = cp.Variable(given["samples"].shape[1]), _Model(options, given)
-    pieces = [(slope, (level + slope @ model.mean) / model.spread) for slope, level in _pieces(loss, x, given)]
-    if ambiguity == "Moment":
-        worst = model.moment(pieces)
-    elif model.radius == 0:
-        worst = model.empirical(pieces)
-    else:
-        worst = model.linear(pieces) if ambiguity == "LinearCRSO" else model.boxes(pieces, smoothed)
+    worst = model.worst_of_loss(ambiguity, loss, x, given, smoothed)
+    for place, risk in enumerate(risks):
+        prefix, other = f"risk_{place}_", _Model(options, given)
+        own = {name.removeprefix(prefix + "loss_"): each for name, each in given.items() if name.startswith(prefix)}
+        own |= {"tail": given[prefix + "alpha"]} if prefix + "alpha" in given else {}
+        if (bound := given[prefix + "bound"] / model.spread) < FAR_BOUND:
+            model.rules += [other.worst_of_loss(ambiguity, risk, x, own, smoothed) <= bound, *other.rules]
+    if "quadratic" in given:
+        values, vectors = np.linalg.eigh(given["quadratic"] / model.spread)
+        worst += cp.sum_squares((vectors * values.clip(0) ** 0.5).T @ x)
     if "cost" in given:
         worst += given["cost"] @ cp.abs(x - given["previous"]) / model.spread
     # Limits that are rounded to float32 may be infeasible by that much.

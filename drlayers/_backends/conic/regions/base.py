@@ -30,10 +30,11 @@ class Adversary(NamedTuple):
     price: cp.Variable  # λ
     region_price: Any  # the region's own, if it has one
     constraints: list[Any]
+    moving: cp.Parameter | None = None  # a diagonal matrix, with zeros for the coordinates that may not move
 
     def fee(self, paid: Any) -> Any:
         """Each row's fee for letting transport pay for the slopes in `paid`."""
-        count, width = paid.shape
+        (count, width), paid = paid.shape, paid if self.moving is None else paid @ self.moving
         squared, dual_norm = self.order == 2, DUAL_NORMS[self.norm]
         lengths = paid
         if not squared or (dual_norm != 2 and width > 1):

@@ -6,7 +6,6 @@ import cvxpy as cp
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ...._problem.program import BoxMenu, Plan, Program
 from .base import Adversary, Array, Points, rows
@@ -55,7 +54,7 @@ class Menu(NamedTuple):
         for picks, up, down in multipliers:
             picked = picks.reshape(menu.fees.shape).clamp_min(1e-300)
             move = (up * up_room - down * down_room).reshape(menu.lower.shape) / picked
-            by_piece.append(_coupled((samples + move).clamp(menu.lower, menu.upper), picked))
+            by_piece.append(Plan.of_coordinates((samples + move).clamp(menu.lower, menu.upper), picked))
         points, masses = (torch.cat(parts, 2) for parts in zip(*by_piece, strict=True))
         masses = masses / masses.sum(2, keepdim=True)
 
@@ -67,18 +66,3 @@ class Menu(NamedTuple):
     @staticmethod
     def points(region: BoxMenu, weights: Array) -> Points:
         raise NotImplementedError("One point a sample on a menu is no convex set.")
-
-
-def _coupled(points: Tensor, masses: Tensor) -> tuple[Tensor, Tensor]:
-    """Join the coordinates' own distributions over options into one, quantile by quantile.
-
-    Both costs and the piece are sums over coordinates, so any joining has the same costs and value.
-    """
-    if masses.shape[3] == 1:
-        return points, masses[..., 0]
-    whole = masses.sum(2, keepdim=True)
-    quantiles = (masses / whole).cumsum(2)
-    cuts = pad(quantiles.flatten(2).sort(2).values, (1, 0))
-    middles = ((cuts[..., 1:] + cuts[..., :-1]) / 2)[:, :, None].expand(-1, -1, masses.shape[3], -1)
-    options = torch.searchsorted(quantiles.mT.contiguous(), middles.contiguous()).clamp_max(masses.shape[2] - 1)
-    return points.gather(2, options.mT), cuts.diff(dim=2) * whole.mean(3)

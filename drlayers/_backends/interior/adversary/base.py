@@ -5,13 +5,21 @@ eliminates everything else and reports a matrix and a gradient in θ. Its dual v
 so a sample's weight multiplies its whole barrier, and a weight of zero needs no special care.
 """
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
-from ...._problem.program import Plan
+from ...._problem.program import LimitPrices, Plan
 from ..cones import Lengths, Target
 from ..matrix_free.operator import Operator
+
+
+class Prices(NamedTuple):
+    """As an `Answer` has them."""
+
+    transport: Tensor | None
+    region: Tensor | None
+    limits: tuple[LimitPrices, ...] = ()
 
 
 class AdversarySystem(Protocol):
@@ -58,7 +66,7 @@ class AdversarySystem(Protocol):
 class Adversary(Protocol):
     """A record of the adversary's data."""
 
-    def start(self, variables: Tensor, least_barrier: Tensor) -> tuple[Any, Tensor]:
+    def start(self, variables: Tensor, least_barrier: Tensor, multiplier: Tensor | None = None) -> tuple[Any, Tensor]:
         """A central state, and its barrier parameter."""
 
     def portable(self, state: Any) -> Any:
@@ -67,7 +75,7 @@ class Adversary(Protocol):
     def blended(self, portable: Any, start: Any, share: Tensor) -> Any:
         """The point this share of the way from an earlier state to the start."""
 
-    def prices(self, state: Any) -> tuple[Tensor | None, Tensor | None]:
-        """An `Answer`'s transport price and region price."""
+    def prices(self, state: Any) -> Prices: ...
 
-    def at(self, state: Any) -> AdversarySystem: ...
+    def at(self, state: Any, multiplier: Tensor | None = None) -> AdversarySystem:
+        """A limit's adversary has its `multiplier`, and its system the methods that limited.py calls."""

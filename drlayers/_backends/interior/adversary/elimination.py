@@ -35,7 +35,7 @@ class Blocks(NamedTuple):
 class State(NamedTuple):
     level: Tensor  # y, (B, 1, N)
     price: Tensor  # λ, (B, 1, 1)
-    norm: Pair
+    norm: Any  # a Pair, or a PinnedPair
     squared: Pair | None
     region: Any
 
@@ -213,9 +213,9 @@ class Elimination:
         reduced = Reduced(
             residuals, offsets, norm_rhs, squared_rhs, slope_offset, length_offset, shift, multiplier, mass_rhs
         )
-        return gradient.add_(self._sum_of_mass_rows(mass * blocks.weights)), reduced
+        return gradient.add_(self.sum_of_mass_rows(mass * blocks.weights)), reduced
 
-    def _sum_of_mass_rows(self, weights: Tensor) -> Tensor:
+    def sum_of_mass_rows(self, weights: Tensor) -> Tensor:
         return weights.bmm(self.mass_rows.mT).mT
 
     def _along_rows(self, change: Tensor) -> tuple[Tensor, Tensor]:

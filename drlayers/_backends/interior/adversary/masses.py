@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..algebra import add_lower, dot
+from ..algebra import add_lower, dot, weighted_sum
 
 
 class MassBalance:
@@ -27,6 +27,10 @@ class MassBalance:
         """dy, (B, 1, N)."""
         return dot(mass_rhs.view_as(self.inverse_pivot), self.share).addcdiv_(deficit, self.whole, value=-1)
 
+    def give(self, supply: Tensor, weights: Tensor) -> Tensor:
+        """How far the weighted levels fall when every sample's mass must grow by its supply."""
+        return weighted_sum(supply.square() / self.whole, weights)
+
     def contrasts(self, rows: Tensor, weights: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Differences of rows, with weights under which their squares sum to Σ weight·(row − mean row)²/σ̃.
 
@@ -45,6 +49,11 @@ class MassBalance:
     def add_curvature(self, matrix: Tensor, rows: Tensor, weights: Tensor) -> None:
         for difference, share in self.contrasts(rows, weights):
             add_lower(matrix, difference * share, difference)
+
+
+def scaled(demand: Tensor, multiplier: Tensor | None) -> Tensor:
+    """What an adversary's dual variables must add up to. A limit's are in proportion to its multiplier."""
+    return demand if multiplier is None else demand * multiplier
 
 
 def deficit(mass: Tensor, supply: Tensor) -> Tensor:

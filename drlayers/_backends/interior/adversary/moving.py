@@ -8,7 +8,7 @@ radius's price λ and each sample's level y, the linear equations (2) of a block
 where P maps the region's coordinates to the data's.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,13 +20,16 @@ from ..matrix_free.operator import Operator, WholeSystem
 from ..regions.base import Region, Start
 from ..regions.kinds import REGIONS
 from ..transport.norms import NORMS
+from ..transport.pinned import PinnedNorm
 from ..transport.squared import SquaredCost
+from .base import Prices
 from .elimination import Blocks, Elimination, Reduced, Residuals, State
-from .masses import deficit
+from .masses import deficit, scaled
 
 # A sample's share of the barrier is at least this much of an equal share. A far lighter one, which the Newton step
 # would ignore, could lie far outside the moment bound and block every step.
 LEAST_WEIGHT = 0.3
+LEAST_PINNED = 1e-6  # the size of a pinned coordinate, as a share of the data's
 
 
 class Moving(NamedTuple):
@@ -37,6 +40,7 @@ class Moving(NamedTuple):
     order: int
     norm: float
     region: Region
+    pinned: Tensor | None  # zero for a coordinate that moves, and one over its size for one that may not, (B, K, 1)
 
     @staticmethod
     def of(program: Program, transport: Transport, matrix_free: bool) -> "Moving":
@@ -59,6 +63,9 @@ class Moving(NamedTuple):
             transport.order,
             transport.norm,
             region,
+            None
+            if program.certain is None
+            else _find_pins(program.certain, program.samples.detach(), sample_weights.detach()),
         )
 
     def intercepts_and_slopes(self, variables: Tensor) -> tuple[Tensor, ...]:
@@ -68,20 +75,24 @@ class Moving(NamedTuple):
         )
         return by_piece.bmm(self.blocks.members).split_with_sizes([1, self.blocks.samples.shape[1]], 1)
 
-    def start(self, variables: Tensor, least_barrier: Tensor) -> tuple[State, Tensor]:
+    def start(self, variables: Tensor, least_barrier: Tensor, multiplier: Tensor | None = None) -> tuple[State, Tensor]:
         # Transport starts by paying for the whole slope, which is feasible however wide the region is.
         intercept, slope = self.intercepts_and_slopes(variables)
         count = self.blocks.members.shape[1]
-        price = 1 + 2 * largest(torch.linalg.vector_norm(slope, DUAL_NORMS[self.norm], 1, keepdim=True))
+        paid = slope if self.pinned is None else slope * (1 - self.pinned.sgn())
+        price = 1 + 2 * largest(torch.linalg.vector_norm(paid, DUAL_NORMS[self.norm], 1, keepdim=True))
         barrier = (price * (0.2 + self.radius) / count).maximum(least_barrier)
         price = price.maximum(barrier * count / self.radius)  # so that the central spending is within the budget
-        prices, supply = price.expand_as(self.blocks.weights), self.supply.repeat(1, 1, count)
+        own = scaled(self.supply, multiplier)
+        prices, supply = price.expand_as(self.blocks.weights), own.repeat(1, 1, count)
         level = (intercept + dot(slope, self.blocks.samples)).view(len(slope), count, -1).mean(1, keepdim=True)
         state = State(
-            level + barrier * count / self.supply,
+            level + barrier * count / own,
             price,
-            NORMS[self.norm].start(prices, slope, barrier),
-            SquaredCost.start(prices, barrier, supply) if self.order == 2 else None,
+            NORMS[self.norm].start(prices, slope, barrier)
+            if self.pinned is None
+            else PinnedNorm.start(NORMS[self.norm], prices, slope, barrier, self.pinned.sgn()),
+            SquaredCost.start(prices, barrier, self.supply.repeat(1, 1, count)) if self.order == 2 else None,
             self.region.start(
                 Start(supply / count, self.blocks.samples, self.blocks.weights, count, self.radius, barrier)
             ),
@@ -95,18 +106,26 @@ class Moving(NamedTuple):
         region = self.region.blended(portable.region, start.region, share, self.blocks.weights)
         return between(portable._replace(region=None), start, share)._replace(region=region)
 
-    def prices(self, state: State) -> tuple[Tensor, Tensor | None]:
-        return state.price.flatten(), self.region.price(state.region)
+    def prices(self, state: State) -> Prices:
+        return Prices(state.price.flatten(), self.region.price(state.region))
 
-    def at(self, state: State) -> "MovingSystem":
-        return MovingSystem(self, state)
+    def at(self, state: State, multiplier: Tensor | None = None) -> "MovingSystem":
+        return MovingSystem(self, state, multiplier)
+
+
+def _find_pins(certain: Tensor, samples: Tensor, weights: Tensor) -> Tensor:
+    return (certain[:, None] * weights.bmm(samples.square()).clamp_min(LEAST_PINNED**2).rsqrt()).mT
 
 
 class MovingSystem:
-    def __init__(self, data: Moving, state: State) -> None:
+    def __init__(self, data: Moving, state: State, multiplier: Tensor | None) -> None:
+        self.multiplier = multiplier
         self.data, self.blocks, self.state, self.count = data, data.blocks, state, data.blocks.members.shape[1]
         self.region = data.region.at(state.region, self.blocks.weights, self.count)
-        self.norm = NORMS[data.norm](state.norm)
+        kind = NORMS[data.norm]
+        self.norm: Any = (
+            kind(state.norm) if data.pinned is None else PinnedNorm(kind, state.norm, data.pinned, self.region.mass)
+        )
         self.squared = SquaredCost(state.squared, data.radius) if state.squared else None
         self.cones = [self.norm.cone, self.squared.cone] if self.squared else [self.norm.cone]
         self.degree = self.region.degree + self.count * (self.norm.degree + data.order - 1)
@@ -142,9 +161,10 @@ class MovingSystem:
             slope=region.from_data(slope - norm.slope) - region.slope,
             level=level - squared.fee if squared else level,
             move=moment.addcmul(region.mass, self.blocks.samples, value=-1) - norm.move,
-            mass=deficit(region.mass, data.supply),
-            budget=self.budget - weighted_sum(squared.spending if squared else norm.length, self.blocks.weights),
-            region=region.residual(),
+            mass=deficit(region.mass, scaled(data.supply, self.multiplier)),
+            budget=scaled(self.budget, self.multiplier)
+            - weighted_sum(squared.spending if squared else norm.length, self.blocks.weights),
+            region=region.residual(self.multiplier),
             squared=squared.residual(region.mass, norm.length) if squared else None,
         )
         by_piece = torch.cat([region.mass, moment], 1).bmm(self.blocks.pool)
@@ -161,6 +181,11 @@ class MovingSystem:
             residuals.budget.abs() / reach,
             self.region.infeasibility(residuals.region),
         ]
+        if self.data.pinned is not None:  # its slope may be huge, and then the least move gains much
+            gain = residuals.move.abs() * (
+                self.data.pinned + self.state.norm.slope.abs() / (1 + magnitude(self.state.level))
+            )
+            errors.append(weighted_sum(gain.amax(1, keepdim=True), self.blocks.weights) / reach)
         if residuals.squared is not None:
             errors.append(magnitude(residuals.squared) / reach)
         return largest(torch.cat(errors, 1))
@@ -176,6 +201,22 @@ class MovingSystem:
 
     def reduce(self, residuals: Residuals, target: Target | None, guess: State | None) -> tuple[Tensor, Reduced]:
         return self.elimination.reduce(residuals, target, guess)
+
+    def cost_row(self) -> tuple[Tensor, Tensor]:
+        balance, supply = self.elimination.balance, self.data.supply
+        row = self.elimination.sum_of_mass_rows(
+            (balance.share * supply).view_as(self.blocks.weights) * self.blocks.weights
+        )
+        row[:, self.blocks.pieces.shape[2] :].add_(torch.cat([self.budget, *self.region.cost_row()], 1))
+        return row, balance.give(supply, self.blocks.sample_weights)
+
+    def cost_offset(self, reduced: Reduced) -> Tensor:
+        level = self.elimination.balance.level(reduced.mass_rhs, reduced.residuals.mass)
+        return weighted_sum(level, self.blocks.sample_weights * self.data.supply)
+
+    def load(self, reduced: Reduced, multiplier_step: Tensor) -> Reduced:
+        mass = reduced.residuals.mass.addcmul(self.data.supply, multiplier_step)
+        return reduced._replace(residuals=reduced.residuals._replace(mass=mass))
 
     def expand(self, reduced: Reduced, change: Tensor) -> State:
         return self.elimination.expand(reduced, change)

@@ -10,7 +10,8 @@ from ...._problem.program import Plan, Program
 from ...._records import map_tensors
 from ..algebra import between, largest, magnitude, weighted_sum
 from ..cones import Lengths, Orthant, Pair, Target
-from .masses import MassBalance, deficit
+from .base import Prices
+from .masses import MassBalance, deficit, scaled
 
 # Samples that together weigh under this share of the barrier cannot bend the Newton step, and each would stop it at
 # its own kink. So steps pass over them. With a larger share, they can jump back and forth across a kink that matters.
@@ -54,12 +55,12 @@ class Resting(NamedTuple):
     def losses(self, variables: Tensor) -> Tensor:
         return self.constants.baddbmm(variables.mT, self.rows)
 
-    def start(self, variables: Tensor, least_barrier: Tensor) -> tuple[State, Tensor]:
+    def start(self, variables: Tensor, least_barrier: Tensor, multiplier: Tensor | None = None) -> tuple[State, Tensor]:
         losses = self.losses(variables).view(len(variables), self.pieces, -1)
         highest = losses.amax(1, keepdim=True)
         barrier = 1 + weighted_sum(highest - losses.amin(1, keepdim=True), self.weights) / self.pieces
         barrier = barrier.maximum(least_barrier)
-        margin = barrier * self.pieces / 2
+        margin = barrier * self.pieces / scaled(torch.full_like(barrier, 2), multiplier)
         slack = (highest - losses + margin).view_as(self.constants)  # in this order, a huge loss cannot swallow it
         return State(highest + margin, Pair(slack, barrier / slack)), barrier
 
@@ -69,17 +70,18 @@ class Resting(NamedTuple):
     def blended(self, portable: State, start: State, share: Tensor) -> State:
         return between(portable, start, share)
 
-    def prices(self, state: State) -> tuple[None, None]:
-        return None, None
+    def prices(self, state: State) -> Prices:
+        return Prices(None, None)
 
-    def at(self, state: State) -> "RestingSystem":
-        return RestingSystem(self, state)
+    def at(self, state: State, multiplier: Tensor | None = None) -> "RestingSystem":
+        return RestingSystem(self, state, multiplier)
 
 
 class RestingSystem:
     idle_degree: Tensor | float = 0.0
 
-    def __init__(self, data: Resting, state: State) -> None:
+    def __init__(self, data: Resting, state: State, multiplier: Tensor | None) -> None:
+        self.multiplier = multiplier
         self.data, self.state, self.degree = data, state, float(data.pieces)
         self.cone = Orthant(state.blocks)
         self.weights = data.weights.repeat(1, 1, data.pieces)
@@ -101,7 +103,9 @@ class RestingSystem:
     def residuals(self, variables: Tensor) -> tuple[Residuals, Tensor]:
         data, (slack, mass) = self.data, self.state.blocks
         level = self.state.level.repeat(1, 1, data.pieces) - data.losses(variables) - slack
-        return Residuals(level, deficit(mass, torch.ones_like(data.weights))), self._gradient(mass)
+        return Residuals(level, deficit(mass, scaled(torch.ones_like(data.weights), self.multiplier))), self._gradient(
+            mass
+        )
 
     def _gradient(self, mass: Tensor) -> Tensor:
         return self.data.rows.bmm((mass * self.weights).mT)
@@ -126,6 +130,16 @@ class RestingSystem:
         mass = self.balance.masses(reduced.mass_rhs, reduced.deficit)
         return self._gradient(mass), reduced
 
+    def cost_row(self) -> tuple[Tensor, Tensor]:
+        give = self.balance.give(torch.ones_like(self.data.weights), self.data.weights)
+        return self._gradient(self.balance.share.view_as(self.weights)), give
+
+    def cost_offset(self, reduced: Reduced) -> Tensor:
+        return weighted_sum(self.balance.level(reduced.mass_rhs, reduced.deficit), self.data.weights)
+
+    def load(self, reduced: Reduced, multiplier_step: Tensor) -> Reduced:
+        return reduced._replace(deficit=reduced.deficit + multiplier_step)
+
     def expand(self, reduced: Reduced, change: Tensor) -> State:
         mass_rhs = reduced.mass_rhs.baddbmm(change.mT, self.data.rows)
         mass, level = self.balance.masses(mass_rhs, reduced.deficit), self.balance.level(mass_rhs, reduced.deficit)
@@ -148,11 +162,13 @@ class RestingSystem:
 
     def _recentred(self, state: State) -> State:
         """Each sample near its centre, with its residual as it was. The blocks come by piece."""
-        slack = self._by_piece(state.blocks.primal)
-        least = slack.amin(1, keepdim=True)
-        slack = slack - least + self.barrier  # in this order, rounding cannot leave zero
+        slack, whole = self._by_piece(state.blocks.primal), torch.ones_like(self.barrier)
+        if self.multiplier is not None:  # as the step leaves it
+            whole = weighted_sum(state.blocks.dual, self.weights).maximum(LEAST_LEFT * self.multiplier)
+        least, margin = slack.amin(1, keepdim=True), self.barrier / whole
+        slack = slack - least + margin  # in this order, rounding cannot leave zero
         mass = slack.reciprocal()
-        return State(state.level - least + self.barrier, Pair(slack, mass / mass.sum(1, keepdim=True)))
+        return State(state.level - least + margin, Pair(slack, whole * mass / mass.sum(1, keepdim=True)))
 
     def _by_piece(self, blocks: Tensor) -> Tensor:
         return blocks.view(len(blocks), self.data.pieces, -1)

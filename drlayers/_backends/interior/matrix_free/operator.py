@@ -61,7 +61,7 @@ class Operator(Elimination):
     def whole(self, head: Tensor, matrix: Tensor) -> Tensor:
         return torch.cat([head, self.region.pack(matrix)], 1)
 
-    def _sum_of_mass_rows(self, weights: Tensor) -> Tensor:
+    def sum_of_mass_rows(self, weights: Tensor) -> Tensor:
         return self.whole(self.mass_head.bmm(weights.mT), (self.mass_partner * weights).bmm(self.region.anchor.mT))
 
     def _along_rows(self, change: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from ...._assumptions import usually
 from ...._problem.program import Program, identity
-from ..algebra import dot, largest, magnitude, root_solve, total
+from ..algebra import Affine, dot, largest, magnitude, root_solve, total
 from ..cones import Lengths, Lorentz, Orthant, Pair, Target, inverse, reflect
 
 # The equalities' share of the Schur complement. It only keeps that definite: `newton.py` enforces them.
@@ -44,18 +44,6 @@ class Rhs(NamedTuple):
     cones: Tensor | None
 
 
-class Affine(NamedTuple):
-    constant: Tensor  # (B, rows, 1)
-    matrix: Tensor  # (B, rows, n)
-
-    @staticmethod
-    def of(rows: Tensor) -> "Affine":
-        return Affine(rows[..., :1], rows[..., 1:].contiguous())
-
-    def __call__(self, variables: Tensor) -> Tensor:
-        return self.constant.baddbmm(self.matrix, variables)
-
-
 class Decision(NamedTuple):
     cost: Affine
     equalities: Affine
@@ -64,6 +52,7 @@ class Decision(NamedTuple):
     cone_size: int
     row_weight: Tensor  # of each inequality in the barrier, (B, 1, 1)
     bound_squares: Tensor  # the squared entries of the first inequalities, which each hold one variable
+    hessian: Tensor | None  # of the cost, (B, n, n)
 
     @staticmethod
     def of(program: Program) -> "Decision":
@@ -71,7 +60,7 @@ class Decision(NamedTuple):
         nothing = torch.zeros_like(program.cost[:, None])
         equalities = program.equalities if program.equalities.shape[1] else nothing
         rows = program.inequalities if program.inequalities.shape[1] else pad(nothing[..., 1:], (1, 0), value=1.0)
-        inequalities, cones = Affine.of(rows), program.cones
+        inequalities, cones, quadratic = Affine.of(rows), program.cones, program.quadratic
         single = inequalities.matrix[:, : program.bounds].ne(0).sum(2) <= 1  # unless a user's set has changed them
         bounds = program.bounds if usually(single) else 0
         return Decision(
@@ -82,7 +71,16 @@ class Decision(NamedTuple):
             0 if cones is None else cones.shape[2],
             program.row_weight()[:, None, None],
             inequalities.matrix.detach()[:, :bounds].square(),
+            None if quadratic is None else pad(2 * quadratic, (0, program.variables - quadratic.shape[1]) * 2),
         )
+
+    def cost_at(self, variables: Tensor) -> Tensor:
+        if self.hessian is None:
+            return self.cost(variables)
+        return self.cost(variables).baddbmm(variables.mT, self.hessian.bmm(variables), alpha=0.5)
+
+    def cost_gradient(self, variables: Tensor) -> Tensor:
+        return self.cost.matrix.mT if self.hessian is None else self.cost.matrix.mT.baddbmm(self.hessian, variables)
 
     def first_variables(self) -> Tensor:
         """The shortest v that meets the equalities."""
@@ -130,7 +128,7 @@ class DecisionSystem:
 
     def residuals(self, loss_gradient: Tensor) -> Residuals:
         data, (variables, equalities, rows, cones) = self.data, self.state
-        gradient = data.cost.matrix.mT + loss_gradient
+        gradient = data.cost_gradient(variables) + loss_gradient
         return Residuals(
             self._less_multipliers(gradient, equalities, rows.dual, cones.dual if cones else None),
             data.equalities(variables),
@@ -139,7 +137,7 @@ class DecisionSystem:
         )
 
     def infeasibility(self, residuals: Residuals, loss_gradient: Tensor) -> Tensor:
-        sizes = 1 + magnitude(loss_gradient) + magnitude(self.data.cost.matrix)
+        sizes = 1 + magnitude(loss_gradient) + magnitude(self.data.cost_gradient(self.state.variables))
         errors = [residuals.stationarity / sizes, residuals.equalities, residuals.inequalities / (1 + self.rows.given)]
         if self.cones and residuals.cones is not None:
             errors.append(magnitude(residuals.cones / (1 + self.cones.given[:, :1])))
@@ -150,6 +148,8 @@ class DecisionSystem:
         bounds, rows = squares.shape[1], self.data.inequalities.matrix[:, squares.shape[1] :]
         matrix = equalities.mT.bmm(equalities * AUGMENTATION)
         matrix.diagonal(dim1=1, dim2=2).add_(self.rows.scaling[:, :bounds].mT.bmm(squares)[:, 0])
+        if self.data.hessian is not None:
+            matrix.add_(self.data.hessian)
         if rows.shape[1]:
             matrix.baddbmm_(rows.mT, rows * self.rows.scaling[:, bounds:])
         if self.cones and self.data.cones:

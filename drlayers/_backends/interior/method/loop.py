@@ -12,7 +12,6 @@ from torch import Tensor
 from ...._records import concatenate, select
 from ...._solution import Status
 from ...settings import Settings
-from ..algebra import magnitude
 from ..cones import Target
 from .newton import Iterate, NewtonSystem, Problem, Residuals
 from .trace import Trace
@@ -48,7 +47,7 @@ def measure(
 ) -> tuple[Residuals, Tensor, Tensor, Tensor]:
     """The residuals, the gap, the value, and the gap to end at."""
     residuals, gap = system.residuals(), system.gap()
-    value = system.value(gap)
+    value = system.objective()
     goal = tolerance * value.abs().clamp_min(1)
     return residuals, gap, value, goal if smoothing is None else smoothing.maximum(goal * min(1, LEAST_GAP / tolerance))
 
@@ -66,7 +65,7 @@ def advance(
     The system must be factored. A problem that has arrived only centres, and ignores the prediction.
     """
     travelling = gap > ARRIVED * goal
-    infeasible = magnitude(residuals.decision.stationarity) > 0.01
+    infeasible = residuals.find_largest_shared() > 0.01
     guess, predicted = None, torch.ones_like(gap)
     if prediction:
         guess, predicted = prediction.step, prediction.length.where(travelling, predicted)

@@ -7,9 +7,11 @@ from torch import Tensor
 
 from ...._problem.program import Program
 from ..adversary.base import Adversary
+from ..adversary.limited import Limited
 from ..adversary.moving import Moving
 from ..adversary.resting import Resting
-from ..algebra import largest, magnitude
+from ..adversary.terms import Terms
+from ..algebra import Affine, largest, magnitude
 from ..cones import Lengths, Target
 from ..matrix_free.conjugate import Allowance, ConjugateGradients
 from . import decision
@@ -32,6 +34,17 @@ class Residuals(NamedTuple):
     adversary: Any
     loss_gradient: Tensor
 
+    def find_largest_shared(self) -> Tensor:
+        """Among the equations that join the decision to the adversaries."""
+        own = magnitude(self.decision.stationarity)
+        return own.maximum(magnitude(self.adversary.limits)) if hasattr(self.adversary, "limits") else own
+
+
+def _adversary_of(program: Program, matrix_free: bool = False) -> Adversary:
+    if program.terms > 1:
+        return Terms.of(program, _adversary_of)
+    return Moving.of(program, program.transport, matrix_free) if program.transport else Resting.of(program)
+
 
 class Problem(NamedTuple):
     """A `Program` in the solver's layout."""
@@ -44,10 +57,11 @@ class Problem(NamedTuple):
 
     @staticmethod
     def of(program: Program, allowance: Allowance | None = None) -> "Problem":
-        transport, drift = program.transport, magnitude(program.pieces.detach()[:, :, 0])
-        adversary: Adversary = (
-            Moving.of(program, transport, allowance is not None) if transport else Resting.of(program)
-        )
+        parts = program, *program.limits
+        drift = largest(torch.cat([magnitude(part.pieces.detach()[:, :, 0]) for part in parts], 1))
+        adversary, *others = (_adversary_of(part, allowance is not None) for part in parts)
+        if others:
+            adversary = Limited((adversary, *others), Affine.of(torch.stack([each.cost for each in parts[1:]], 1)))
         smoothing = None if program.smoothing is None else program.smoothing[:, None, None]
         return Problem(Decision.of(program), adversary, smoothing, drift, allowance)
 
@@ -67,7 +81,7 @@ class Problem(NamedTuple):
 
 class NewtonSystem:
     def __init__(self, problem: Problem, iterate: Iterate) -> None:
-        self.cost, self.variables = problem.decision.cost, iterate.decision.variables
+        self.variables = iterate.decision.variables
         self.decision, self.allowance = DecisionSystem(problem.decision, iterate.decision), problem.allowance
         self.adversary = problem.adversary.at(iterate.adversary)
         # Directions that the region rules out add to the gap but cost nothing, like rows that cannot bind.
@@ -81,14 +95,11 @@ class NewtonSystem:
         self.decision.state = state._replace(variables=self.variables, equalities=state.equalities + equalities)
 
     def objective(self) -> Tensor:
-        return self.cost(self.variables) + self.adversary.cost()
-
-    def value(self, gap: Tensor) -> Tensor:
-        """The objective, without what the barrier spends on directions that the region rules out."""
-        return self.objective() - self.adversary.idle_degree * gap / self.degree
+        return self.decision.data.cost_at(self.variables) + self.adversary.cost()
 
     def objective_change(self, step: Iterate) -> Tensor:
-        return self.cost.matrix.bmm(step.decision.variables) + self.adversary.cost_change(step.adversary)
+        own = self.decision.data.cost_gradient(self.variables).mT.bmm(step.decision.variables)
+        return own + self.adversary.cost_change(step.adversary)
 
     def gap(self) -> Tensor:
         return (self.decision.gap() + self.adversary.gap()) * self.degree / (self.degree + self.idle_degree)

@@ -26,7 +26,7 @@ class Trace:
         logged = seconds > QUIET_SECONDS and LOGGER.isEnabledFor(logging.INFO)
         if iteration == self.shown or not (self.verbose or logged):
             return
-        value, residual = float(system.value(gap).mean()), float(system.infeasibility(residuals).max())
+        value, residual = float(system.objective().mean()), float(system.infeasibility(residuals).max())
         line = (
             f"{iteration:9d} {len(gap):8d} {value:13.6e} {float(gap.max()):9.2e} {residual:9.2e} "
             f"{float(stride.min()) if iteration else 0:6.3f} {seconds:8.2f}"

@@ -87,7 +87,7 @@ class RegionSystem(ABC):
     def off_centre(self, barrier: Tensor) -> Tensor: ...
 
     @abstractmethod
-    def residual(self) -> Tensor: ...
+    def residual(self, multiplier: Tensor | None) -> Tensor: ...
 
     @abstractmethod
     def infeasibility(self, residual: Tensor) -> Tensor: ...
@@ -130,6 +130,10 @@ class RegionSystem(ABC):
 
     def cost_change(self, step: Any) -> Tensor | float:
         return 0.0
+
+    def cost_row(self) -> list[Tensor]:
+        """`cost_change` as a row in its prices."""
+        return []
 
     def rows(self, first: int, shift_by_mass: Tensor, shift_by_multiplier: Tensor) -> tuple[Tensor, Tensor]:
         """Each block's mass row and projection row, with Λ's entries filled in after the `first` ones."""

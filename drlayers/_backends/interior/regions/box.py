@@ -97,7 +97,7 @@ class BoxSystem(RegionSystem):
     def off_centre(self, barrier: Tensor) -> Tensor:
         return weighted_sum(self.blocks.off_centre(barrier) + self.walls.off_centre(barrier), self.weights)
 
-    def residual(self) -> Tensor:
+    def residual(self, multiplier: Tensor | None) -> Tensor:
         room = (self.data.offset * self.mass).addcmul_(self.data.normal, _both_sides(self.moment), value=-1)
         return room - self.state.walls.dual
 

@@ -21,8 +21,8 @@ class Ellipsoid(NamedTuple):
 
     @classmethod
     def of(cls, region: MomentBound, pieces: int, matrix_free: bool) -> "Ellipsoid":
-        idle = region.factor.eq(0).all(1).sum(1).to(region.factor.dtype)[:, None, None]
-        return cls(Bound(*region, idle), matrix_free)
+        idle = region.factor.eq(0).all(1, keepdim=True).to(region.factor.dtype)
+        return cls(Bound(region.factor, region.bound * (1 - idle.maximum(idle.mT)), region.whitener, idle), matrix_free)
 
     @staticmethod
     def least_supply() -> float:

@@ -74,9 +74,9 @@ class Bound(NamedTuple):
     """A `MomentBound` on its range, of R coordinates."""
 
     factor: Tensor  # (B, K, R)
-    limit: Tensor  # Σ, (B, R, R)
+    limit: Tensor  # Σ, on this problem's own range, (B, R, R)
     whitener: Tensor  # (B, R, K)
-    idle: Tensor  # how many of the R lie outside this problem's own range, (B, 1, 1)
+    idle: Tensor  # one for each of the R that lies outside that range, (B, 1, R). Its bound is one, and costs nothing.
 
     def axes(self, basis: Tensor) -> Tensor:
         """The rotation of `basis` that makes its vectors orthogonal in the data's coordinates."""
@@ -101,7 +101,7 @@ class MomentSystem(RegionSystem):
         self.price_weight = price_weight(data.factor.shape[1], pieces)
         self.degree = pieces + self.price_weight * state.basis.shape[1]
         self.vectors = data.factor.bmm(state.basis)
-        self.idle_degree = self.price_weight * data.idle
+        self.idle_degree = self.price_weight * total(data.idle)
         self.bound = state.root.bmm(data.limit).bmm(state.root.mT)
         self.mass, self.moment = state.mass, state.mass * state.atom
         self.slope, self.level = state.maximiser + state.maximiser, state.slack + dot(state.maximiser, state.maximiser)
@@ -137,11 +137,18 @@ class MomentSystem(RegionSystem):
         error = self.scatter / (self.price_weight * barrier) - self.identity
         return weighted_sum(blocks, self.weights) + self.price_weight * total(error.square())
 
-    def residual(self) -> Tensor:
-        return (self.bound - self.state.moment_slack).baddbmm_(self.moment * self.weights, self.state.atom.mT, alpha=-1)
+    def cost_row(self) -> list[Tensor]:
+        return [self.pack(self.bound)]
+
+    def residual(self, multiplier: Tensor | None) -> Tensor:
+        state = self.state
+        self.demand = (self.bound if multiplier is None else self.bound * multiplier).baddbmm(
+            state.root * self.data.idle, state.root.mT
+        )
+        return (self.demand - state.moment_slack).baddbmm_(self.moment * self.weights, state.atom.mT, alpha=-1)
 
     def infeasibility(self, residual: Tensor) -> Tensor:
-        return magnitude(residual) / (1 + magnitude(self.bound))
+        return magnitude(residual) / (1 + magnitude(self.demand))
 
     def linearise(self, transport_diagonal: Tensor) -> DiagonalInverse | DenseInverse:
         """The HKM linearisation, with D taken for a multiple of Λ⁻¹ where it meets a single block."""

@@ -1,0 +1,160 @@
+"""The adversary of a sum over the coordinates: a batch of one-dimensional adversaries that share the radius.
+
+Each term's adversary sees only its own pieces' intercepts and slopes as variables, so the work grows linearly with
+the terms. A linear map lifts what they report to θ. The inner records are (B, T, …) at rest, and (B·T, …) in use.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, NoReturn
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...._problem.program import Plan, Program, identity
+from ...._records import Record, map_tensors
+from ..algebra import largest
+from ..cones import Lengths, Target
+from .base import Adversary, Prices
+
+
+def _fold(record: Record) -> Record:
+    return map_tensors(lambda part: part.flatten(0, 1), record)
+
+
+class Terms(NamedTuple):
+    inner: Adversary
+    constants: Tensor  # of each term's intercepts and slopes, (B, T, 2J, 1)
+    lift: Tensor  # from θ to each term's own θ, (B, T, 2J and any λ, n and any λ)
+    price_factor: float  # from λ to the derivative in the whole radius
+
+    @staticmethod
+    def of(program: Program, adversary_of: Callable[[Program], Adversary]) -> "Terms":
+        (batch, _, count), transport = program.samples.shape, program.transport
+        rows = program.pieces.flatten(1, 2).unflatten(1, (count, -1))
+        own = rows.shape[2]
+
+        def by_term(columns: Tensor) -> Tensor:
+            return columns.expand_as(program.samples).mT.flatten(0, 1)[..., None]
+
+        pieces = pad(identity(own, rows), (1, 0)).view(-1, 2, 1 + own).expand(batch * count, -1, -1, -1)
+        none, weights = pieces[:, 0, :0], program.weights.repeat_interleave(count, 0)
+        inner, lift, factor = Program(none, pieces, none, none, by_term(program.samples), weights), rows[..., 1:], 1.0
+        if transport:
+            # Equal shares of the budget R0^p. Only their sum is enforced, because λ is shared.
+            radius, factor = transport.radius / count ** (1 / transport.order), count ** (1 - 1 / transport.order)
+            region = map_tensors(by_term, transport.region)
+            inner = inner._replace(transport=transport._replace(radius=radius.repeat_interleave(count), region=region))
+            lift = pad(lift, (0, 1, 0, 1)) + pad(torch.ones_like(lift[0, 0, :1, :1]), (program.variables, 0, own, 0))
+        adversary = map_tensors(lambda part: part.unflatten(0, (batch, count)), adversary_of(inner))
+        return Terms(adversary, rows[..., :1], lift.contiguous(), factor)
+
+    def repeat(self, record: Record) -> Record:
+        return map_tensors(lambda part: part.repeat_interleave(self.lift.shape[1], 0), record)
+
+    def unfold(self, record: Record) -> Record:
+        return map_tensors(lambda part: part.unflatten(0, self.lift.shape[:2]), record)
+
+    def by_term(self, numbers: Tensor) -> Tensor:
+        """(B·T, 1, 1) as (B, T, 1)."""
+        return numbers.reshape(*self.lift.shape[:2], 1)
+
+    def coefficients(self, variables: Tensor) -> Tensor:
+        """Each term's own variables, (B·T, 2J, 1)."""
+        rows = self.lift[:, :, : self.constants.shape[2], : variables.shape[1]].flatten(1, 2)
+        return self.constants.flatten(1, 2).baddbmm(rows, variables).view(-1, self.constants.shape[2], 1)
+
+    def start(self, variables: Tensor, least_barrier: Tensor, multiplier: Tensor | None = None) -> tuple[Any, Tensor]:
+        """With one barrier, all the terms start at the same λ."""
+        inner, own = _fold(self.inner), self.coefficients(variables)
+        barrier = largest(self.by_term(inner.start(own, self.repeat(least_barrier))[1]))
+        return self.unfold(inner.start(own, *self.repeat((barrier, multiplier)))[0]), barrier
+
+    def portable(self, state: Any) -> Any:
+        return self.unfold(_fold(self.inner).portable(_fold(state)))
+
+    def blended(self, portable: Any, start: Any, share: Tensor) -> Any:
+        return self.unfold(_fold(self.inner).blended(_fold(portable), _fold(start), self.repeat(share)))
+
+    def prices(self, state: Any) -> Prices:
+        price = _fold(self.inner).prices(_fold(state)).transport
+        return Prices(None if price is None else self.price_factor * self.by_term(price)[:, 0, 0], None)
+
+    def at(self, state: Any, multiplier: Tensor | None = None) -> "TermsSystem":
+        return TermsSystem(self, _fold(self.inner).at(_fold(state), self.repeat(multiplier)))
+
+
+class TermsSystem:
+    idle_degree: Tensor | float = 0.0
+
+    def __init__(self, data: Terms, inner: Any) -> None:
+        self.data, self.inner, self.lift = data, inner, data.lift.flatten(1, 2)
+        self.degree = data.lift.shape[1] * inner.degree
+
+    def _sum(self, numbers: Tensor) -> Tensor:
+        return self.data.by_term(numbers).sum(1, keepdim=True)
+
+    def _lifted(self, gradients: Tensor) -> Tensor:
+        return self.lift.mT.bmm(gradients.reshape(len(self.lift), -1, 1))
+
+    def cost(self) -> Tensor:
+        return self._sum(self.inner.cost())
+
+    def cost_change(self, step: Any) -> Tensor:
+        return self._sum(self.inner.cost_change(step))
+
+    def gap(self) -> Tensor:
+        return self._sum(self.inner.gap())
+
+    def off_centre(self, barrier: Tensor) -> Tensor:
+        return self._sum(self.inner.off_centre(self.data.repeat(barrier)))
+
+    def residuals(self, variables: Tensor) -> tuple[Any, Tensor]:
+        residuals, gradients = self.inner.residuals(self.data.coefficients(variables))
+        if hasattr(residuals, "budget"):  # one term may spend what another leaves
+            mean = self.data.by_term(residuals.budget).mean(1, keepdim=True)
+            residuals, gradients = residuals._replace(budget=self.data.repeat(mean)), pad(gradients, (0, 0, 0, 1))
+        return residuals, self._lifted(gradients)[:, : variables.shape[1]]
+
+    def infeasibility(self, residuals: Any) -> Tensor:
+        return largest(self.data.by_term(self.inner.infeasibility(residuals)))
+
+    def schur_complement(self) -> Tensor:
+        lower = self.inner.schur_complement()
+        whole = lower.where(torch.ones_like(lower[0], dtype=torch.bool).tril(), lower.mT)
+        return self.lift.mT.bmm(whole.bmm(_fold(self.data.lift)).view_as(self.lift))
+
+    def operator(self) -> NoReturn:
+        raise NotImplementedError("Terms have no matrix of prices.")
+
+    def reduce(self, residuals: Any, target: Target | None, guess: Any) -> tuple[Tensor, Any]:
+        gradients, reduced = self.inner.reduce(residuals, self.data.repeat(target), guess)
+        return self._lifted(gradients), reduced
+
+    def cost_row(self) -> tuple[Tensor, Tensor]:
+        rows, gives = self.inner.cost_row()
+        return self._lifted(rows), self._sum(gives)
+
+    def cost_offset(self, reduced: Any) -> Tensor:
+        return self._sum(self.inner.cost_offset(reduced))
+
+    def load(self, reduced: Any, multiplier_step: Tensor) -> Any:
+        return self.inner.load(reduced, self.data.repeat(multiplier_step))
+
+    def expand(self, reduced: Any, change: Tensor) -> Any:
+        return self.inner.expand(reduced, self.lift.bmm(change).view(-1, self.data.lift.shape[2], 1))
+
+    def rates(self, step: Any) -> list[Lengths]:
+        return [
+            map_tensors(lambda rate: self.data.by_term(rate).amin(1, True), each) for each in self.inner.rates(step)
+        ]
+
+    def shorten(self, step: Any, lengths: Lengths, fraction: Tensor) -> Lengths:
+        return lengths  # only a moment bound needs it
+
+    def moved(self, step: Any, lengths: Lengths) -> Any:
+        return self.data.unfold(self.inner.moved(step, self.data.repeat(lengths)))
+
+    def plan(self) -> Plan:
+        atoms, masses = self.data.unfold(self.inner.plan())
+        return Plan.of_coordinates(atoms[..., 0].movedim(1, 3), masses.movedim(1, 3))

@@ -1,0 +1,73 @@
+"""The general loss: a maximum of affine pieces."""
+
+from collections.abc import Iterable
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from ..._errors import InputError
+from ..._types import Numeric
+from ..checks import whole_number
+from ..component import Values
+from ..domains import Domain
+from .base import Loss
+
+
+class PiecewiseAffine(Loss):
+    """max_j (slope_j·v + slope_offset_j)ᵀξ + intercept_j·v + intercept_offset_j. A part left out is zero.
+
+    Args:
+        slope: (..., J, K, n).
+        slope_offset: (..., J, K).
+        intercept: (..., J, n).
+        intercept_offset: (..., J).
+        auxiliary: how many of the n variables, counted from the end, are not part of the decision. They are
+            optimised too, but no constraint sees them and the layer does not return them.
+        learn: the arguments to make parameters of.
+
+    Example:
+        >>> PiecewiseAffine(slope_offset=[[1.0], [-1.0]], intercept=[[-1.0], [1.0]])  # |ξ − x|
+        PiecewiseAffine(slope_offset=<2×1>, intercept=<2×1>, auxiliary=0)
+    """
+
+    domains: ClassVar = {
+        "slope": Domain("JKn"),
+        "slope_offset": Domain("JK"),
+        "intercept": Domain("Jn"),
+        "intercept_offset": Domain("J"),
+    }
+    options = ("auxiliary",)
+
+    def __init__(
+        self,
+        slope: Numeric | None = None,
+        slope_offset: Numeric | None = None,
+        intercept: Numeric | None = None,
+        intercept_offset: Numeric | None = None,
+        *,
+        auxiliary: int = 0,
+        learn: Iterable[str] = (),
+    ) -> None:
+        super().__init__(
+            learn, slope=slope, slope_offset=slope_offset, intercept=intercept, intercept_offset=intercept_offset
+        )
+        self.auxiliary = whole_number("auxiliary", auxiliary, 0)
+
+    def pieces(self, values: Values, size: int) -> Tensor:
+        return affine_pieces(self, values, size)
+
+
+def affine_pieces(loss: Loss, values: Values, size: int) -> Tensor:
+    """From the four parts that `PiecewiseAffine` takes."""
+    known = values.get("slope", values.get("intercept"))
+    if known is None or known.shape[-1] <= loss.auxiliary or known.shape[1] == 0:
+        raise InputError(f"{type(loss).__name__} needs a slope or an intercept with a piece and a decision variable.")
+    batch, count, variables = *known.shape[:2], known.shape[-1]
+
+    def part(name: str, rows: int, columns: int) -> Tensor:
+        shape = (batch, count, rows, columns)
+        return values[name].reshape(shape) if name in values else known.new_zeros(shape)
+
+    top = torch.cat([part("intercept_offset", 1, 1), part("intercept", 1, variables)], 3)
+    return torch.cat([top, torch.cat([part("slope_offset", size, 1), part("slope", size, variables)], 3)], 2)

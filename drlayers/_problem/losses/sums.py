@@ -1,0 +1,136 @@
+"""Losses that are a sum over the coordinates, with a maximum of affine pieces for each."""
+
+from collections.abc import Iterable
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..._errors import TooLargeError
+from ..._types import Numeric
+from ..checks import whole_number
+from ..component import Values
+from ..domains import AtLeast, Domain
+from ..program import identity
+from ..units import or_one, spread_of
+from .affine import affine_pieces
+from .base import Loss
+
+# Of the sum written as one maximum, with a piece for each choice of the terms' pieces.
+MOST_PIECES = 256
+
+
+class SumLoss(Loss):
+    """Σ_k max_j (1, ξ_k)ᵀ·terms_kj·(1, v). A set that separates treats each term by itself."""
+
+    def terms(self, values: Values, size: int) -> Tensor:
+        """(B, K, J, 2, 1 + n): each coordinate's pieces, as an intercept and a slope in that coordinate."""
+        raise NotImplementedError
+
+    def pieces(self, values: Values, size: int) -> Tensor:
+        terms = self.terms(values, size)
+        if (count := terms.shape[2]) ** size > MOST_PIECES:
+            fitting = max(each for each in range(size) if count**each <= MOST_PIECES)
+            raise TooLargeError(
+                f"Under this set {type(self).__name__} has {count}^K pieces, so it takes {fitting} products or terms, "
+                f"not {size}. Any number go with Empirical, or with Wasserstein or RankCRSO (rank_order=inf) whose "
+                "order equals their norm, with no metric or a vector for one, and with no alpha on a RiskLimit."
+            )
+        patterns, places = (torch.arange(each, device=terms.device) for each in (count**size, size))
+        picks = identity(count, terms)[patterns[:, None] // count**places % count]
+        picked = torch.einsum("pkj,bkjrv->bpkrv", picks, terms)
+        return torch.cat([picked[:, :, :, 0].sum(2, keepdim=True), picked[:, :, :, 1]], 2)
+
+    def _separate_pieces(self, values: Values, size: int) -> Tensor | None:
+        return self.terms(values, size).flatten(1, 2) if type(self).pieces is SumLoss.pieces else None
+
+    def _evaluate(self, values: Values, decision: Tensor, samples: Tensor) -> Tensor:
+        if self.auxiliary or type(self).pieces is not SumLoss.pieces:
+            return super()._evaluate(values, decision, samples)
+        rows = torch.einsum("bkjrv,biv->bikjr", self.terms(values, samples.shape[2]), pad(decision, (1, 0), value=1.0))
+        return (rows[..., 0] + rows[..., 1] * samples[..., None]).amax(3).sum(2)
+
+
+class SumOfMaxima(SumLoss):
+    """A cost that is summed over products or hours, where each depends on its own coordinate of the outcome ξ.
+
+    The loss is Σ_k max_j (slope_kj·v + slope_offset_kj)·ξ_k + intercept_kj·v + intercept_offset_kj, for K coordinates,
+    J pieces in each term, and n variables v. A part left out is zero. Under `Empirical`, and under `Wasserstein` or
+    `RankCRSO` with `order == norm`, the time grows linearly with K. Other sets need J^K pieces, and take up to 256.
+
+    Args:
+        slope: (..., K, J, n).
+        slope_offset: (..., K, J).
+        intercept: (..., K, J, n).
+        intercept_offset: (..., K, J).
+        auxiliary: how many of the n variables, counted from the end, are not part of the decision.
+        learn: the arguments to make parameters of.
+
+    Example:
+        >>> signs = torch.tensor([1.0, -1.0])
+        >>> SumOfMaxima(slope_offset=signs.expand(3, 2), intercept=-signs.expand(3, 2)[..., None])  # Σ_k |ξ_k − x|
+        SumOfMaxima(slope_offset=<3×2>, intercept=<3×2×1>, auxiliary=0)
+    """
+
+    domains: ClassVar = {
+        "slope": Domain("KJn"),
+        "slope_offset": Domain("KJ"),
+        "intercept": Domain("KJn"),
+        "intercept_offset": Domain("KJ"),
+    }
+    options = ("auxiliary",)
+
+    def __init__(
+        self,
+        slope: Numeric | None = None,
+        slope_offset: Numeric | None = None,
+        intercept: Numeric | None = None,
+        intercept_offset: Numeric | None = None,
+        *,
+        auxiliary: int = 0,
+        learn: Iterable[str] = (),
+    ) -> None:
+        super().__init__(
+            learn, slope=slope, slope_offset=slope_offset, intercept=intercept, intercept_offset=intercept_offset
+        )
+        self.auxiliary = whole_number("auxiliary", auxiliary, 0)
+
+    def terms(self, values: Values, size: int) -> Tensor:
+        flat = {name: values[name].flatten(1, 2) for name in self.domains if name in values}
+        return affine_pieces(self, flat, 1).unflatten(1, (size, -1))
+
+
+class Newsvendor(SumLoss):
+    """The cost of ordering x before the demand ξ is known: Σ_k holding_k·(x_k − ξ_k)₊ + backorder_k·(ξ_k − x_k)₊.
+
+    It takes any number of products under `Empirical`, and under `Wasserstein` or `RankCRSO` with `order == norm`.
+    Under other sets it has 2^K pieces, and takes up to 8.
+
+    Args:
+        holding: the cost of a unit left over. A number or (..., K).
+        backorder: the cost of a unit missing. A number or (..., K).
+        learn: the arguments to make parameters of.
+
+    Example:
+        >>> Newsvendor(holding=1.0, backorder=[4.0, 2.0])
+        Newsvendor(holding=1, backorder=<2>)
+    """
+
+    domains: ClassVar = {"holding": AtLeast("K", fill=True), "backorder": AtLeast("K", fill=True)}
+    per_column = True
+
+    def __init__(self, holding: Numeric, backorder: Numeric, *, learn: Iterable[str] = ()) -> None:
+        super().__init__(learn, holding=holding, backorder=backorder)
+
+    def terms(self, values: Values, size: int) -> Tensor:
+        self.require(values, *self.domains)
+        slopes = torch.stack([-values["holding"], values["backorder"]], 2)[..., None]
+        return torch.stack([pad(-slopes * identity(size, slopes)[:, None], (1, 0)), pad(slopes, (0, size))], 3)
+
+    def least_scale(self, values: Values, samples: Tensor, weights: Tensor) -> Tensor:
+        costs, demands = (values["holding"], values["backorder"]), samples.mT[..., None]
+        # The smaller cost is the weaker hold on the order. A product that costs or sells nothing has no scale.
+        weaker = torch.where(torch.minimum(*costs) > 0, 2 * torch.mul(*costs) / or_one(torch.add(*costs)), sum(costs))
+        scales = weaker * spread_of(demands, weights[:, None])
+        return scales.masked_fill((scales == 0) | (samples == 0).all(1), torch.inf).amin(1)
