@@ -14,7 +14,7 @@ from tqdm import tqdm
 import drlayers as dr
 from drlayers.extend import number, tail_mean
 
-from .helpers.building import Config, counts, layer_of, parameters_of, returns_of, tuner_of, window_of
+from .helpers.building import Config, counts, layer_of, parameters_of, returns_of, tracks, tuner_of, window_of
 from .helpers.reports import files
 from .helpers.reports.journal import Journal
 from .helpers.reports.plots import drawing, legible
@@ -106,6 +106,7 @@ def run(config: Config, folder: Path) -> float:
     periods = None if options["periods"] is None else counts(config, periods=2)[0]
     cost, window = number("experiment.cost", options["cost"], 0, 0.25), window_of(config)
     layer_of(config), tuner_of(config)
+    tracking = tracks(config)
     if window is None:
         raise dr.InputError("A backtest needs data.window: how many past periods each decision sees.")
     frame = returns_of(config, extra=periods or SIMULATED_PERIODS)
@@ -126,8 +127,10 @@ def run(config: Config, folder: Path) -> float:
     with tqdm(total=3 * math.ceil(len(traded) / hold), desc="Backtest", disable=not config["progress"]) as bar:
         strategies = {name: Optimised(name, config, journal, bar) for name in ("average", "grid", "gradient")}
         budget = config["constraints"]["budget"] if isinstance(config["constraints"]["budget"], int | float) else 1
-        records = {"equal": trade(returns, first, window, hold, cost, equal_weights(budget))}
-        records |= {name: trade(returns, first, window, hold, cost, each) for name, each in strategies.items()}
+        records = {"equal": trade(returns, first, window, hold, cost, equal_weights(budget, tracking), tracking)}
+        records |= {
+            name: trade(returns, first, window, hold, cost, each, tracking) for name, each in strategies.items()
+        }
     alpha, yearly = config["loss"].get("alpha", 0.05), frame.attrs.get("periods_per_year")
     figures = {name: _figures(record, alpha, yearly) for name, record in records.items()}
     objective = (

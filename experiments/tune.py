@@ -7,7 +7,7 @@ import torch
 
 import drlayers as dr
 
-from .helpers.building import Config, layer_of, learns, parameters_of, returns_of, shipped, tuner_of, window_of
+from .helpers.building import Config, layer_of, learns, parameters_of, returns_of, shipped, tracks, tuner_of, window_of
 from .helpers.job.binding import find_binding
 from .helpers.job.latest import describe, latest_window, whole_rows
 from .helpers.job.picture import draw_job
@@ -46,7 +46,7 @@ def run(config: Config, folder: Path) -> float:
         solution, comparison = layer.solve(returns), protocol.compare(untuned)
         result = {
             "objective": comparison["validation"]["tuned"],
-            "weights": dict(zip(names, solution.decision.tolist(), strict=True)),
+            "weights": dict(zip(names[: len(names) - tracks(config)], solution.decision.tolist(), strict=False)),
             "parameters": parameters_of(layer),
             "start": parameters_of(untuned),
             "learned": [name for part in layer.components() for name in part.learn],
@@ -56,7 +56,7 @@ def run(config: Config, folder: Path) -> float:
             "mean_return": float(returns.mean(0) @ solution.decision),
             "nominal_loss": float(layer.nominal_loss(solution.decision, returns)),
             "worst_case_loss": float(solution.value),
-            "binding": find_binding(layer, returns, solution, names),
+            "binding": find_binding(layer, returns, solution, names, tracks(config)),
             **comparison,
             "left_out": left_out,
             "notes": notes,

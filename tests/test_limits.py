@@ -43,7 +43,9 @@ def test_a_cap_binds_and_both_back_ends_agree(name):
     layer = capped(name)
     ours, theirs = layer.solve(SAMPLES), capped(name, backend="cvxpylayers").solve(SAMPLES)
     assert ours.backend == "torch"
-    assert risk_of(name, dr.CVaR(0.3), ours.decision).item() == pytest.approx(layer.constraints.risk.bound.item(), abs=1e-7)
+    assert risk_of(name, dr.CVaR(0.3), ours.decision).item() == pytest.approx(
+        layer.constraints.risk.bound.item(), abs=1e-7
+    )
     torch.testing.assert_close(ours.value, theirs.value, atol=1e-7, rtol=0)
     torch.testing.assert_close(ours.multipliers["risk"], theirs.multipliers["risk"], atol=1e-3, rtol=1e-3)
     torch.testing.assert_close(layer.worst_case(SAMPLES).value, ours.value, atol=1e-6, rtol=0)

@@ -2,3 +2,4 @@
 name: PiecewiseUtility
 slopes: [1.0, 2.0]
 intercepts: [0.0, 0.0]
+benchmark: null # the name of a column of the file to track

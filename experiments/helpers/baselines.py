@@ -21,6 +21,8 @@ class _WithoutMeans(torch.nn.Module):
         return dr.Estimate(returns, center=torch.zeros_like(returns[:, 0]), covariance=ledoit_wolf(returns))
 
 
-def minimum_variance(constraints: dr.Constraints | None = None) -> dr.RobustPortfolio:
+def minimum_variance(constraints: dr.Constraints | None = None, benchmark: int | None = None) -> dr.RobustPortfolio:
     """With means of zero, the moment set's worst case is a multiple of the deviation."""
-    return dr.RobustPortfolio(dr.Moment(1.0), dr.MeanCVaR(10, 0.2), constraints, estimator=_WithoutMeans())
+    return dr.RobustPortfolio(
+        dr.Moment(1.0), dr.MeanCVaR(10, 0.2, benchmark=benchmark), constraints, estimator=_WithoutMeans()
+    )

@@ -14,6 +14,7 @@ from drlayers import Tuner
 from drlayers.extend import AmbiguitySet, Loss, choice, whole_number
 
 from .market import Market
+from .reports.text import label, listing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,6 +24,7 @@ Built = TypeVar("Built")
 
 # Correlations of the paper's market. At the first, the best Linear-CRSO needs both its radius and its bound.
 BOTH_MATTER, USUAL = 0.97, 0.7
+_BY_ASSET = ("lower", "upper", "previous", "cost", "quadratic")
 
 
 def build(group: str, make: Callable[..., Built], options: Config, *leave_out: str, **more: Any) -> Built:
@@ -53,6 +55,15 @@ def learns(config: Config) -> bool:
     return any(config[group].get("learn") for group in ("ambiguity", "loss", "constraints"))
 
 
+def tracks(config: Config) -> bool:
+    """Whether there is a benchmark."""
+    if config["loss"].get("benchmark") is None:
+        return False
+    if config["data"]["name"] != "file" or config["experiment"]["name"] not in ("tune", "backtest"):
+        raise dr.InputError("loss.benchmark names a column of data=file, for the main job or experiment=backtest.")
+    return True
+
+
 def wants_history(config: Config) -> bool:
     """Whether this is the main job, and it is to learn across a history if there is one."""
     if config["experiment"]["name"] != "tune":
@@ -71,6 +82,13 @@ def with_correlation(config: Config) -> Config:
 def layer_of(config: Config, ambiguity: Any = None, **options: Any) -> dr.RobustPortfolio:
     if ambiguity is None:
         ambiguity = _named(config, "ambiguity", AmbiguitySet)
+    if tracks(config):  # `returns_of` puts that column last. Lists of limits are for the assets alone.
+        limits = {
+            name: [*each, 0]
+            for name, each in config["constraints"].items()
+            if name in _BY_ASSET and isinstance(each, list)
+        }
+        config = config | {"loss": config["loss"] | {"benchmark": -1}, "constraints": config["constraints"] | limits}
     parts = {"ambiguity": ambiguity, "loss": _named(config, "loss", Loss), "backend": config["backend"]["name"]}
     constraints = build("constraints", dr.Constraints, config["constraints"])
     return build("backend", dr.RobustPortfolio, config["backend"] | options, constraints=constraints, **parts).to(
@@ -99,12 +117,37 @@ def returns_of(config: Config, extra: int = 0) -> "pd.DataFrame":
     import pandas as pd
 
     if config["data"]["name"] == "file":
-        return build("data", dr.read_returns, config["data"], "window", path=str(config["data"]["path"]))
+        return _read_file(config)
     market = market_of(config)
     returns = market.sample(config["data"]["samples"] + extra, np.random.default_rng(config["seed"]))
     frame = pd.DataFrame(returns.numpy(), columns=[f"asset {index + 1}" for index in range(market.assets)])
     frame.attrs = {"period": "period", "notes": [f"The returns are simulated, with correlation {market.rho:g}."]}
     return frame
+
+
+def _read_file(config: Config) -> "pd.DataFrame":
+    """Any benchmark comes last, and the rows start after its last gap."""
+    options, name = config["data"] | {"path": str(config["data"]["path"])}, str(config["loss"].get("benchmark"))
+    if not tracks(config):
+        return build("data", dr.read_returns, options, "window")
+    if options["assets"] and name not in (assets := [str(each) for each in np.atleast_1d(options["assets"])]):
+        options["assets"] = [*assets, name]
+    frame = build("data", dr.read_returns, options, "window")
+    if name not in frame.columns or len(frame.columns) < 2:
+        raise dr.InputError(f"loss.benchmark is {name}, but the file's columns are {listing(list(frame.columns))}.")
+    frame, ragged = frame[[*frame.columns.drop(name), name]], frame.attrs.get("ragged", [])
+    gaps = np.setdiff1d(np.flatnonzero(frame[name].isna()), ragged)
+    if (first := gaps.max(initial=-1) + 1) > len(frame) - 2:
+        raise dr.InputError(f"The benchmark {name} has no return for {label(frame.index[first - 1])}.")
+    note = f"Tracking {name}, which is not held. Losses are of the return in excess of it."
+    if first:
+        note += f" It has no return for {label(frame.index[first - 1])}, so the rows up to there are left out."
+    kept = frame.iloc[first:]
+    kept.attrs = frame.attrs | {
+        "notes": [*frame.attrs["notes"], note],
+        "ragged": [row - first for row in ragged if row >= first],
+    }
+    return kept
 
 
 def counts(config: Config, **least: int) -> list[int]:

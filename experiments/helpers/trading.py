@@ -20,11 +20,14 @@ class Record(NamedTuple):
     exits: int  # how often a held asset had no return
 
 
-def trade(returns: np.ndarray, first: int, window: int, hold: int, cost: float, strategy: Strategy) -> Record:
+def trade(
+    returns: np.ndarray, first: int, window: int, hold: int, cost: float, strategy: Strategy, tracking: bool = False
+) -> Record:
     """Trade the rows from `first` on. A decision sees only the `window` rows before it.
 
     An asset may be bought once it has a return in each of those rows. One that has no return while it is held is
-    sold at its last price, and the cash waits for the next rebalancing.
+    sold at its last price, and the cash waits for the next rebalancing. With `tracking`, the returns are in excess
+    of the last column.
     """
     held, exits = np.zeros(returns.shape[1]), 0
     gains, turnover = [], []
@@ -47,7 +50,7 @@ def trade(returns: np.ndarray, first: int, window: int, hold: int, cost: float, 
             raise dr.InputError(
                 f"A portfolio lost all its wealth in row {row + 1} of the returns, so trading ends there."
             )
-        gains.append((1 - cost * (traded + sold.sum())) * growth - 1)
+        gains.append((1 - cost * (traded + sold.sum())) * growth - 1 - tracking * moves[-1])
         held = held * (1 + moves) / growth
     return Record(np.array(gains), np.array(weights), np.array(turnover), exits)
 
@@ -60,8 +63,12 @@ def by_layer(layer: dr.RobustDecision, device: str) -> Strategy:
     return strategy
 
 
-def equal_weights(budget: float = 1.0) -> Strategy:
-    return lambda _, __, held: np.full(len(held), budget / len(held))
+def spread_evenly(budget: float, size: int, tracking: bool = False) -> np.ndarray:
+    return np.append(np.full(size - tracking, budget / (size - tracking)), [0.0] * tracking)
+
+
+def equal_weights(budget: float = 1.0, tracking: bool = False) -> Strategy:
+    return lambda _, __, held: spread_evenly(budget, len(held), tracking)
 
 
 def mean_cvar(returns: np.ndarray, c: float = 10.0, alpha: float = 0.2) -> np.ndarray:

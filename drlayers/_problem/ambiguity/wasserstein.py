@@ -57,7 +57,8 @@ class Wasserstein(MetricSet):
 
     def attach(self, program: Program, context: Context) -> Program:
         radius = self.scaled_radius(context)
-        if not context.wants_atoms and not any(name in context.values for name in SUPPORT_DOMAINS):
+        many_fees = self.order == 2 and program.terms > 1  # as variables, their time would grow with the terms' cube
+        if not (context.wants_atoms or many_fees or any(name in context.values for name in SUPPORT_DOMAINS)):
             return penalised(program, radius, self.order, self.norm, context.values.get("certain"))
         edges = pin_certain(tuple(end[:, :, None] for end in support_of(context)), context)
         box = Box(*(context.units.points(edge[:, :, 0]).expand_as(program.samples) for edge in edges))

@@ -7,7 +7,9 @@ from torch import Tensor
 import drlayers as dr
 
 
-def find_binding(layer: dr.RobustPortfolio, returns: Tensor, solution: dr.Solution, names: list[str]) -> dict[str, Any]:
+def find_binding(
+    layer: dr.RobustPortfolio, returns: Tensor, solution: dr.Solution, names: list[str], tracking: bool
+) -> dict[str, Any]:
     """An ambiguity set's argument binds if loosening it a little raises the worst case."""
     scale, binding = 1e-6 * max(abs(float(solution.value)), float(returns.std())), {}
     least_steps = {
@@ -26,6 +28,7 @@ def find_binding(layer: dr.RobustPortfolio, returns: Tensor, solution: dr.Soluti
         if name in solution.multipliers:
             bound = getattr(layer.constraints, name)
             at_bound = (solution.decision - (0 if bound is None else bound)).abs() < 1e-5
+            at_bound[-1] &= not tracking
             limits[name] = [asset for asset, there in zip(names, at_bound.tolist(), strict=True) if there]
     if "gross" in solution.multipliers:
         limits["gross"] = bool(solution.decision.abs().sum() > layer.constraints.gross - 1e-5)

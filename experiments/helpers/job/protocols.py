@@ -15,8 +15,8 @@ import drlayers as dr
 from drlayers.extend import number, whole_number
 
 from ..baselines import minimum_variance
-from ..building import BOTH_MATTER, Config, layer_of, market_of, shipped, tuner_of, wants_history
-from ..trading import by_layer, equal_weights, trade
+from ..building import BOTH_MATTER, Config, layer_of, market_of, shipped, tracks, tuner_of, wants_history
+from ..trading import by_layer, equal_weights, spread_evenly, trade
 from ..truth import Truth
 
 LEAST_WINDOWS, MOST_WINDOWS, TESTED = 12, 120, 0.25
@@ -48,7 +48,7 @@ class WithinWindow:
 
     def compare(self, untuned: dr.RobustPortfolio) -> dict[str, Any]:
         """The result's entries that compare the tuned layer with others."""
-        equal = _budget(self.layer) / self.rows.shape[1]
+        equal = spread_evenly(_budget(self.layer), self.rows.shape[1], tracks(self.config))
         layers = {
             "tuned": self.layer,
             "equal_weights": dr.RobustDecision(
@@ -66,18 +66,23 @@ class AcrossFile(WithinWindow):
     returns: np.ndarray  # with the rows for the test
 
     def compare(self, untuned: dr.RobustPortfolio) -> dict[str, Any]:
-        layers = {"tuned": self.layer, "untuned": untuned, "minimum_variance": minimum_variance(untuned.constraints)}
+        tracking = tracks(self.config)
+        least = minimum_variance(untuned.constraints, -1 if tracking else None)
+        layers = {"tuned": self.layer, "untuned": untuned, "minimum_variance": least}
         if all(map(torch.equal, self.layer.parameters(), untuned.parameters())):
             del layers["untuned"]
-        strategies = {"equal_weights": equal_weights(_budget(self.layer))}
+        strategies = {"equal_weights": equal_weights(_budget(self.layer), tracking)}
         for name, layer in (layers | {"sample_average": layer_of(self.config, dr.Empirical())}).items():
             rough = _rough(layer)
             rough.on_failure = "mask"  # an early window may have too few assets for the limits, and then holds cash
             strategies[name] = by_layer(rough, self.config["device"])
         judge, sizes = dr.RobustDecision(dr.Empirical(), untuned.loss), (self.tuner.window or 0, self.tuner.hold or 0)
         testing = tqdm(strategies.items(), "Testing", disable=not self.config["progress"])
-        gains = {name: trade(self.returns, len(self.rows), *sizes, 0.0, each) for name, each in testing}
-        losses = {name: judge.nominal_loss([1.0], each.returns[:, None]).item() for name, each in gains.items()}
+        gains = {name: trade(self.returns, len(self.rows), *sizes, 0.0, each, tracking) for name, each in testing}
+        losses = {
+            name: judge.nominal_loss([1.0], each.returns[:, None], benchmark=None).item()
+            for name, each in gains.items()
+        }
         return {"validation": {"untuned": losses["tuned"]} | losses}
 
 
