@@ -37,7 +37,7 @@ def run(config: Config, folder: Path) -> float:
     names, returns = list(window.columns), torch.tensor(window.to_numpy(), device=config["device"])
     protocol = choose_protocol(config, whole_rows(frame)[names], window)
     layer, untuned, history = protocol.layer, copy.deepcopy(protocol.layer), None
-    notes = [*frame.attrs["notes"], *describe(frame, window, left_out), *protocol.notes]
+    notes = [*frame.attrs["notes"], *describe(frame, window, left_out, tracks(config)), *protocol.notes]
     notes += _starting_points(config, layer)
     print("\n".join(map(printable, notes)), flush=True)
     if learns(config):

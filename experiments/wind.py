@@ -27,17 +27,17 @@ PLAIN, BALL, CRSO = "The network, no layer", "Through the ball", "Through Linear
 
 
 def _list_rules(grid: Grid, hours: Hours, most_steps: int) -> dict[str, Callable[[], rules.Rule]]:
-    network, steps = rules.fit_scales(hours), min(most_steps, len(hours.errors) // 8)
+    network, steps = rules.fit_scales(hours), min(most_steps, len(hours.errors) // 24)
     ball = dr.Wasserstein(0.02, order=2, relative=True, learn=("radius",))
     both = dr.LinearCRSO(0.05, 1.3, order=2, relative=True, learn=("radius", "gamma"))
-    return {
+    found: dict[str, Callable[[], rules.Rule]] = {
         "Constant reserves": partial(rules.constant, grid, hours),
         "Gaussian rule": partial(rules.gaussian, grid, hours, network),
         "Predict, then optimise": partial(rules.predict_then_optimise, grid, hours, network),
         PLAIN: partial(rules.without_layer, grid, hours, network, steps),
         BALL: partial(rules.through_layer, grid, hours, network, steps, ball),
-        CRSO: partial(rules.through_layer, grid, hours, network, steps, both),
     }
+    return found | {CRSO: partial(rules.through_layer, grid, hours, network, steps, both)} if grid.limited else found
 
 
 def _compare(grid: Grid, training: Hours, test: Hours, steps: int, seed: int) -> dict[str, Any]:
@@ -102,7 +102,10 @@ def _draw(path: Path, summaries: dict[str, dict[str, Any]]) -> None:
 
 
 def run(config: Config, folder: Path) -> float:
-    (steps, repeats, stride), options = counts(config, steps=0, repeats=1, stride=1), config["experiment"]
+    (steps, limited_steps, repeats, stride), options = (
+        counts(config, steps=0, limited_steps=0, repeats=1, stride=1),
+        config["experiment"],
+    )
     frame = pd.read_csv(str(options["path"]))
     frame = frame.iloc[: len(frame) // 2] if options["develop"] else frame
     numeric = all(kind.kind in "iuf" for kind in frame.dtypes) and not frame.isna().any(axis=None)
@@ -123,7 +126,8 @@ def run(config: Config, folder: Path) -> float:
             limited, length, every = cases[name]
             end = half - (half - length) * repeat // repeats
             parts = hours.take(slice(end - length, end)), hours.take(slice(half, None, every))
-            journal.add(f"{name} {repeat}", _compare(Grid(deviations, limited), *parts, steps, config["seed"] + repeat))
+            most = limited_steps if limited else steps
+            journal.add(f"{name} {repeat}", _compare(Grid(deviations, limited), *parts, most, config["seed"] + repeat))
 
     runs = {name: [journal.units[f"{name} {repeat}"] for repeat in range(repeats)] for name in cases}
     summaries = {name: _summarise(runs[name], cases[name][2], config["seed"]) for name in cases}

@@ -271,7 +271,7 @@ class Assembler:
         return Attached(self.ambiguity.attach(program, context), context)
 
     def _smoothed_share(self, units: Units) -> Tensor:
-        least = self.loss.least_scale(self.call.values, self.call.samples, self.call.weights)
+        least = self.objective[0].least_scale(self.objective[1], self.call.samples, self.call.weights)
         if least is None:
             return torch.ones_like(units.loss)
         return ((PARTS_APART * least).minimum(units.loss) / units.loss).clamp_min(LEAST_SHARE)

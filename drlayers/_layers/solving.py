@@ -76,7 +76,11 @@ def _find_unmet_limits(assembler: Assembler, failed: Tensor, settings: Settings)
     if not assembler.limits:
         return None
     place, least = torch.full_like(failed, -1, dtype=torch.long), torch.zeros_like(assembler.spread)
-    items, exact = failed.nonzero()[:, 0], settings._replace(smoothing=0.0, on_failure="mask", verbose=False)
+    # A trace of smoothing stays, because it enlarges Rank-CRSO's boxes.
+    exact = settings._replace(
+        smoothing=min(settings.smoothing, failures.LEAST_MARGIN), on_failure="mask", verbose=False
+    )
+    items = failed.nonzero()[:, 0]
     for index, (limit, _) in enumerate(assembler.limits):
         if len(items):
             found = solve_program(replace(assembler.subset(items), least_of=index, earlier=None), exact)

@@ -46,11 +46,11 @@ def _cure(frame: pd.DataFrame, whole: pd.Series, least: int) -> str:
     return f"Set {', or '.join(cures)}." if cures else "Fill the gaps, or delete their rows."
 
 
-def describe(frame: pd.DataFrame, window: pd.DataFrame, left_out: list[str]) -> list[str]:
+def describe(frame: pd.DataFrame, window: pd.DataFrame, left_out: list[str], tracking: bool = False) -> list[str]:
     dated = isinstance(window.index, pd.DatetimeIndex)
     span = f", {label(window.index[0])} to {label(window.index[-1])}" if dated else ""
     which = f"the last {len(window):,} of {len(frame):,}" if len(window) < len(frame) else f"all {len(frame):,}"
-    notes = [f"Using {which} {frame.attrs['period']}s{span}, and {window.shape[1]} assets."]
+    notes = [f"Using {which} {frame.attrs['period']}s{span}, and {window.shape[1] - tracking} assets."]
     if left_out:
         notes.append(f"Left out, for lack of a return in every one of them: {listing(left_out, len(left_out))}.")
     return notes

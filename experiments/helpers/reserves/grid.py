@@ -49,7 +49,7 @@ class Grid(NamedTuple):
         risk = dr.RiskLimit(shortfall, 0.0, alpha=ALPHA) if self.limited else None
         limits = dr.Constraints(lower=0.0, upper=self.capacities, risk=risk)
         return dr.RobustDecision(
-            ambiguity, cost, limits, smoothing=smoothing, on_failure="mask", tolerance=1e-4, max_iterations=90
+            ambiguity, cost, limits, smoothing=smoothing, on_failure="mask", tolerance=1e-4, max_iterations=300
         )
 
     def decide(self, layer: dr.RobustDecision, scenarios: Tensor) -> Tensor:

@@ -84,7 +84,10 @@ def _with_quadratic(random: np.random.Generator, batch: Batch) -> Batch:
 def _with_limits(random: np.random.Generator, batch: Batch) -> Batch:
     """Each bound is a little above the risk of one decision, which lies between the best one and a safe one."""
     samples = batch.arguments["samples"]
-    (count, _, size), spread = samples.shape, samples.std(1).mean(1) + 1e-3 * np.abs(samples).mean((1, 2))
+    if batch.ambiguity == "RankCRSO" and batch.smoothing:  # which would enlarge the boxes, and so break the limits
+        batch = _with(batch, "weights made equal", sample_weights=np.full(samples.shape[:2], 1 / samples.shape[1]))
+    (count, _, size), spread = samples.shape, samples.std(1).mean(1)
+    spread = np.where(spread > 1e-9, spread, np.abs(samples).mean((1, 2)) + ~samples.any((1, 2)))
     own: dict[str, dict[str, Any]] = {
         "CVaR": {"loss_alpha": 10 ** random.uniform(-2, 0, count)},
         "MeanCVaR": {"loss_c": np.zeros(count), "loss_alpha": np.full(count, 0.2)},

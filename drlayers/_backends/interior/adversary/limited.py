@@ -17,6 +17,9 @@ from ..algebra import Affine, add_lower, between, largest
 from ..cones import Lengths, Orthant, Pair, Target
 from .base import Adversary, Prices
 
+# The start breaks a limit by about its adversary's whole gap. Steps jam unless the barrier and the slack start larger.
+HEADROOM = 10.0
+
 
 class State(NamedTuple):
     adversaries: tuple[Any, ...]
@@ -40,13 +43,15 @@ class Limited(NamedTuple):
 
     def start(self, variables: Tensor, least_barrier: Tensor, multiplier: Tensor | None = None) -> tuple[State, Tensor]:
         """A barrier above the usual one is shared between each limit's slack and its multiplier."""
-        usual = largest(torch.cat([each.start(variables, 0 * least_barrier)[1] for each in self.adversaries], 1))
+        usual = HEADROOM * largest(
+            torch.cat([each.start(variables, 0 * least_barrier)[1] for each in self.adversaries], 1)
+        )
         barrier = usual.maximum(least_barrier)
         multiplier = (barrier / usual).sqrt()
         own, *others = self.adversaries
         states = own.start(variables, barrier)[0], *(each.start(variables, barrier, multiplier)[0] for each in others)
         multipliers = multiplier.expand_as(self.costs.constant)
-        return State(states, Pair(barrier / multipliers, multipliers.clone())), barrier
+        return State(states, Pair(HEADROOM * barrier / multipliers, multipliers.clone())), barrier
 
     def portable(self, state: State) -> State:
         return state._replace(adversaries=self._each("portable", state.adversaries))

@@ -94,7 +94,7 @@ class Moving(NamedTuple):
             else PinnedNorm.start(NORMS[self.norm], prices, slope, barrier, self.pinned.sgn()),
             SquaredCost.start(prices, barrier, self.supply.repeat(1, 1, count)) if self.order == 2 else None,
             self.region.start(
-                Start(supply / count, self.blocks.samples, self.blocks.weights, count, self.radius, barrier)
+                Start(supply / count, self.blocks.samples, self.blocks.weights, count, self.radius, barrier, multiplier)
             ),
         )
         return state, barrier

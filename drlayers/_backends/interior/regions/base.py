@@ -24,6 +24,7 @@ class Start(NamedTuple):
     pieces: int
     radius: Tensor
     barrier: Tensor
+    multiplier: Tensor | None  # of a limit, which the masses are in proportion to
 
 
 class RegionOffsets(NamedTuple):

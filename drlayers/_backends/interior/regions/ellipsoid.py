@@ -46,7 +46,10 @@ class Ellipsoid(NamedTuple):
         identity, white = unit_matrix(size, mass.device), bound.whitener.bmm(start.samples)
         used = weighted_sum(mass * dot(white, white), start.weights) / size
         moment_slack = price_weight(bound.factor.shape[1], start.pieces) * start.barrier
-        price, axes = moment_slack / (1 - used).clamp_min(0.5), bound.axes(identity.expand_as(bound.limit))
+        price = moment_slack
+        if start.multiplier is not None:
+            used, price = used / start.multiplier, price / start.multiplier
+        price, axes = price / (1 - used).clamp_min(0.5), bound.axes(identity.expand_as(bound.limit))
         atom = axes.mT.bmm(white) * (price / used.clamp_min(1)).sqrt()
         basis, root = axes * price.rsqrt(), axes.mT * price.sqrt()
         return State(basis, root, atom, start.barrier / mass, atom, mass, identity * moment_slack)
