@@ -91,7 +91,9 @@ inline void tridiagonalise(Index order, Matrix matrix, double* diagonal, double*
     const auto combine_rows = [&](const double* rows, Index count) {
       std::fill_n(work, count, 0.0);
       for (Index row = 0; row < last; ++row) {
-        for (Index k = 0; k < count; ++k) work[k] += scale * normal[row] * rows[row * order + k];
+        const double factor = scale * normal[row];
+#pragma omp simd
+        for (Index k = 0; k < count; ++k) work[k] += factor * rows[row * order + k];
       }
     };
     combine_rows(matrix.data, last);
@@ -100,12 +102,15 @@ inline void tridiagonalise(Index order, Matrix matrix, double* diagonal, double*
     for (Index k = 0; k < last; ++k) work[k] -= along * scale / 2 * normal[k];
     for (Index row = 0; row < last; ++row) {
       const double first = normal[row], second = work[row];
+#pragma omp simd
       for (Index k = 0; k < last; ++k) matrix.data[row * order + k] -= first * work[k] + second * normal[k];
     }
     if (!axes) continue;
     combine_rows(axes, order);
     for (Index row = 0; row < last; ++row) {
-      for (Index k = 0; k < order; ++k) axes[row * order + k] -= normal[row] * work[k];
+      const double factor = normal[row];
+#pragma omp simd
+      for (Index k = 0; k < order; ++k) axes[row * order + k] -= factor * work[k];
     }
   }
   for (Index at = 0; at < order; ++at) diagonal[at] = matrix(at, at);
@@ -113,12 +118,14 @@ inline void tridiagonalise(Index order, Matrix matrix, double* diagonal, double*
 
 // One implicit QL step with Wilkinson's shift, on the entries from `first` to `last`.
 inline void sweep(Index order, Index first, Index last, double* diagonal, double* beside, double* axes) {
-  const double half = (diagonal[first + 1] - diagonal[first]) / 2, square = beside[first] * beside[first];
-  const double shift = diagonal[first] - square / (half + std::copysign(std::sqrt(half * half + square), half));
+  const double half = (diagonal[first + 1] - diagonal[first]) / 2, off = beside[first] * beside[first];
+  const double shift = diagonal[first] - off / (half + std::copysign(std::sqrt(half * half + off), half));
   double kept = diagonal[last] - shift, bulge = beside[last - 1];
   for (Index at = last - 1; at >= first; --at) {
-    const double length = std::sqrt(kept * kept + bulge * bulge);
-    const double cosine = length > 0 ? kept / length : 1, sine = length > 0 ? bulge / length : 0;
+    // The root and the quotient run side by side, and the next rotation waits for both.
+    const double square = kept * kept + bulge * bulge, length = std::sqrt(square), inverse = 1 / square;
+    const bool turns = square > 1e-300;
+    const double cosine = turns ? kept * inverse * length : 1, sine = turns ? bulge * inverse * length : 0;
     if (at + 1 < last) beside[at + 1] = length;
     const double mixed = (diagonal[at] - diagonal[at + 1]) * sine + 2 * cosine * beside[at];
     diagonal[at] -= sine * mixed;
@@ -128,7 +135,9 @@ inline void sweep(Index order, Index first, Index last, double* diagonal, double
       bulge = sine * beside[at - 1];
       beside[at - 1] *= cosine;
     }
-    for (Index k = 0; axes && k < order; ++k) {
+    if (!axes) continue;
+#pragma omp simd
+    for (Index k = 0; k < order; ++k) {
       double &upper = axes[at * order + k], &lower = axes[(at + 1) * order + k];
       const double turned = cosine * upper - sine * lower;
       lower = sine * upper + cosine * lower;
