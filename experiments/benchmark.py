@@ -15,6 +15,7 @@ from tqdm import tqdm
 import drlayers as dr
 from drlayers.extend import choice, number
 
+from .helpers.benchmarking.decisions import PRODUCTS, decision_ratios, product_rows
 from .helpers.benchmarking.reading import reading_ratios
 from .helpers.benchmarking.threads import thread_ratio
 from .helpers.benchmarking.timing import OURS, SETS, Case, binding, draw, probe_of, solve
@@ -34,7 +35,7 @@ ROUTES = {
     "moreau": "Moreau",
     "skfolio": "skfolio, forward only",
 }
-PARTS = ("routes", "singles", "threads", "scaling", "large", "rank_orders", "warm", "reading")
+PARTS = ("routes", "singles", "threads", "scaling", "large", "rank_orders", "warm", "reading", "decisions")
 BATCH = 64
 STEP = 1e-4  # of the central differences, relative to the radius
 # The radius over the returns' deviation times √K, and γ. They run from the radius binding alone to the bound doing so.
@@ -189,17 +190,21 @@ def run(config: Config, folder: Path) -> float:
         for name, count, turns in (("One problem", 1, 60 * repeats), (f"Batch of {BATCH}", BATCH, 5 * repeats)):
             case = Case("torch", LINEAR, count, True)
             ratios[f"{name}: times faster on two threads"] = thread_ratio(case, seed, turns, config["device"])
+    ratios |= decision_ratios(seed, singles, repeats) if "decisions" in parts else {}
+    products = product_rows(seed, repeats) if "decisions" in parts else []
     hardware = _hardware(config)
     objective = next((each["seconds"] for each in results.values()), math.nan)
     warm = warm_rows(seed) if "warm" in parts else []
     content = {"objective": objective, "hardware": hardware, "cases": results, "ratios": ratios, "warm": warm}
-    files.write_json(folder / "result.json", content | {"config": config})
+    files.write_json(folder / "result.json", content | {"products": products, "config": config})
     clarabel = results.get("clarabel", {}).get("seconds", math.nan)
     rows = [_row(each, clarabel) for each in results.values()]
     header = ["Set", "Route", "N×K", "Remark", "Problems", "ms each", "Clarabel solves", "Gradient error", "Peak GB"]
     print(hardware, *([_binding(seed), table(header, rows, left=4)] if rows else []), sep="\n\n")
     if warm:
         print(f"\n{table(['Iterations', 'Smoothing', 'Cold', *(f'Warm, {change:.1%}' for change in CHANGES)], warm)}")
+    if products:
+        print(f"\n{table(['Seconds, by the number of products', *map(str, PRODUCTS)], products)}")
     print(f"\n{table(['Ratio', 'Measured'], ratios.items())}")
     print(f"\nWrote result.json to {folder}")
     return objective

@@ -213,6 +213,16 @@ def test_the_benchmark_s_plain_dual_is_our_problem():
     np.testing.assert_allclose(dual.weights.value, timing.solve(case, *problem).decision, atol=1e-3)
 
 
+def test_the_benchmark_s_capped_dual_is_our_problem():
+    from drlayers._experiments.helpers.benchmarking import decisions, peers
+
+    problem = [part[0] for part in timing.draw(timing.Case("torch", "Linear-CRSO", 1, samples=8, assets=3), 0)]
+    layer = decisions.capped(*problem)
+    dual = peers.PlainCapped(8, 3, decisions.cap_in_spreads(layer, problem[0]))
+    peers.clarabel(dual, None)(*problem)
+    np.testing.assert_allclose(dual.weights.value, layer(problem[0]), atol=1e-3)
+
+
 def test_benchmark_cases_take_turns_and_a_stopped_peer_leaves_the_others_running():
     one = timing.Case("torch", "Wasserstein", 2, samples=8, assets=3)
     cases = {"one": one, "peer": one._replace(route="clarabel"), "batch": one._replace(batched=True)}

@@ -73,6 +73,21 @@ def test_the_newsvendor():
     assert names["regret"] > 1
 
 
+def test_the_battery():
+    costs = example("battery")["true_costs"]
+    assert costs["robust"] < costs["sample average"] - 1 < 0
+
+
+def test_the_risk_cap():
+    names = example("risk_cap")
+    assert names["risks"]["robust"] < names["CAP"] < names["risks"]["sample average"]
+
+
+def test_the_regression():
+    errors = example("regression")["errors"]
+    assert errors["robust"] < 0.85 * errors["plain"]
+
+
 def test_a_set_and_a_loss_of_one_s_own(backend):
     names = example("own_set")
     layer, samples = names["layer"], names["returns"]

@@ -19,19 +19,27 @@ class PlainDual:
 
     def __init__(self, count: int, size: int) -> None:
         self.parameters = [cp.Parameter((count, size)), cp.Parameter(size), cp.Parameter(), cp.Parameter((size, size))]
+        self.weights, threshold = cp.Variable(size), cp.Variable()
+        self.constraints = [self.weights >= 0, cp.sum(self.weights) == 1]
+        pieces = np.array([(-1, C), (-1 - C / ALPHA, C * (1 - 1 / ALPHA))]) / (1 + C)
+        self.problem = cp.Problem(cp.Minimize(self._find_objective(pieces, threshold)), self.constraints)
+
+    def _find_objective(self, pieces: np.ndarray, threshold: Any) -> Any:
+        return self._add_worst_case(pieces, threshold)
+
+    def _add_worst_case(self, pieces: np.ndarray, threshold: Any) -> Any:
+        """Each piece is a multiple of the return plus a multiple of the threshold."""
         centred, mean, radius, sigma = self.parameters
-        self.weights, threshold, price = cp.Variable(size), cp.Variable(), cp.Variable()
-        matrix, levels = cp.Variable((size, size), symmetric=True), cp.Variable(count)
-        constraints = [self.weights >= 0, cp.sum(self.weights) == 1]
-        for slope, shift in np.array([(-1, C), (-1 - C / ALPHA, C * (1 - 1 / ALPHA))]) / (1 + C):
+        count, size = centred.shape
+        price, matrix, levels = cp.Variable(), cp.Variable((size, size), symmetric=True), cp.Variable(count)
+        for slope, shift in pieces:
             for sample in range(count):
                 paid = cp.Variable(size)
                 edge = cp.reshape(paid - slope * self.weights, (size, 1), order="C") / 2
                 corner = levels[sample] - shift * threshold - slope * (mean @ self.weights) - centred[sample] @ paid
                 block = cp.bmat([[matrix, edge], [edge.T, cp.reshape(corner, (1, 1), order="C")]])
-                constraints += [cp.norm(paid) <= price, block >> 0]
-        objective = price * radius + cp.sum(cp.multiply(sigma, matrix)) + cp.sum(levels) / count
-        self.problem = cp.Problem(cp.Minimize(objective), constraints)
+                self.constraints += [cp.norm(paid) <= price, block >> 0]
+        return price * radius + cp.sum(cp.multiply(sigma, matrix)) + cp.sum(levels) / count
 
     @staticmethod
     def values(returns: Tensor, radius: Tensor, gamma: Tensor) -> list[Tensor]:
@@ -43,6 +51,19 @@ class PlainDual:
     def assign(self, *problem: Tensor) -> None:
         for parameter, value in zip(self.parameters, self.values(*problem), strict=True):
             parameter.value = value.numpy()
+
+
+class PlainCapped(PlainDual):
+    """The mean return, under a cap on the CVaR that is given in spreads."""
+
+    def __init__(self, count: int, size: int, cap: float) -> None:
+        self.cap = cap
+        super().__init__(count, size)
+
+    def _find_objective(self, pieces: np.ndarray, threshold: Any) -> Any:
+        tail = self._add_worst_case(np.array([(0, 1), (-1 / ALPHA, 1 - 1 / ALPHA)]), threshold)
+        self.constraints.append(tail <= self.cap)
+        return self._add_worst_case(np.array([(-1, 0)]), threshold)
 
 
 class PlainBall(PlainDual):
