@@ -6,7 +6,7 @@ theme:
   highlightjs: false
 nav:
   - index.md
-  - Using it: [api.md, sets.md, training.md, gpu.md, command.md, files.md, extending.md]
+  - Using it: [api.md, sets.md, decisions.md, training.md, gpu.md, command.md, files.md, extending.md]
   - Results: [experiments.md, performance.md]
   - Inside: [mathematics.md, solver.md, native.md, solving.md, architecture.md]
   - reference.md

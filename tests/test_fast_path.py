@@ -23,6 +23,10 @@ LAYERS = {
     "utility": lambda: dr.RobustPortfolio(
         dr.Wasserstein(0.01, 2, metric=[1.0, 2, 3, 4], learn="metric"), dr.PiecewiseUtility([1.0, 3], learn="slopes")
     ),
+    "risk": lambda: portfolio(
+        dr.LinearCRSO(0.02, 1.3, certain=0),
+        dr.Constraints(quadratic=0.1, risk=[dr.RiskLimit(dr.PiecewiseUtility([1.0]), 0.1, 0.3, learn="bound")]),
+    ),
     "default": dr.RobustPortfolio.default,
 }
 
@@ -114,3 +118,12 @@ def test_every_call_warns_once(native):
         with pytest.warns(UserWarning, match="previous has no effect") as said:
             layer(returns())
         assert len(said) == 1
+
+
+def test_a_schedule_of_smoothing_shares_one_recording(monkeypatch):
+    layer = portfolio(dr.Moment(1.3), smoothing=0.5)
+    outputs(layer, returns())
+    recordings, layer.smoothing = replay._shelf.cache_info().misses, 0.01
+    outputs(layer, returns())
+    assert replay._shelf.cache_info().misses == recordings
+    assert_as_the_normal_way(layer, returns(), monkeypatch)

@@ -232,3 +232,23 @@ def test_tuning_counts_a_breach():
 
     assert tail_after(1e-6, False) > 0.013
     assert tail_after(1e-6, True) < 0.011
+
+
+@pytest.mark.parametrize("smoothing", [0.0, 0.01])
+def test_absent_assets_and_samples_change_nothing(smoothing, backend):
+    layer = capped("wasserstein", smoothing=smoothing, backend=backend)
+    padded = torch.nn.functional.pad(SAMPLES, (0, 1, 0, 1), value=torch.nan)
+    found = layer.solve(padded, [1] * 14 + [0], upper=[2, 2, 2, 2, 0], quadratic=0.01)
+    wanted = layer.solve(SAMPLES, upper=2, quadratic=0.01)
+    torch.testing.assert_close(found.decision[:4], wanted.decision, atol=1e-4, rtol=0)
+    torch.testing.assert_close(found.multipliers["risk"], wanted.multipliers["risk"], atol=1e-3, rtol=0)
+
+
+def test_tuning_counts_the_quadratic_cost():
+    losses = [
+        dr.Tuner().validation_loss(
+            portfolio("empirical", dr.Constraints(lower=0.25, upper=0.25, quadratic=each)), SAMPLES
+        )
+        for each in (None, 2.0)
+    ]
+    assert losses[1] - losses[0] == pytest.approx(0.5)

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from .._backends import conic
 from .._errors import InputError
-from .._problem.ambiguity.base import AmbiguitySet, Context
+from .._problem.ambiguity.base import SMOOTHING, AmbiguitySet, Context
 from .._problem.columns import list_benchmarks
 from .._problem.component import Values
 from .._problem.constraints import Constraints, decision_cost, quadratic_matrix
@@ -154,7 +154,6 @@ class Assembler:
             values = {name: value for name, value in values.items() if name not in ("cost", "quadratic")}
         if benchmarks := list_benchmarks(self.call.values):  # equalities hold these at zero, whatever the bounds say
             values["_unheld"] = torch.stack(benchmarks, 1).detach()
-            self.call.require((values["_unheld"].sum(2) == 1).all(1), "benchmark must name one column, but does not")
             for name, end in (("lower", -torch.inf), ("upper", torch.inf)):
                 if name in values:
                     values[name] = values[name].masked_fill(values["_unheld"].sum(1) > 0, end)
@@ -206,7 +205,10 @@ class Assembler:
         if smoothing:
             share = self._smoothed_share(units)
             # The back ends hold the gap fixed, so its derivative enters through the loss's unit.
-            units, gap = units._replace(loss=units.loss * share / share.detach()), smoothing * share.detach()
+            units, gap = (
+                units._replace(loss=units.loss * share / share.detach()),
+                call.values.get(SMOOTHING, smoothing) * share.detach(),
+            )
         else:
             size = size.detach()
         pieces, offset = _without_offset(self.pieces, units)

@@ -20,6 +20,7 @@ from .._backends.settings import Settings
 from .._backends.threads import SMALL_SAMPLES, assembling_threads
 from .._errors import InputError, SolverError
 from .._problem.absence import without_absent_samples
+from .._problem.ambiguity.base import SMOOTHING
 from .._problem.component import Component
 from .._records import map_tensors, select
 from .assembly import Model
@@ -86,8 +87,9 @@ def _replay(
     if extra := interior.count_padding(samples.shape[1]):
         weights = pad(weights, (0, extra))
         samples = without_absent_samples(pad(samples, (0, 0, 0, extra)), weights)
-    values = tuple(call.values.items())
-    recorded = settings._replace(memory_budget=min(settings.memory_budget, MOST_NATIVE_BYTES))
+    values = *call.values.items(), (SMOOTHING, torch.full_like(weights[:, 0], settings.smoothing))
+    budget = min(settings.memory_budget, MOST_NATIVE_BYTES)
+    recorded = settings._replace(smoothing=float(settings.smoothing > 0), memory_budget=budget, on_failure="mask")
     given = outlines, recorded, samples, weights, values, call.absent, tuple(call.rounding.items()), earlier
     if not (found := replay_call(executor, _solve_outlined, *given)):
         return None

@@ -17,7 +17,7 @@ from .._problem.ambiguity.base import AmbiguitySet
 from .._problem.ambiguity.empirical import Empirical
 from .._problem.ambiguity.linear_crso import LinearCRSO
 from .._problem.checks import choice, flag, number, whole_number
-from .._problem.columns import Columns
+from .._problem.columns import Columns, list_benchmarks
 from .._problem.component import Component
 from .._problem.constraints import Constraints
 from .._problem.domains import Domain
@@ -337,7 +337,10 @@ class RobustDecision(nn.Module):
         given |= {name: Argument.of(name, value) for name, value in (defaults | decisions).items()}
         domains |= dict.fromkeys(decisions, Domain("D"))
         kind = {"per_column": self.loss.per_column, "portfolio": all(loss.portfolio for loss in losses)}
-        return Call.of(self._data_name, samples, sample_weights, given, domains, **kind)._replace(defaults=(*defaults,))
+        call = Call.of(self._data_name, samples, sample_weights, given, domains, **kind)
+        for benchmark in list_benchmarks(call.values):
+            call.require(benchmark.sum(1) == 1, "benchmark must name one column, but does not")
+        return call._replace(defaults=(*defaults,))
 
     def _settings(self) -> Settings:
         """The options, checked on every call because they are plain attributes that users may set."""

@@ -1,5 +1,6 @@
 """Arguments that name some of the samples' columns, such as `certain`. A call holds each as a mask, (B, K)."""
 
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -23,7 +24,7 @@ def resolve_columns(name: str, chosen: Any, samples: Argument) -> Argument | Non
     if chosen is None or isinstance(chosen, Argument):
         return chosen
     if _is_mask(chosen):
-        return Argument.of(name, chosen)
+        return replace(Argument.of(name, chosen), placed=False)  # `.to()` does not move it with the layer
     chosen = chosen.tolist() if hasattr(chosen, "tolist") else chosen
     size, labels = samples.tensor.shape[-1], samples.labels[-1] if samples.labels else ()
     entries = chosen if isinstance(chosen, list | range | set) or _is_list(chosen, labels) else [chosen]

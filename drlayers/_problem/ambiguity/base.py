@@ -20,6 +20,8 @@ from ..units import Units, in_metric, spread_of
 LEAST_RADIUS = 1e-9
 # Under smoothing it is this share of the gap. A smaller one would make the barrier too stiff for its derivative.
 LEAST_SMOOTHED_RADIUS = 1e-4
+# A recording takes the smoothing as a value of this name, so that a schedule needs no new recording at each step.
+SMOOTHING = "_smoothing"
 
 
 class Context(NamedTuple):
@@ -50,7 +52,9 @@ class Context(NamedTuple):
     weights: Tensor | None = None
 
 
-def least_radius(context: Context) -> float:
+def least_radius(context: Context) -> Tensor | float:
+    if context.smoothing and SMOOTHING in context.values:
+        return (LEAST_SMOOTHED_RADIUS * context.values[SMOOTHING]).clamp_min(LEAST_RADIUS)
     return max(LEAST_RADIUS, LEAST_SMOOTHED_RADIUS * context.smoothing)
 
 

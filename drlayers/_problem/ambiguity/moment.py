@@ -56,7 +56,7 @@ class Moment(AmbiguitySet):
     def attach(self, program: Program, context: Context) -> Program:
         self.require(context.values, "mean_radius")
         # The second moment already keeps the whitened mean within one, so a larger γ0 changes nothing.
-        reach = context.values["mean_radius"].clamp(least_radius(context) ** 2, 4.0).sqrt()
+        reach = context.values["mean_radius"].clamp_min(least_radius(context) ** 2).clamp_max(4.0).sqrt()
         bound = moment_bound(program, context)
         if context.multiples is not None and not context.wants_atoms:
             return along_slope(program, bound, context.multiples, reach)

@@ -14,7 +14,44 @@ from ..domains import Domain
 from .base import Loss
 
 
-class PiecewiseAffine(Loss):
+class AffineParts(Loss):
+    """A loss that is given by its pieces' slopes and intercepts, each with a constant offset."""
+
+    options = ("auxiliary",)
+
+    def __init__(
+        self,
+        slope: Numeric | None = None,
+        slope_offset: Numeric | None = None,
+        intercept: Numeric | None = None,
+        intercept_offset: Numeric | None = None,
+        *,
+        auxiliary: int = 0,
+        learn: Iterable[str] = (),
+    ) -> None:
+        super().__init__(
+            learn, slope=slope, slope_offset=slope_offset, intercept=intercept, intercept_offset=intercept_offset
+        )
+        self.auxiliary = whole_number("auxiliary", auxiliary, 0)
+
+    def _join_parts(self, values: Values, size: int) -> Tensor:
+        """The pieces, from parts with one dimension of pieces."""
+        known = values.get("slope", values.get("intercept"))
+        if known is None or known.shape[-1] <= self.auxiliary or known.shape[1] == 0:
+            raise InputError(
+                f"{type(self).__name__} needs a slope or an intercept with a piece and a decision variable."
+            )
+        batch, count, variables = *known.shape[:2], known.shape[-1]
+
+        def part(name: str, rows: int, columns: int) -> Tensor:
+            shape = (batch, count, rows, columns)
+            return values[name].reshape(shape) if name in values else known.new_zeros(shape)
+
+        top = torch.cat([part("intercept_offset", 1, 1), part("intercept", 1, variables)], 3)
+        return torch.cat([top, torch.cat([part("slope_offset", size, 1), part("slope", size, variables)], 3)], 2)
+
+
+class PiecewiseAffine(AffineParts):
     """max_j (slope_j·v + slope_offset_j)ᵀξ + intercept_j·v + intercept_offset_j. A part left out is zero.
 
     Args:
@@ -37,37 +74,6 @@ class PiecewiseAffine(Loss):
         "intercept": Domain("Jn"),
         "intercept_offset": Domain("J"),
     }
-    options = ("auxiliary",)
-
-    def __init__(
-        self,
-        slope: Numeric | None = None,
-        slope_offset: Numeric | None = None,
-        intercept: Numeric | None = None,
-        intercept_offset: Numeric | None = None,
-        *,
-        auxiliary: int = 0,
-        learn: Iterable[str] = (),
-    ) -> None:
-        super().__init__(
-            learn, slope=slope, slope_offset=slope_offset, intercept=intercept, intercept_offset=intercept_offset
-        )
-        self.auxiliary = whole_number("auxiliary", auxiliary, 0)
 
     def pieces(self, values: Values, size: int) -> Tensor:
-        return affine_pieces(self, values, size)
-
-
-def affine_pieces(loss: Loss, values: Values, size: int) -> Tensor:
-    """From the four parts that `PiecewiseAffine` takes."""
-    known = values.get("slope", values.get("intercept"))
-    if known is None or known.shape[-1] <= loss.auxiliary or known.shape[1] == 0:
-        raise InputError(f"{type(loss).__name__} needs a slope or an intercept with a piece and a decision variable.")
-    batch, count, variables = *known.shape[:2], known.shape[-1]
-
-    def part(name: str, rows: int, columns: int) -> Tensor:
-        shape = (batch, count, rows, columns)
-        return values[name].reshape(shape) if name in values else known.new_zeros(shape)
-
-    top = torch.cat([part("intercept_offset", 1, 1), part("intercept", 1, variables)], 3)
-    return torch.cat([top, torch.cat([part("slope_offset", size, 1), part("slope", size, variables)], 3)], 2)
+        return self._join_parts(values, size)

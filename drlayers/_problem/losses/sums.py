@@ -9,12 +9,11 @@ from torch.nn.functional import pad
 
 from ..._errors import TooLargeError
 from ..._types import Numeric
-from ..checks import whole_number
 from ..component import Values
 from ..domains import AtLeast, Domain
 from ..program import identity
 from ..units import or_one, spread_of
-from .affine import affine_pieces
+from .affine import AffineParts
 from .base import Loss
 
 # Of the sum written as one maximum, with a piece for each choice of the terms' pieces.
@@ -52,7 +51,7 @@ class SumLoss(Loss):
         return (rows[..., 0] + rows[..., 1] * samples[..., None]).amax(3).sum(2)
 
 
-class SumOfMaxima(SumLoss):
+class SumOfMaxima(SumLoss, AffineParts):
     """A cost that is summed over products or hours, where each depends on its own coordinate of the outcome ξ.
 
     The loss is Σ_k max_j (slope_kj·v + slope_offset_kj)·ξ_k + intercept_kj·v + intercept_offset_kj, for K coordinates,
@@ -79,26 +78,10 @@ class SumOfMaxima(SumLoss):
         "intercept": Domain("KJn"),
         "intercept_offset": Domain("KJ"),
     }
-    options = ("auxiliary",)
-
-    def __init__(
-        self,
-        slope: Numeric | None = None,
-        slope_offset: Numeric | None = None,
-        intercept: Numeric | None = None,
-        intercept_offset: Numeric | None = None,
-        *,
-        auxiliary: int = 0,
-        learn: Iterable[str] = (),
-    ) -> None:
-        super().__init__(
-            learn, slope=slope, slope_offset=slope_offset, intercept=intercept, intercept_offset=intercept_offset
-        )
-        self.auxiliary = whole_number("auxiliary", auxiliary, 0)
 
     def terms(self, values: Values, size: int) -> Tensor:
         flat = {name: values[name].flatten(1, 2) for name in self.domains if name in values}
-        return affine_pieces(self, flat, 1).unflatten(1, (size, -1))
+        return self._join_parts(flat, 1).unflatten(1, (size, -1))
 
 
 class Newsvendor(SumLoss):

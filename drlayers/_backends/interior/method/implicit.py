@@ -15,12 +15,12 @@ from ...._records import map_tensors, select, tensors_of, with_tensors
 from ...._solution import Status
 from ...guards import first_order
 from ...threads import fitting_threads
+from ..gradients import differentiate, fill_rows, strip_data
 from ..native.executors import Executor
 from ..native.replay import natively
 from .loop import Outcome
 from .newton import Iterate, NewtonSystem, Problem
 
-NO_DATA = torch.empty(0, device="cpu")
 # The share of the gradient that a Newton step misses can be far above the matrix's damping, so DAMPED is low.
 STEPS, DAMPED, DAMPED_STEPS = 2, 1e-5, 16
 
@@ -29,7 +29,7 @@ def differentiable(
     problem: Problem, outcome: Outcome, anchor: Iterate, executor: Executor | None
 ) -> tuple[Tensor, Tensor]:
     """The variables, (B, n), and the value, (B,), joined to the problem's data by the derivatives at `anchor`."""
-    return Implicit.apply(map_tensors(lambda _: NO_DATA, problem), outcome, anchor, executor, *tensors_of(problem))
+    return Implicit.apply(strip_data(problem), outcome, anchor, executor, *tensors_of(problem))
 
 
 class Implicit(torch.autograd.Function):
@@ -51,9 +51,7 @@ class Implicit(torch.autograd.Function):
             return None, None, None, None, *_refined_gradients(given, needed, executor)
         gradients = [torch.zeros_like(each) if need else None for each, need in zip(data, needed, strict=True)]
         if len(items := solved.nonzero()[:, 0]):
-            for whole, part in zip(gradients, _refined_gradients(select(given, items), needed, executor), strict=True):
-                if whole is not None and part is not None:
-                    whole[items] = part
+            fill_rows(gradients, items, _refined_gradients(select(given, items), needed, executor))
         return None, None, None, None, *gradients
 
 
@@ -79,13 +77,10 @@ def _gradients(
     with torch.no_grad():
         fixed = NewtonSystem(map_tensors(Tensor.detach, problem), iterate)
         fixed.factor()
-    leaves = [tensor.detach().requires_grad_(need) for tensor, need in zip(tensors_of(problem), needed, strict=True)]
-    with torch.enable_grad():
-        variables, value = _linearised(NewtonSystem(with_tensors(problem, leaves), iterate), fixed, steps)
-        pairing = (variables * incoming[0]).sum() + (value * incoming[1]).sum()
-    wanted = [leaf for leaf in leaves if leaf.requires_grad]
-    found = iter(torch.autograd.grad(pairing, wanted, allow_unused=True) if pairing.requires_grad else ())
-    return tuple(next(found, None) if need else None for need in needed), fixed.solver.damping()
+    gradients = differentiate(
+        lambda live: _linearised(NewtonSystem(live, iterate), fixed, steps), problem, incoming, needed
+    )
+    return gradients, fixed.solver.damping()
 
 
 def _linearised(live: NewtonSystem, fixed: NewtonSystem, steps: int) -> tuple[Tensor, Tensor]:

@@ -159,8 +159,8 @@ def _unselected(tape: Emitter, out: View, values: View, _: Any, dim: int, index:
     tape.copy(part.picked(*(other for other in range(len(out.shape)) if other != dim)), values)
 
 
-def _undiagonal(tape: Emitter, out: View, values: View, _: Any, offset: int, *dims: int) -> None:
-    if offset or sorted(dim % len(out.shape) for dim in dims) != [len(out.shape) - 2, len(out.shape) - 1]:
+def _on_diagonal(tape: Emitter, out: View, values: View, offset: int = 0, *dims: int) -> None:
+    if offset or sorted(dim % len(out.shape) for dim in dims or (-2, -1)) != [len(out.shape) - 2, len(out.shape) - 1]:
         raise UnknownOperation("a diagonal of other dimensions than the last two")
     tape.copy(
         tape.copy(out, 0.0)._replace(shape=values.shape, strides=(*out.strides[:-2], sum(out.strides[-2:]))), values
@@ -259,7 +259,8 @@ RULES: dict[str, Callable[..., object]] = {
     ),
     "_to_copy": _converted,
     "stack": _stack,
-    "diagonal_backward": _undiagonal,
+    "diag_embed": _on_diagonal,
+    "diagonal_backward": lambda tape, out, values, _, *place: _on_diagonal(tape, out, values, *place),
     "zero": lambda tape, out, _: tape.copy(out, 0.0),
     "where": _plain("WHERE"),
     "masked_fill": lambda tape, out, values, mask, value: tape.map("WHERE", out, mask, value, values),

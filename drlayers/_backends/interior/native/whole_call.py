@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import torch
 from torch import Tensor
 
-from ...._records import map_tensors, select, tensors_of, with_tensors
+from ...._records import select, tensors_of, with_tensors
 from ...guards import first_order
+from ..gradients import differentiate, fill_rows, strip_data
 from .executors import Executor
 from .replay import replayed
 
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
 
 Result = TypeVar("Result", bound=tuple[Any, ...])
 DIFFERENTIABLE = 2  # how many of a result's first fields
-_NO_DATA = torch.empty(0, device="cpu")
 
 
 def replay_call(executor: Executor, function: Callable[..., Result], *arguments: Any) -> tuple[Result, Tensor] | None:
@@ -30,7 +30,7 @@ def replay_call(executor: Executor, function: Callable[..., Result], *arguments:
     (result, solution, usual), inputs = found, tensors_of(arguments)
     if not (torch.is_grad_enabled() and any(each.requires_grad for each in inputs)):
         return result, usual
-    kept = executor, function, map_tensors(lambda _: _NO_DATA, arguments), solution, usual
+    kept = executor, function, strip_data(arguments), solution, usual
     joined = _Joined.apply(kept, result[:DIFFERENTIABLE], *inputs)
     return tuple.__new__(type(result), (*joined, *result[DIFFERENTIABLE:])), usual
 
@@ -56,9 +56,7 @@ class _Joined(torch.autograd.Function):
             for each, need in zip(gradients, needed, strict=True)
         ]
         if len(items := (usual & ~valid).nonzero()[:, 0]):
-            for whole, part in zip(gradients, _gradients(*select(given, items)), strict=True):
-                if whole is not None and part is not None:
-                    whole[items] = part
+            fill_rows(gradients, items, _gradients(*select(given, items)))
         return None, None, *gradients
 
 
@@ -75,10 +73,4 @@ def _backward(recorder: "Recorder", solution: Any, *given: Any) -> tuple[tuple[T
 def _gradients(
     function: Callable[..., Any], arguments: Any, incoming: Sequence[Tensor], needed: Sequence[bool]
 ) -> tuple[Tensor | None, ...]:
-    leaves = [each.detach().requires_grad_(need) for each, need in zip(tensors_of(arguments), needed, strict=True)]
-    with torch.enable_grad():
-        outputs = function(*with_tensors(arguments, leaves))
-        pairing = torch.stack([(output * each).sum() for output, each in zip(outputs, incoming, strict=False)]).sum()
-    wanted = [leaf for leaf in leaves if leaf.requires_grad]
-    found = iter(torch.autograd.grad(pairing, wanted, allow_unused=True) if pairing.requires_grad else ())
-    return tuple(next(found, None) if need else None for need in needed)
+    return differentiate(lambda live: function(*live), arguments, incoming, needed)
