@@ -7,8 +7,8 @@ from ._backends.interior.native.cpp import native_kernels
 from ._data.reader import read_returns
 from ._dependence import comonotonicity_distance, gaussian_copula_distances, rank_distance, spearman_footrule
 from ._errors import EmptySetError, InfeasibleError, InputError, SolverError, TooLargeError
+from ._layers.concave_loss import quadratic_worst_case
 from ._layers.layer import RobustDecision, RobustPortfolio
-from ._layers.quadratic import quadratic_worst_case
 from ._problem.ambiguity.empirical import Empirical
 from ._problem.ambiguity.linear_crso import LinearCRSO
 from ._problem.ambiguity.moment import Moment

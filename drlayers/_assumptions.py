@@ -1,6 +1,6 @@
 """Branching on what is nearly always true, without reading the data.
 
-Most calls take one path through the code: the constraints leave room, the first guess of the decision's size holds,
+Most calls take one path through the code: the constraints have an interior, the decision's size is guessed well,
 and the solver converges. Each fork on that *usual path* asks `usually`. Normally that reads the condition. Inside
 `assuming` the answer is yes, and the condition is checked later. The path then has no reads, so it can be recorded, and
 a GPU need not wait at each fork. A problem that breaks an assumption is solved again in the normal way.

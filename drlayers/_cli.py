@@ -16,13 +16,13 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from drlayers._experiments.helpers.building import with_correlation
-from drlayers._experiments.helpers.reports.progress import showing_solves
-from drlayers._experiments.helpers.reports.text import printable
+from drlayers._experiments.helpers.building import resolve_correlation
+from drlayers._experiments.helpers.reports.progress import show_solves
+from drlayers._experiments.helpers.reports.text import escape_controls
 
 from . import InputError, SolverError
-from ._layers.memory import explaining_exhaustion
-from ._overrides import quoted
+from ._layers.memory import explain_out_of_memory
+from ._overrides import quote_overrides
 from .extend import whole_number
 
 _OPTIONS_HINT = "drlayers --help lists the options."
@@ -41,7 +41,7 @@ _GROUPS = (
 )
 
 
-def _threads(asked: int | None) -> int:
+def _choose_threads(asked: int | None) -> int:
     """A sweep's workers share the cores between them."""
     if asked is not None:
         return whole_number("threads", asked, 1)
@@ -51,7 +51,7 @@ def _threads(asked: int | None) -> int:
     return max(1, min(torch.get_num_threads(), cores // workers))
 
 
-def _trouble_with(device: Any) -> str | None:
+def _probe_device(device: Any) -> str | None:
     try:
         torch.ones(1, dtype=torch.float64, device=device).add(1).item()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
@@ -59,10 +59,10 @@ def _trouble_with(device: Any) -> str | None:
     return None
 
 
-def _device(asked: Any) -> str:
+def _choose_device(asked: Any) -> str:
     if asked == "auto":
-        return "cuda" if torch.cuda.is_available() and _trouble_with("cuda") is None else "cpu"
-    if (reason := _trouble_with(asked)) is not None:
+        return "cuda" if torch.cuda.is_available() and _probe_device("cuda") is None else "cpu"
+    if (reason := _probe_device(asked)) is not None:
         raise InputError(f"device={asked} cannot compute in float64 here ({reason}). Try device=auto.")
     return str(asked)
 
@@ -80,23 +80,23 @@ def application(config: DictConfig) -> float:
             '"defaults: [config, _self_]".'
         )
     whole_number("seed", settings["seed"], 0)
-    settings |= {"device": _device(settings["device"]), "threads": _threads(settings["threads"])}
+    settings |= {"device": _choose_device(settings["device"]), "threads": _choose_threads(settings["threads"])}
     torch.set_num_threads(settings["threads"])
     experiment = importlib.import_module(f"drlayers._experiments.{settings['experiment']['name']}")
     job = HydraConfig.get()
     try:
-        with showing_solves(settings["progress"]), explaining_exhaustion():
-            return float(experiment.run(with_correlation(settings), Path(job.runtime.output_dir)))
+        with show_solves(settings["progress"]), explain_out_of_memory():
+            return float(experiment.run(resolve_correlation(settings), Path(job.runtime.output_dir)))
     except SolverError as error:
         if job.mode != RunMode.MULTIRUN:
             raise
         # A sweep may well try limits that conflict. That trial is the worst possible, and the others go on.
-        print(f"Trial {' '.join(job.overrides.task)} has no result: {printable(str(error))}", file=sys.stderr)
+        print(f"Trial {' '.join(job.overrides.task)} has no result: {escape_controls(str(error))}", file=sys.stderr)
         return math.inf
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"Warning: {printable(str(message))}", file=sys.stderr)
+    print(f"Warning: {escape_controls(str(message))}", file=sys.stderr)
 
 
 def main() -> None:
@@ -105,14 +105,14 @@ def main() -> None:
     warnings.showwarning = _show_warning
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
-    sys.argv[1:] = quoted(sys.argv[1:])
+    sys.argv[1:] = quote_overrides(sys.argv[1:])
     try:
         application()
     except (InputError, SolverError, OSError, torch.cuda.OutOfMemoryError) as error:
-        sys.exit(f"Error: {printable(str(error))}")
+        sys.exit(f"Error: {escape_controls(str(error))}")
     except (HydraException, OmegaConfBaseException) as error:
         lines = str(error).partition("Config search path")[0].strip().splitlines()
-        message = "\n".join(printable(line.expandtabs(2)) for line in lines if not line.startswith("To append"))
+        message = "\n".join(escape_controls(line.expandtabs(2)) for line in lines if not line.startswith("To append"))
         sys.exit(f"Error: {message}\n{_OPTIONS_HINT} Quote a value with spaces or signs: 'data.path=\"my file.csv\"'.")
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)

@@ -1,5 +1,7 @@
 """The paper's measures of dependence. They return plain numbers, without gradients."""
 
+from __future__ import annotations
+
 import bisect
 import math
 
@@ -9,20 +11,20 @@ from torch import Tensor
 
 from ._errors import InputError
 from ._layers.call import Call
-from ._problem.ambiguity.ranks import Marginals, gap
+from ._problem.ambiguity.ranks import Marginals, measure_rank_gap
 from ._problem.checks import as_tensor, choice, number, whole_number
 from ._problem.domains import Covariance, Domain
 from ._types import Numeric
 
 
-def _distribution(name: str, points: Numeric, masses: Numeric | None) -> tuple[Tensor, Tensor]:
+def _read_distribution(name: str, points: Numeric, masses: Numeric | None) -> tuple[Tensor, Tensor]:
     call = Call.of(name, points, masses, {}, {})
     if call.shape:
         raise InputError(f"{name} must be one distribution, (N, K), but has the batch shape {call.shape}.")
     return call.samples.detach().cpu(), call.weights.detach().cpu()
 
 
-def _transport(first: np.ndarray, second: np.ndarray, costs: np.ndarray) -> float:
+def _solve_transport(first: np.ndarray, second: np.ndarray, costs: np.ndarray) -> float:
     import ot
 
     return float(ot.emd2(first, second, np.ascontiguousarray(costs), numItermax=100_000_000))
@@ -37,9 +39,23 @@ def rank_distance(
     order: float = 1,
     norm: float = 1,
 ) -> float:
-    """The paper's transport distance (5) from `atoms`, (M, K), to `samples`, (N, K), in the samples' ranks.
+    """Measure how far a distribution is from the samples in rank. This is the paper's transport distance (5).
 
-    `order` is q, and may be `math.inf`. The defaults give Spearman's footrule between distributions, the paper's (8).
+    The defaults give Spearman's footrule between distributions, the paper's (8).
+
+    Args:
+        atoms: the distribution's points, shape (M, K).
+        samples: shape (N, K). Their marginals define the ranks.
+        probabilities: the points' relative probabilities, shape (M,). By default they are equal.
+        sample_weights: the samples' relative probabilities, shape (N,). By default they are equal.
+        order: q, at least 1 (default). It may be `math.inf`.
+        norm: how a move in rank is measured across the coordinates: 1 (default), 2 or `math.inf`.
+
+    Returns:
+        The distance, where a rank is a share of the samples.
+
+    Raises:
+        InputError: if an argument has a wrong shape or value.
 
     Example:
         >>> rank_distance([[1], [1], [1], [1]], [[1], [2], [3], [4]])  # gaps of 0, 0, 1/4 and 1/2
@@ -47,27 +63,39 @@ def rank_distance(
     """
     order = math.inf if order in (math.inf, "inf") else number("order", order, 1)
     norm = choice("norm", norm, (1, 2, math.inf))
-    points, masses = _distribution("atoms", atoms, probabilities)
-    data, weights = _distribution("samples", samples, sample_weights)
+    points, masses = _read_distribution("atoms", atoms, probabilities)
+    data, weights = _read_distribution("samples", samples, sample_weights)
     if points.shape[2] != data.shape[2]:
         raise InputError(f"atoms have {points.shape[2]} coordinates, but samples have {data.shape[2]}.")
     marginals = Marginals.of(data, weights)
     (below, through), own = marginals.interval(points), marginals.interval(data)
-    costs = torch.linalg.vector_norm(gap((below[0, :, None], through[0, :, None]), own), norm, 2).numpy()
+    costs = torch.linalg.vector_norm(measure_rank_gap((below[0, :, None], through[0, :, None]), own), norm, 2).numpy()
     marginal_masses = masses[0].numpy(), weights[0].numpy()
     if order < math.inf:
-        return _transport(*marginal_masses, costs**order) ** (1 / order)
+        return _solve_transport(*marginal_masses, costs**order) ** (1 / order)
     # The least level that a plan needs to pass with no more than a rounding error of mass.
     levels = np.unique(costs)
     return float(
         levels[
-            bisect.bisect(levels, False, key=lambda level: _transport(*marginal_masses, 1.0 * (costs > level)) < 1e-7)
+            bisect.bisect(
+                levels, False, key=lambda level: _solve_transport(*marginal_masses, 1.0 * (costs > level)) < 1e-7
+            )
         ]
     )
 
 
 def spearman_footrule(first: Numeric, second: Numeric) -> float:
-    """Σ|rank in `first` − rank in `second`| for two scores of the same N items. Ties take their mean rank.
+    """Measure how differently two scores rank the same items.
+
+    Args:
+        first: one score of each item, shape (N,).
+        second: the other score, shape (N,).
+
+    Returns:
+        The sum of the absolute differences between the two ranks. Ties take their mean rank.
+
+    Raises:
+        InputError: if the scores are not finite vectors of one length.
 
     Example:
         >>> spearman_footrule([10, 20, 30], [3, 2, 1])
@@ -84,19 +112,27 @@ def spearman_footrule(first: Numeric, second: Numeric) -> float:
 
 
 def comonotonicity_distance(samples: Numeric) -> float:
-    """The footrule distance from `samples`, (N, K), to the comonotone distribution with their marginals.
+    """Measure how far the samples' coordinates are from all rising together.
 
-    It is zero if the coordinates rise together, and also if they are one rank from doing so (the paper's Example 4).
+    Args:
+        samples: shape (N, K).
+
+    Returns:
+        The footrule distance to the comonotone distribution with the same marginals. It is zero if the coordinates rise
+            together, and also if they are one rank from doing so (the paper's Example 4).
+
+    Raises:
+        InputError: if an argument has a wrong shape or value.
 
     Example:
         >>> comonotonicity_distance([[1, 10], [2, 20], [3, 30]])
         0.0
     """
-    data = _distribution("samples", samples, None)[0][0]
+    data = _read_distribution("samples", samples, None)[0][0]
     return rank_distance(data, data.sort(0).values)
 
 
-def _correlation_matrix(name: str, value: Numeric) -> np.ndarray:
+def _read_correlations(name: str, value: Numeric) -> np.ndarray:
     matrix = as_tensor(name, value).detach().cpu().double()
     if matrix.ndim == 0:
         matrix = matrix.expand(2, 2).clone().fill_diagonal_(1)
@@ -109,10 +145,21 @@ def _correlation_matrix(name: str, value: Numeric) -> np.ndarray:
 def gaussian_copula_distances(
     first: Numeric, second: Numeric, *, points: int = 4096, seed: int = 0
 ) -> dict[str, float]:
-    """The distances of the paper's Table 1 between two Gaussian copulas, each a correlation or a matrix of them.
+    """Compute the seven distances of the paper's Table 1 between two Gaussian copulas.
 
-    `"wasserstein"` is exact W2 transport between `points` quasi-random points of each copula, and
-    `"total_variation"` a quasi-Monte Carlo integral. The others are closed forms.
+    Args:
+        first: one copula's correlation, or its correlation matrix (K, K).
+        second: the other copula's, of the same shape.
+        points: how many quasi-random points of each copula the Wasserstein distance is taken between. The default is
+            4096.
+        seed: the seed of those points. The default is 0.
+
+    Returns:
+        Each distance by name. `"wasserstein"` is exact transport of order 2 between the points, and `"total_variation"`
+            a quasi-Monte Carlo integral. The others are closed forms.
+
+    Raises:
+        InputError: if either is no positive definite correlation matrix, or their shapes differ.
 
     Example:
         >>> round(gaussian_copula_distances(0.5, 0.99, points=64)["hellinger"], 2)
@@ -120,7 +167,7 @@ def gaussian_copula_distances(
     """
     from scipy import linalg, spatial, stats
 
-    one, other = _correlation_matrix("first", first), _correlation_matrix("second", second)
+    one, other = _read_correlations("first", first), _read_correlations("second", second)
     if one.shape != other.shape:
         raise InputError(f"first is {one.shape}, but second is {other.shape}.")
     ratios = linalg.eigvalsh(one, other)
@@ -140,5 +187,5 @@ def gaussian_copula_distances(
         "hellinger": math.sqrt(max(0.0, -math.expm1(-bhattacharyya))),
         "bhattacharyya": bhattacharyya,
         "total_variation": float(-np.expm1(log_ratio.clip(max=0)).mean()),
-        "wasserstein": math.sqrt(_transport(even, even, spatial.distance.cdist(*clouds, "sqeuclidean"))),
+        "wasserstein": math.sqrt(_solve_transport(even, even, spatial.distance.cdist(*clouds, "sqeuclidean"))),
     }

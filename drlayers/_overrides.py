@@ -11,7 +11,7 @@ _TEXT = re.compile(
 _NAMES = re.compile(r"(\+*(?:data\.(?:assets|exclude|missing)|experiment\.files))=(.+)", re.S)
 
 
-def quoted(arguments: list[str]) -> list[str]:
+def quote_overrides(arguments: list[str]) -> list[str]:
     sweep = not {"-m", "--multirun", "hydra.mode=MULTIRUN"}.isdisjoint(arguments)
     return [_quoted(argument, sweep) for argument in arguments]
 

@@ -20,7 +20,7 @@ def map_leaves(function: Callable[..., Any], record: Record, kind: type, *others
     return cast(Record, tuple.__new__(type(record), fields))
 
 
-def leaves_of(record: Any, kind: type) -> list[Any]:
+def list_leaves(record: Any, kind: type) -> list[Any]:
     found, waiting = [], [record]
     while waiting:
         if isinstance(field := waiting.pop(), tuple):
@@ -34,12 +34,12 @@ def map_tensors(function: Callable[..., Any], record: Record, *others: Any) -> R
     return map_leaves(function, record, Tensor, *others)
 
 
-def tensors_of(record: Any) -> list[Tensor]:
-    return leaves_of(record, Tensor)
+def list_tensors(record: Any) -> list[Tensor]:
+    return list_leaves(record, Tensor)
 
 
-def with_tensors(record: Record, tensors: Iterable[Tensor]) -> Record:
-    """The inverse of `tensors_of`."""
+def replace_tensors(record: Record, tensors: Iterable[Tensor]) -> Record:
+    """The inverse of `list_tensors`."""
     supply = iter(tensors)
     return map_tensors(lambda _: next(supply), record)
 

@@ -1,5 +1,7 @@
 """What a layer returns."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
@@ -12,7 +14,17 @@ if TYPE_CHECKING:
 
 
 class Status(IntEnum):
-    """How a solve ended. Only `SOLVED` counts as converged."""
+    """How a solve ended. Only `SOLVED` counts as converged.
+
+    Attributes:
+        SOLVED: the tolerance was met.
+        ALMOST_SOLVED: the solver came within a factor of 100 of the tolerance.
+        OUT_OF_ITERATIONS: it used up `max_iterations`.
+        NUMERICAL_TROUBLE: rounding stopped it.
+        INFEASIBLE: no decision meets the constraints.
+        EMPTY_SET: no distribution lies in the ambiguity set.
+        UNBOUNDED: the loss falls without limit.
+    """
 
     SOLVED = 0
     ALMOST_SOLVED = 1
@@ -32,21 +44,23 @@ class Resume(NamedTuple):
 
 @dataclass(frozen=True)
 class Solution:
-    """The robust decision for each problem of a batch with shape `(...)`.
+    """The robust decision for each problem of a batch with shape (...), and how it was found.
 
     Attributes:
-        decision: `(..., n)`, differentiable. Zero where the solve failed.
-        value: `(...)`, the worst-case expected loss with any trading cost, differentiable. NaN where the solve failed.
-        converged: `(...)`, boolean.
-        status: `(...)`, integers that compare equal to members of `Status`.
-        gap: `(...)`, the duality gap in the loss's units.
-        iterations: `(...)`.
-        multipliers: the price of each constraint by name, in natural units. Not differentiable.
+        decision: shape (..., D), differentiable. It is zero where the solve failed.
+        value: the worst expected loss with any trading or quadratic cost, shape (...), differentiable. It is NaN where
+            the solve failed.
+        converged: whether each problem was solved, shape (...).
+        status: integers that compare equal to members of `Status`, shape (...).
+        gap: the duality gap in the loss's units, shape (...).
+        iterations: how many the solver took, shape (...).
+        multipliers: each constraint's dual variable by name, in natural units. It says how fast the value changes with
+            that constraint's limit, and is not differentiable.
         backend: `"torch"` or `"cvxpylayers"`.
-        labels: of the decision's entries, if the samples were a DataFrame.
+        labels: the names of the decision's entries, if the samples were a DataFrame.
         native: whether the `torch` back end ran its iterations in native code.
-        route: what ran them: `"host"` for C++ on the CPU, `"kernel"` for the GPU kernel, or `"tensor"` for torch's own
-            operations. None on the `cvxpylayers` back end.
+        route: what ran the iterations: `"host"` for C++ on the CPU, `"kernel"` for the GPU kernel, or `"tensor"` for
+            torch's own operations. It is None on the `cvxpylayers` back end.
     """
 
     decision: Tensor
@@ -62,8 +76,12 @@ class Solution:
     _resume: Resume | None = field(default=None, repr=False, compare=False)
     route: str | None = None
 
-    def to_pandas(self) -> "pd.Series | pd.DataFrame":
-        """The decision under its labels: a Series, or for a batch a DataFrame with a row for each problem."""
+    def to_pandas(self) -> pd.Series | pd.DataFrame:
+        """Put the decision under its labels.
+
+        Returns:
+            A Series, or for a batch a DataFrame with a row for each problem.
+        """
         import pandas as pd
 
         entries, batch = self.decision.detach().cpu().double().numpy(), self.decision.shape[:-1]
@@ -75,13 +93,13 @@ class Solution:
 
 @dataclass(frozen=True)
 class WorstCase:
-    """The adversary's distribution. Not differentiable.
+    """The distribution under which a decision does worst, as M points with probabilities. It is not differentiable.
 
     Attributes:
-        atoms: `(..., M, K)`, the points.
-        probabilities: `(..., M)`, their masses. Some may be zero.
-        origins: `(..., M)`, the index of the sample that each atom's mass came from.
-        value: `(...)`, the loss under this distribution.
+        atoms: the points, shape (..., M, K).
+        probabilities: the points' probabilities, shape (..., M). Some may be zero.
+        origins: the index of the sample that each point's mass came from, shape (..., M).
+        value: the loss under this distribution, without any trading or quadratic cost, shape (...).
     """
 
     atoms: Tensor

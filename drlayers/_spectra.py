@@ -11,7 +11,7 @@ from ._records import Record, concatenate, map_tensors
 MOST_MATRICES = 4096
 
 
-def _in_groups(function: Callable[[Tensor], Record], matrices: Tensor) -> Record:
+def _run_in_groups(function: Callable[[Tensor], Record], matrices: Tensor) -> Record:
     batch = matrices.shape[:-2]
     if batch.numel() <= MOST_MATRICES:
         return function(matrices)
@@ -21,11 +21,11 @@ def _in_groups(function: Callable[[Tensor], Record], matrices: Tensor) -> Record
 
 def eigenvalues(matrices: Tensor) -> Tensor:
     """(..., K, K) to (..., K), ascending."""
-    return _in_groups(torch.linalg.eigvalsh, matrices)
+    return _run_in_groups(torch.linalg.eigvalsh, matrices)
 
 
 def eigenpairs(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """The eigenvalues, and the eigenvectors as columns, from the lower triangle."""
     # LAPACK reduces an upper triangle from its last row up. The solver's matrices grow down the diagonal, and only in
     # that order do their small eigenvalues keep accurate vectors.
-    return _in_groups(lambda group: tuple(torch.linalg.eigh(group.mT, UPLO="U")), matrices)
+    return _run_in_groups(lambda group: tuple(torch.linalg.eigh(group.mT, UPLO="U")), matrices)

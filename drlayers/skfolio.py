@@ -14,7 +14,9 @@ except ImportError as error:
     raise ImportError('drlayers.skfolio needs the extra "skfolio": pip install ".[skfolio]" in the project.') from error
 
 from . import Estimate, InputError, LinearCRSO, MeanCVaR, RobustDecision, RobustPortfolio, Tuner
-from ._layers.estimating import as_estimate
+from ._layers.arguments import build_call
+from ._layers.estimation import as_estimate
+from ._layers.variants import replace_parts
 from ._types import Numeric
 
 __all__ = ["RobustOptimization"]
@@ -23,26 +25,28 @@ PerAsset = float | Mapping[str, float] | Numeric
 
 
 class RobustOptimization(BaseOptimization):
-    """Fits a layer's portfolio, for skfolio's `WalkForward`, `cross_val_predict` and `Population`.
+    """An skfolio estimator that fits a layer's portfolio, for `WalkForward`, `cross_val_predict` and `Population`.
 
     An asset that lacks a return in a window gets a weight of zero there.
 
     Args:
-        layer: it is copied, never changed. By default Linear-CRSO with mean-CVaR, its radius and γ learned.
-        tuner: tunes the layer's `learn=` arguments on each window. `False` leaves them as they are.
-        transaction_costs: for each unit traded and each period held, as in skfolio. They are taken off every
-            return, so `MeanCVaR` counts them 1 + c times. The layer's own `cost` is added.
-        management_fees: for each period. They are taken off the returns.
-        previous_weights: what trades start from. `cross_val_predict` passes them on from window to window. A
-            `turnover` limit does not count the first purchase, or replacing an asset that has left.
-        portfolio_params: as in skfolio.
-        fallback: as in skfolio.
-        raise_on_failure: as in skfolio.
+        layer: the layer, which is copied and never changed. By default it is Linear-CRSO with mean-CVaR, and learns its
+            radius and γ.
+        tuner: the `Tuner` that learns the layer's `learn=` arguments on each window. `True` (default) takes the default
+            options, and `False` leaves the arguments as they are.
+        transaction_costs: the cost of each unit traded, for each period held, as in skfolio. It is taken off every
+            return, so `MeanCVaR` counts it 1 + c times. The layer's own `cost` is added. The default is 0.
+        management_fees: what is taken off each asset's return in each period. The default is 0.
+        previous_weights: the weights that trades start from. `cross_val_predict` passes them on from window to window.
+            A `turnover` limit does not count the first purchase, or replacing an asset that has left.
+        portfolio_params: options for the portfolio that `predict` returns, as in skfolio.
+        fallback: what to fit if this estimator fails, as in skfolio. By default there is nothing.
+        raise_on_failure: whether a failure raises, as in skfolio. The default is True.
 
     Attributes:
-        weights_: (K,).
-        layer_: the tuned copy.
-        solution_: its `Solution`.
+        weights_: the fitted weights, shape (K,).
+        layer_: the tuned copy of the layer.
+        solution_: that copy's `Solution`.
 
     Example:
         >>> import drlayers as dr
@@ -67,7 +71,18 @@ class RobustOptimization(BaseOptimization):
         self.transaction_costs, self.management_fees = transaction_costs, management_fees
 
     def fit(self, X: Numeric, y: object = None) -> Self:
-        """Find the weights for returns (N, K)."""
+        """Tune a copy of the layer on some returns, and find its portfolio.
+
+        Args:
+            X: the returns, shape (N, K).
+            y: ignored.
+
+        Returns:
+            This estimator, with `weights_` set.
+
+        Raises:
+            InputError: if the layer does not give one weight for each asset.
+        """
         import pandas as pd
 
         values = validate_data(self, X, dtype=float, ensure_all_finite="allow-nan")
@@ -76,9 +91,10 @@ class RobustOptimization(BaseOptimization):
         layer = self.layer_ = default if self.layer is None else copy.deepcopy(self.layer)
         listed = returns.notna().all().to_numpy()
         given = {
-            name: each[0].numpy(force=True) for name, each in layer._call(returns.fillna(0), None, {}).values.items()
+            name: each[0].numpy(force=True)
+            for name, each in build_call(layer, returns.fillna(0), None, {}).values.items()
         }
-        arguments = _bounds(given, listed) | self._trading(given, listed)
+        arguments = _bound_unlisted(given, listed) | self._trading(given, listed)
         if fees.any():  # these are returns too
             arguments |= {
                 name: given[name] - fees for name in given.keys() & {"center", "support_lower", "support_upper"}
@@ -86,7 +102,7 @@ class RobustOptimization(BaseOptimization):
         if self.tuner and any(part.learn for part in layer.components()):
             (Tuner() if self.tuner is True else self.tuner).tune(layer, returns - fees, **arguments)
         if fees.any() and layer.estimator is not None:
-            layer = layer._with_estimator(_AfterFees(layer.estimator, fees))
+            layer = replace_parts(layer, estimator=_AfterFees(layer.estimator, fees))
         else:
             returns = returns - fees
         with torch.no_grad():
@@ -98,6 +114,7 @@ class RobustOptimization(BaseOptimization):
 
     @property
     def needs_previous_weights(self) -> bool:
+        """Whether a fit depends on the weights before it."""
         trades = self.layer is not None and bool({"turnover", "cost"} & self.layer.constraints.arguments().keys())
         return trades or super().needs_previous_weights
 
@@ -134,7 +151,7 @@ class RobustOptimization(BaseOptimization):
         return arguments
 
 
-def _bounds(given: dict[str, np.ndarray], listed: np.ndarray) -> dict[str, Any]:
+def _bound_unlisted(given: dict[str, np.ndarray], listed: np.ndarray) -> dict[str, Any]:
     """The layer's bounds, with each asset that has a gap fixed at zero."""
     ends = {} if listed.all() else {"lower": -np.inf, "upper": np.inf}
     return {name: np.where(listed, given.get(name, end), 0.0) for name, end in ends.items()}

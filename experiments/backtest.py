@@ -14,11 +14,20 @@ from tqdm import tqdm
 import drlayers as dr
 from drlayers.extend import number, tail_mean
 
-from .helpers.building import Config, counts, layer_of, parameters_of, returns_of, tracks, tuner_of, window_of
+from .helpers.building import (
+    Config,
+    build_layer,
+    build_tuner,
+    list_parameters,
+    load_returns,
+    read_counts,
+    read_window,
+    tracks,
+)
 from .helpers.reports import files
 from .helpers.reports.journal import Journal
-from .helpers.reports.plots import drawing, legible
-from .helpers.reports.text import label, printable, table
+from .helpers.reports.plots import drawing, make_legible
+from .helpers.reports.text import escape_controls, format_label, format_table
 from .helpers.trading import Record, equal_weights, trade
 
 LABELS = {"equal": "Equal weights", "average": "Sample average", "grid": "Grid-tuned", "gradient": "Gradient-tuned"}
@@ -42,21 +51,23 @@ class Optimised:
 
     def _decide(self, step: int, past: torch.Tensor, held: np.ndarray) -> dict[str, Any]:
         config, options = self.config, self.config["experiment"]
-        layer, parameters = layer_of(config, dr.Empirical() if self.name == "average" else None), {}
+        layer, parameters = build_layer(config, dr.Empirical() if self.name == "average" else None), {}
         if self.parameters and step % options["retune"]:
             parameters = self.parameters[max(self.parameters)]
         elif layer.ambiguity.learn:
             grid = config["tuner"].get("grid", {}) if self.name == "grid" else {}
-            tuner = tuner_of(config, method=self.name, grid=grid)
+            tuner = build_tuner(config, method=self.name, grid=grid)
             (replace(tuner, split="walk_forward") if tuner.split == "auto" else tuner).tune(layer, past)
-            parameters = {name: value for name, value in parameters_of(layer).items() if name in layer.ambiguity.learn}
+            parameters = {
+                name: value for name, value in list_parameters(layer).items() if name in layer.ambiguity.learn
+            }
         # The loss is for one period, and a trade serves `hold` of them.
         costs = {"previous": past.new_tensor(held), "cost": options["cost"] / options["hold"]}
         with torch.no_grad():
             return {"weights": layer(past, **parameters, **costs), "parameters": parameters}
 
 
-def _figures(record: Record, alpha: float, yearly: int | None) -> dict[str, float]:
+def _compute_figures(record: Record, alpha: float, yearly: int | None) -> dict[str, float]:
     returns, wealth = record.returns, np.cumprod(np.append(1, 1 + record.returns))
     losses = -torch.from_numpy(returns)
     deviation = returns.std(ddof=1)
@@ -92,7 +103,7 @@ def _plot(
         wealth.set(title="Wealth after costs", yscale="log")
         largest = np.argsort(-np.abs(weights).mean(0))[:9]
         layers = np.vstack([weights[:, largest].T, weights.sum(1) - weights[:, largest].sum(1)])
-        names, font = legible([*(printable(name)[:20] for name in traded.columns[largest]), "others"])
+        names, font = make_legible([*(escape_controls(name)[:20] for name in traded.columns[largest]), "others"])
         areas = holdings.stackplot([*rebalancings, dates[-1]], np.hstack([layers, layers[:, -1:]]), step="post")
         holdings.set(title="Gradient-tuned weights")
         holdings.legend(areas[::-1], names[::-1], prop=font, loc="center left", bbox_to_anchor=(1, 0.5))
@@ -102,14 +113,14 @@ def _plot(
 
 
 def run(config: Config, folder: Path) -> float:
-    (hold, _), options = counts(config, hold=1, retune=1), config["experiment"]
-    periods = None if options["periods"] is None else counts(config, periods=2)[0]
-    cost, window = number("experiment.cost", options["cost"], 0, 0.25), window_of(config)
-    layer_of(config), tuner_of(config)
+    (hold, _), options = read_counts(config, hold=1, retune=1), config["experiment"]
+    periods = None if options["periods"] is None else read_counts(config, periods=2)[0]
+    cost, window = number("experiment.cost", options["cost"], 0, 0.25), read_window(config)
+    build_layer(config), build_tuner(config)
     tracking = tracks(config)
     if window is None:
         raise dr.InputError("A backtest needs data.window: how many past periods each decision sees.")
-    frame = returns_of(config, extra=periods or SIMULATED_PERIODS)
+    frame = load_returns(config, extra=periods or SIMULATED_PERIODS)
     first = max(window, len(frame) - (periods or len(frame)))
     if len(frame) - first < 2:
         raise dr.InputError(f"data.window={window} leaves too few of the {len(frame)} periods to trade. Shorten it.")
@@ -121,8 +132,8 @@ def run(config: Config, folder: Path) -> float:
     journal = Journal(
         folder, settings | {"returns": hashlib.sha256(np.nan_to_num(returns, nan=9.0).tobytes()).hexdigest()}
     )
-    span = f"Trading {len(traded):,} {period}s, {label(traded.index[0])} to {label(traded.index[-1])}."
-    print(*map(printable, frame.attrs["notes"]), span, journal.status(), sep="\n", flush=True)
+    span = f"Trading {len(traded):,} {period}s, {format_label(traded.index[0])} to {format_label(traded.index[-1])}."
+    print(*map(escape_controls, frame.attrs["notes"]), span, journal.status(), sep="\n", flush=True)
 
     with tqdm(total=3 * math.ceil(len(traded) / hold), desc="Backtest", disable=not config["progress"]) as bar:
         strategies = {name: Optimised(name, config, journal, bar) for name in ("average", "grid", "gradient")}
@@ -132,13 +143,13 @@ def run(config: Config, folder: Path) -> float:
             name: trade(returns, first, window, hold, cost, each, tracking) for name, each in strategies.items()
         }
     alpha, yearly = config["loss"].get("alpha", 0.05), frame.attrs.get("periods_per_year")
-    figures = {name: _figures(record, alpha, yearly) for name, record in records.items()}
+    figures = {name: _compute_figures(record, alpha, yearly) for name, record in records.items()}
     objective = (
         config["loss"].get("c", 1) * figures["gradient"]["cvar"] - ("c" in config["loss"]) * figures["gradient"]["mean"]
     )
 
     _plot(folder / "backtest.png", traded, hold, records, strategies)
-    dates = [label(date) for date in traded.index]
+    dates = [format_label(date) for date in traded.index]
     rows = [
         [name, date, *weights]
         for name, record in records.items()
@@ -166,7 +177,7 @@ def run(config: Config, folder: Path) -> float:
     ]
     forms = ("{:.3%}", "{:.3%}", "{:.2f}", "{:.1%}", "{:.1%}")
     shown = [[LABELS[name], *map(str.format, forms, each.values())] for name, each in figures.items()]
-    print(f"\n{table(['After costs', *header], shown)}\n")
+    print(f"\n{format_table(['After costs', *header], shown)}\n")
     print("Turnover is for each rebalancing. The risk-free rate is taken as zero.")
     if exits := sum(record.exits for record in records.values()):
         print(f"{exits} times, over all strategies, a held asset had no return and was sold at its last price.")

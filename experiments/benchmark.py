@@ -15,15 +15,15 @@ from tqdm import tqdm
 import drlayers as dr
 from drlayers.extend import choice, number
 
-from .helpers.benchmarking.decisions import PRODUCTS, decision_ratios, product_rows
-from .helpers.benchmarking.reading import reading_ratios
-from .helpers.benchmarking.threads import thread_ratio
-from .helpers.benchmarking.timing import OURS, SETS, Case, binding, draw, probe_of, solve
+from .helpers.benchmarking.decisions import PRODUCTS, time_decisions, time_products
+from .helpers.benchmarking.reading import time_reading
+from .helpers.benchmarking.threads import time_threads
+from .helpers.benchmarking.timing import OURS, SETS, Case, build_probe, draw, find_binding, solve
 from .helpers.benchmarking.turns import measure
-from .helpers.benchmarking.warming import CHANGES, warm_rows
-from .helpers.building import Config, counts
+from .helpers.benchmarking.warming import CHANGES, count_warm_iterations
+from .helpers.building import Config, read_counts
 from .helpers.reports import files
-from .helpers.reports.text import table
+from .helpers.reports.text import format_table
 
 LINEAR, *OTHERS = list(SETS)[:4]
 SKFOLIO, MOMENT, *FINITE_ORDERS = list(SETS)[4:]
@@ -43,7 +43,7 @@ REGIMES = ((0.005, 3.0), (0.05, 1.2), (0.2, 1.2), (1.0, 1.2))
 SMOOTHING = 0.01
 
 
-def _large_cases(paths: list[str]) -> dict[str, Case]:
+def _list_large_cases(paths: list[str]) -> dict[str, Case]:
     sources = [Case("torch", LINEAR, 1, samples=500, assets=100)]
     for path in paths:
         samples, assets = dr.read_returns(path).dropna(axis=1).iloc[-500:].shape
@@ -57,7 +57,7 @@ def _large_cases(paths: list[str]) -> dict[str, Case]:
     return cases
 
 
-def _cases(part: str, singles: int, paths: list[str]) -> dict[str, Case]:
+def _list_cases(part: str, singles: int, paths: list[str]) -> dict[str, Case]:
     one, batch = Case("torch", LINEAR, singles), Case("torch", LINEAR, BATCH, True)
     ours, installed = {"batch": batch, "torch": one}, importlib.util.find_spec
     match part:
@@ -78,13 +78,13 @@ def _cases(part: str, singles: int, paths: list[str]) -> dict[str, Case]:
                 "more problems": batch._replace(problems=10 * BATCH),
             }
         case "large":
-            return {"clarabel": one._replace(route="clarabel")} | _large_cases(paths)
+            return {"clarabel": one._replace(route="clarabel")} | _list_large_cases(paths)
         case "rank_orders":
             return {name: Case("cvxpylayers", name, 1) for name in FINITE_ORDERS}
     return {}
 
 
-def _groups(cases: dict[str, Case], repeats: int) -> list[dict[str, Case]]:
+def _group_cases(cases: dict[str, Case], repeats: int) -> list[dict[str, Case]]:
     """A set's cases take turns, and the quick ones are repeated. A large case runs alone, to spare the memory."""
     groups: dict[str, dict[str, Case]] = defaultdict(dict)
     for name, case in cases.items():
@@ -93,29 +93,29 @@ def _groups(cases: dict[str, Case], repeats: int) -> list[dict[str, Case]]:
     return list(groups.values())
 
 
-def _differences(name: str, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def _take_differences(name: str, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """The radii, and central differences of the torch back end's forward solve in them."""
     case = Case("torch", name, BATCH)
     returns, radii, gammas = draw(case, seed)
     above, below = (solve(case, returns, radii * (1 + step), gammas, tolerance=1e-9).decision for step in (STEP, -STEP))
-    return radii.numpy(), ((above - below) @ probe_of(case) / (2 * STEP * radii)).numpy()
+    return radii.numpy(), ((above - below) @ build_probe(case) / (2 * STEP * radii)).numpy()
 
 
-def _gradient_error(derivatives: list[float | None], radii: np.ndarray, differences: np.ndarray) -> float:
+def _measure_gradient_error(derivatives: list[float | None], radii: np.ndarray, differences: np.ndarray) -> float:
     """The relative ℓ2 error, over the problems, of the derivative in the radius's logarithm."""
     count = min(len(derivatives), len(radii))
     found, wanted = np.array(derivatives[:count], dtype=float) * radii[:count], (differences * radii)[:count]
     return float(np.linalg.norm(found - wanted) / np.linalg.norm(wanted)) if count else math.nan
 
 
-def _binding(seed: int) -> str:
+def _describe_binding(seed: int) -> str:
     case = Case("torch", LINEAR, BATCH)
     returns, radii, gammas = draw(case, seed)
-    transport, moment = binding(solve(case, returns, radii, gammas), returns, radii)
+    transport, moment = find_binding(solve(case, returns, radii, gammas), returns, radii)
     return f"Of the {BATCH} problems, the radius binds in {transport.sum()} and the moment bound in {moment.sum()}."
 
 
-def _ratios(results: dict[str, dict[str, Any]]) -> dict[str, float]:
+def _compute_ratios(results: dict[str, dict[str, Any]]) -> dict[str, float]:
     """Those that this run has the figures for."""
     time, peak = (
         defaultdict(lambda: math.nan, {name: each[key] for name, each in results.items()})
@@ -146,7 +146,7 @@ def _ratios(results: dict[str, dict[str, Any]]) -> dict[str, float]:
     return {name: ratio for name, ratio in ratios.items() if not math.isnan(ratio)}
 
 
-def _hardware(config: Config) -> str:
+def _describe_hardware(config: Config) -> str:
     processor, listing = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
     if listing.exists() and "model name" in (text := listing.read_text()):
         processor = text.split("model name")[1].splitlines()[0].strip(" \t:")
@@ -155,7 +155,7 @@ def _hardware(config: Config) -> str:
     return f"{processor}, {os.cpu_count()} cores, {config['threads']} threads{gpu}, {software}"
 
 
-def _row(result: dict[str, Any], clarabel: float) -> list[Any]:
+def _format_row(result: dict[str, Any], clarabel: float) -> list[Any]:
     route = ROUTES[result["route"]] + ", tensor path" * (not result["native"])
     figures = (
         1e3 * result["seconds"],
@@ -171,40 +171,41 @@ def _row(result: dict[str, Any], clarabel: float) -> list[Any]:
 
 
 def run(config: Config, folder: Path) -> float:
-    (singles, repeats), seed = counts(config, singles=1, repeats=1), config["seed"]
+    (singles, repeats), seed = read_counts(config, singles=1, repeats=1), config["seed"]
     limit = number("experiment.time_limit", config["experiment"]["time_limit"], 0, ends=False)
     parts = [choice("experiment.parts", part, PARTS) for part in np.atleast_1d(config["experiment"]["parts"]).tolist()]
     paths = [str(path) for path in np.atleast_1d(config["experiment"].get("files", []))]
-    cases, results = {name: case for part in parts for name, case in _cases(part, singles, paths).items()}, {}
-    differences = {name: _differences(name, seed) for name in (LINEAR, *OTHERS) if "routes" in parts}
-    for group in tqdm(_groups(cases, repeats), "Benchmark", disable=not config["progress"]):
+    cases, results = {name: case for part in parts for name, case in _list_cases(part, singles, paths).items()}, {}
+    differences = {name: _take_differences(name, seed) for name in (LINEAR, *OTHERS) if "routes" in parts}
+    for group in tqdm(_group_cases(cases, repeats), "Benchmark", disable=not config["progress"]):
         for name, result in measure(group, singles, seed, config["device"], config["threads"], limit).items():
             case, derivatives = group[name], result["derivatives"]
             small = case.samples == 40 and case.ambiguity in differences
-            error = _gradient_error(derivatives, *differences[case.ambiguity]) if small else math.nan
+            error = _measure_gradient_error(derivatives, *differences[case.ambiguity]) if small else math.nan
             results[name] = case._asdict() | result | {"gradient_error": error, "finished": len(derivatives)}
 
-    ratios = _ratios(results) | (reading_ratios(seed, repeats) if "reading" in parts else {})
+    ratios = _compute_ratios(results) | (time_reading(seed, repeats) if "reading" in parts else {})
     if "threads" in parts:
         # One problem takes so little time that it needs more turns for a steady median.
         for name, count, turns in (("One problem", 1, 60 * repeats), (f"Batch of {BATCH}", BATCH, 5 * repeats)):
             case = Case("torch", LINEAR, count, True)
-            ratios[f"{name}: times faster on two threads"] = thread_ratio(case, seed, turns, config["device"])
-    ratios |= decision_ratios(seed, singles, repeats) if "decisions" in parts else {}
-    products = product_rows(seed, repeats) if "decisions" in parts else []
-    hardware = _hardware(config)
+            ratios[f"{name}: times faster on two threads"] = time_threads(case, seed, turns, config["device"])
+    ratios |= time_decisions(seed, singles, repeats) if "decisions" in parts else {}
+    products = time_products(seed, repeats) if "decisions" in parts else []
+    hardware = _describe_hardware(config)
     objective = next((each["seconds"] for each in results.values()), math.nan)
-    warm = warm_rows(seed) if "warm" in parts else []
+    warm = count_warm_iterations(seed) if "warm" in parts else []
     content = {"objective": objective, "hardware": hardware, "cases": results, "ratios": ratios, "warm": warm}
     files.write_json(folder / "result.json", content | {"products": products, "config": config})
     clarabel = results.get("clarabel", {}).get("seconds", math.nan)
-    rows = [_row(each, clarabel) for each in results.values()]
+    rows = [_format_row(each, clarabel) for each in results.values()]
     header = ["Set", "Route", "N×K", "Remark", "Problems", "ms each", "Clarabel solves", "Gradient error", "Peak GB"]
-    print(hardware, *([_binding(seed), table(header, rows, left=4)] if rows else []), sep="\n\n")
+    print(hardware, *([_describe_binding(seed), format_table(header, rows, left=4)] if rows else []), sep="\n\n")
     if warm:
-        print(f"\n{table(['Iterations', 'Smoothing', 'Cold', *(f'Warm, {change:.1%}' for change in CHANGES)], warm)}")
+        header = ["Iterations", "Smoothing", "Cold", *(f"Warm, {change:.1%}" for change in CHANGES)]
+        print(f"\n{format_table(header, warm)}")
     if products:
-        print(f"\n{table(['Seconds, by the number of products', *map(str, PRODUCTS)], products)}")
-    print(f"\n{table(['Ratio', 'Measured'], ratios.items())}")
+        print(f"\n{format_table(['Seconds, by the number of products', *map(str, PRODUCTS)], products)}")
+    print(f"\n{format_table(['Ratio', 'Measured'], ratios.items())}")
     print(f"\nWrote result.json to {folder}")
     return objective

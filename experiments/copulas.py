@@ -5,15 +5,15 @@ from pathlib import Path
 
 import drlayers as dr
 
-from .helpers.building import Config, counts
+from .helpers.building import Config, read_counts
 from .helpers.reports import files
-from .helpers.reports.text import table
+from .helpers.reports.text import format_table
 
 HEADER = ["Correlations", "Fisher-Rao", "KL", "Burg", "Hellinger", "Bhattacharyya", "Total variation", "W2"]
 
 
 def run(config: Config, folder: Path) -> float:
-    (points,), correlations = counts(config, points=2), config["experiment"]["correlations"]
+    (points,), correlations = read_counts(config, points=2), config["experiment"]["correlations"]
     if not isinstance(correlations, list) or len(correlations) < 2:
         raise dr.InputError("experiment.correlations must list at least two.")
     distances = {
@@ -22,6 +22,8 @@ def run(config: Config, folder: Path) -> float:
     }
     objective = list(distances.values())[-1]["wasserstein"]
     files.write_json(folder / "result.json", {"objective": objective, "distances": distances, "config": config})
-    print(table(HEADER, [[pair, *(f"{value:.3f}" for value in each.values())] for pair, each in distances.items()]))
+    print(
+        format_table(HEADER, [[pair, *(f"{value:.3f}" for value in each.values())] for pair, each in distances.items()])
+    )
     print(f"\nWrote result.json to {folder}")
     return objective

@@ -14,16 +14,16 @@ from tqdm import tqdm
 import drlayers as dr
 from drlayers.extend import number, whole_number
 
-from .helpers.building import Config, market_of
+from .helpers.building import Config, build_market
 from .helpers.reports import files
-from .helpers.reports.text import table
+from .helpers.reports.text import format_table
 
 SETS = {"LinearCRSO": (0.05, 1.2), "RankCRSO": (0.02, 0.1), "Wasserstein": (0.02,)}
 ROUTES: dict[str, Any] = {"host": "host", "kernel": "kernel", "tensor": False}
 CHECKED, AGREEMENT = 4, 1e-5  # how many problems of each batch, and how closely
 
 
-def _layer(name: str, route: str) -> dr.RobustPortfolio:
+def _build_layer(name: str, route: str) -> dr.RobustPortfolio:
     return dr.RobustPortfolio(getattr(dr, name)(*SETS[name]), dr.MeanCVaR(), smoothing=0.01, native=ROUTES[route])
 
 
@@ -38,8 +38,8 @@ def _step(layer: dr.RobustPortfolio, samples: Tensor) -> tuple[Tensor, str | Non
     return found, solution.route, time.perf_counter() - began
 
 
-def _rows(name: str, route: str, batches: list[Tensor], device: str, seconds: float) -> list[dict[str, Any]]:
-    layer, rows = _layer(name, route).to(device), []
+def _measure_route(name: str, route: str, batches: list[Tensor], device: str, seconds: float) -> list[dict[str, Any]]:
+    layer, rows = _build_layer(name, route).to(device), []
     try:
         if _step(layer, batches[0].to(device))[1] != route:  # this also records the shape
             return []
@@ -49,7 +49,7 @@ def _rows(name: str, route: str, batches: list[Tensor], device: str, seconds: fl
     for samples, following in zip(batches, [*batches[1:], batches[-1]], strict=True):
         found, _, taken = _step(layer, samples.to(device))
         taken = min([taken, *(_step(layer, samples.to(device))[2] for _ in range(2 * (taken < 1)))])
-        wanted = _step(_layer(name, "tensor"), samples[-CHECKED:])[0]
+        wanted = _step(_build_layer(name, "tensor"), samples[-CHECKED:])[0]
         error = float((found - wanted).abs().max() / wanted.abs().max())
         rows.append(
             {"set": name, "route": route, "batch": len(samples), "ms": 1e3 * taken / len(samples), "error": error}
@@ -60,7 +60,7 @@ def _rows(name: str, route: str, batches: list[Tensor], device: str, seconds: fl
 
 
 def run(config: Config, folder: Path) -> float:
-    options, device, market = config["experiment"], config["device"], market_of(config)
+    options, device, market = config["experiment"], config["device"], build_market(config)
     sizes = sorted(whole_number("experiment.batches", each, 1) for each in np.atleast_1d(options["batches"]).tolist())
     seconds, count = number("experiment.seconds", options["seconds"], 0), config["data"]["samples"]
     if not sizes:
@@ -68,7 +68,7 @@ def run(config: Config, folder: Path) -> float:
     samples = market.sample(sizes[-1] * count, np.random.default_rng(config["seed"])).view(sizes[-1], count, -1)
     cases = tqdm([*product(SETS, ROUTES)], "Routes", disable=not config["progress"])
     batches = [samples[:size] for size in sizes]
-    rows = [row for name, route in cases for row in _rows(name, route, batches, device, seconds)]
+    rows = [row for name, route in cases for row in _measure_route(name, route, batches, device, seconds)]
 
     lines = []
     for name, route in product(SETS, ROUTES):
@@ -85,7 +85,7 @@ def run(config: Config, folder: Path) -> float:
     print(
         f"\n{machine}\nMilliseconds for each {count} × {market.assets} problem, forward and backward, by batch size\n"
     )
-    print(table(["Set", "Route", "Error", *map(str, sizes)], lines, left=2))
+    print(format_table(["Set", "Route", "Error", *map(str, sizes)], lines, left=2))
     print(
         f"\n{f'{wrong} of the runs DISAGREE' if wrong else 'Every route that ran agrees'} with the CPU's tensor path."
     )

@@ -17,12 +17,12 @@ import drlayers as dr
 from drlayers.extend import number, tail_mean
 
 from .helpers import regimes
-from .helpers.building import Config, counts, layer_of
+from .helpers.building import Config, build_layer, read_counts
 from .helpers.intervals import half_width
 from .helpers.reports import files
 from .helpers.reports.journal import Journal
 from .helpers.reports.plots import drawing
-from .helpers.reports.text import table
+from .helpers.reports.text import format_table
 
 LABELS = {
     "constant": "Best constant parameters",
@@ -112,7 +112,7 @@ def _train(policy: Policy, data: TensorDataset, config: Config, seed: int, bar: 
     return curve
 
 
-def _one_seed(config: Config, seed: int, bar: tqdm) -> dict[str, float | list[float]]:
+def _run_seed(config: Config, seed: int, bar: tqdm) -> dict[str, float | list[float]]:
     options, generator = config["experiment"], torch.Generator().manual_seed(seed)
     features, returns, test_features, test_returns = (
         part.to(config["device"])
@@ -121,7 +121,7 @@ def _one_seed(config: Config, seed: int, bar: tqdm) -> dict[str, float | list[fl
     )
     returns = returns[:, 0]
     # All three use one layer, so the comparison is of its inputs alone.
-    layer = layer_of(config, dr.LinearCRSO(0.1, 1.5, learn=("gamma",)), smoothing=SMOOTHING, tolerance=1e-3)
+    layer = build_layer(config, dr.LinearCRSO(0.1, 1.5, learn=("gamma",)), smoothing=SMOOTHING, tolerance=1e-3)
 
     @torch.no_grad()
     def tested(weights: Tensor) -> float:
@@ -137,7 +137,7 @@ def _one_seed(config: Config, seed: int, bar: tqdm) -> dict[str, float | list[fl
     _fit_forecaster(forecaster, features, returns)
     with torch.no_grad():
         mean, deviation, _ = forecaster(features)
-        policy = Policy(forecaster, _typical((returns - mean) / deviation), layer)
+        policy = Policy(forecaster, _match_moments((returns - mean) / deviation), layer)
         _choose_constants(layer, lambda **constants: policy(features[:128], **constants), returns[:128])
         weights = policy(test_features)
         result["prediction"] = tested(weights)
@@ -151,7 +151,7 @@ def _one_seed(config: Config, seed: int, bar: tqdm) -> dict[str, float | list[fl
         return result | {"decision": tested(policy(test_features))}
 
 
-def _typical(residuals: Tensor) -> Tensor:
+def _match_moments(residuals: Tensor) -> Tensor:
     """A few residuals, adjusted to have the mean and covariance of them all, so that their luck harms no method."""
     few = residuals[:SCENARIOS] - residuals[:SCENARIOS].mean(0)
     own, wanted = (torch.linalg.cholesky(part.T.cov(correction=0)) for part in (few, residuals))
@@ -179,12 +179,12 @@ def _report(folder: Path, config: Config, runs: list[dict[str, float | list[floa
         )
         for name, text in LABELS.items()
     ]
-    print(table(["Out of sample", "Mean-CVaR (%)", "Above end to end, ±95%", "End to end wins"], rows))
+    print(format_table(["Out of sample", "Mean-CVaR (%)", "Above end to end, ±95%", "End to end wins"], rows))
     print(f"\nWrote result.json and end_to_end.png to {folder}")
 
 
 def run(config: Config, folder: Path) -> float:
-    seeds, *_ = counts(config, seeds=1, days=2 * SCENARIOS, epochs=1, batch_size=1, test_states=1)
+    seeds, *_ = read_counts(config, seeds=1, days=2 * SCENARIOS, epochs=1, batch_size=1, test_states=1)
     number("experiment.learning_rate", config["experiment"]["learning_rate"], 0, ends=False)
     if config["loss"]["name"] != "MeanCVaR" or config["data"]["name"] != "market":
         raise dr.InputError("experiment=end_to_end simulates its own market, and needs loss=mean_cvar.")
@@ -207,7 +207,7 @@ def run(config: Config, folder: Path) -> float:
         total=seeds + 1e-6, initial=done, desc="Training", bar_format=layout, disable=not (config["progress"] and leads)
     ) as bar:
         for key in (key for key in keys if key not in journal.units):
-            journal.units[key] = _one_seed(config, int(key), bar)
+            journal.units[key] = _run_seed(config, int(key), bar)
             if leads:
                 journal.add(key, journal.units[key])
     if launched:

@@ -13,11 +13,11 @@ from tqdm import tqdm
 import drlayers as dr
 from drlayers.extend import number
 
-from .helpers.building import Config, counts
+from .helpers.building import Config, read_counts
 from .helpers.intervals import block_resamples, interval
 from .helpers.reports import files
 from .helpers.reports.journal import Journal
-from .helpers.reports.text import table
+from .helpers.reports.text import format_table
 
 SCENARIOS, HORIZON, YEAR, COST = 104, 14, 52, 0.001
 TRAINING, REFITS = 0.6, 4  # the share of the rows that chooses the settings, and how often the rest is refitted
@@ -72,7 +72,7 @@ def sharpe(gains: np.ndarray) -> np.ndarray:
     return np.expm1(YEAR * np.log1p(gains).mean(-1)) / (gains.std(-1, ddof=1) * YEAR**0.5)
 
 
-def _end_to_end(
+def _train_and_trade(
     config: Config, factors: Tensor, stocks: Tensor, ends: list[int], robust: bool, trained: bool
 ) -> dict[str, Any]:
     rate, epochs, seed = 0.0, 0, config["seed"]
@@ -92,7 +92,7 @@ def _end_to_end(
     return {"weights": torch.cat(weights), "rate": rate, "epochs": epochs}
 
 
-def _row(weights: np.ndarray, returns: np.ndarray, resamples: np.ndarray) -> list[Any]:
+def _format_row(weights: np.ndarray, returns: np.ndarray, resamples: np.ndarray) -> list[Any]:
     gains, equal = (weights * returns).sum(1), returns.mean(1)
     drifted = weights * (1 + returns) / (1 + gains[:, None])
     paid = gains - COST * np.abs(weights - np.vstack([weights[:1], drifted[:-1]])).sum(1)
@@ -104,7 +104,7 @@ def _row(weights: np.ndarray, returns: np.ndarray, resamples: np.ndarray) -> lis
 
 
 def run(config: Config, folder: Path) -> float:
-    options, _ = config["experiment"], counts(config, epochs=0)
+    options, _ = config["experiment"], read_counts(config, epochs=0)
     for rate in options["rates"] or [0]:
         number("experiment.rates", rate, 0, ends=False)
     stock_frame, factor_frame = (dr.read_returns(str(options[key])) for key in ("stocks", "factors"))
@@ -130,7 +130,7 @@ def run(config: Config, folder: Path) -> float:
     }
     for name, kind in tqdm(methods.items(), "Forecast", disable=not config["progress"]):
         if name not in journal.units:
-            journal.add(name, _end_to_end(config, factors, stocks, ends, *kind))
+            journal.add(name, _train_and_trade(config, factors, stocks, ends, *kind))
 
     returns = stocks[first:].cpu().numpy()
     weights = {"Equal weights": np.full_like(returns, 1 / returns.shape[1])}
@@ -144,7 +144,9 @@ def run(config: Config, folder: Path) -> float:
         "Less equal weights'",
         f"Sharpe at a cost of {COST:.1%}",
     ]
-    figures = {name: dict(zip(header, _row(each, returns, resamples), strict=True)) for name, each in weights.items()}
+    figures = {
+        name: dict(zip(header, _format_row(each, returns, resamples), strict=True)) for name, each in weights.items()
+    }
     rows = [
         [
             name,
@@ -158,5 +160,5 @@ def run(config: Config, folder: Path) -> float:
     objective = -float(figures["End to end, robust"]["Sharpe"])
     content = {"objective": objective, "figures": figures, "methods": journal.units, "refits": ends, "config": config}
     files.write_json(folder / "result.json", content)
-    print(f"\n{table([f'The last {len(returns)} weeks', *header], rows)}\n\nWrote result.json to {folder}")
+    print(f"\n{format_table([f'The last {len(returns)} weeks', *header], rows)}\n\nWrote result.json to {folder}")
     return objective

@@ -10,7 +10,7 @@ import drlayers as dr
 
 from .helpers.building import Config
 from .helpers.reports import files
-from .helpers.reports.text import table
+from .helpers.reports.text import format_table
 
 
 def _in_number_order(path: Path) -> list[str]:
@@ -37,7 +37,7 @@ def run(config: Config, folder: Path) -> float:
     names = list(dict.fromkeys(name for row in rows for name in row))
     cells = [[row.get(name) for name in names] for row in rows]
     files.write_csv(folder / "sweep.csv", names, [[_as_number(cell) for cell in line] for line in cells])
-    print(f"{table(names, cells)}\n\nWrote sweep.csv to {folder}")
+    print(f"{format_table(names, cells)}\n\nWrote sweep.csv to {folder}")
     return min((value for row in rows if isinstance(value := row["objective"], float)), default=math.nan)
 
 

@@ -14,13 +14,13 @@ from tqdm import tqdm
 import drlayers as dr
 from drlayers.extend import choice, number, whole_number
 
-from .helpers.baselines import minimum_variance
+from .helpers.baselines import build_minimum_variance
 from .helpers.building import Config
 from .helpers.intervals import block_resamples, interval
 from .helpers.reports import files
 from .helpers.reports.journal import Journal
-from .helpers.reports.plots import drawing, legible
-from .helpers.reports.text import printable, table
+from .helpers.reports.plots import drawing, make_legible
+from .helpers.reports.text import escape_controls, format_table
 from .helpers.trading import by_layer, equal_weights, mean_cvar, trade
 
 BASELINE = "minimum_variance"
@@ -28,49 +28,51 @@ BASELINE = "minimum_variance"
 GRID = {"volatility_decay": (2.0, 18.0), "correlation_shrinkage": (0.25, 0.9), "radius": (0.03, 1.0)}
 
 
-def _untuned(estimator: bool = True, robust: bool = True) -> dr.RobustPortfolio:
+def _build_untuned(estimator: bool = True, robust: bool = True) -> dr.RobustPortfolio:
     layer = dr.RobustPortfolio.default()
     return dr.RobustPortfolio(
         layer.ambiguity if robust else dr.Empirical(), layer.loss, estimator=layer.estimator if estimator else None
     )
 
 
-def _for_the_grid() -> dr.RobustPortfolio:
+def _build_for_grid() -> dr.RobustPortfolio:
     given = dr.RobustPortfolio.default().ambiguity.arguments()
     ambiguity = dr.LinearCRSO(given["radius"].item(), given["gamma"].item(), relative=True, learn=("radius",))
     return dr.RobustPortfolio(ambiguity, dr.MeanCVaR(10, 0.2), estimator=dr.Estimator(learn=GRID.keys() - {"radius"}))
 
 
 METHODS: dict[str, tuple[str, Callable[[], dr.RobustPortfolio] | None]] = {
-    BASELINE: ("Minimum variance", minimum_variance),
+    BASELINE: ("Minimum variance", build_minimum_variance),
     "equal": ("Equal weights", None),
-    "average": ("Sample average", lambda: _untuned(estimator=False, robust=False)),
-    "estimator": ("Estimator alone", lambda: _untuned(robust=False)),
-    "robust": ("Linear-CRSO alone", lambda: _untuned(estimator=False)),
-    "untuned": ("Both, untuned", _untuned),
+    "average": ("Sample average", lambda: _build_untuned(estimator=False, robust=False)),
+    "estimator": ("Estimator alone", lambda: _build_untuned(robust=False)),
+    "robust": ("Linear-CRSO alone", lambda: _build_untuned(estimator=False)),
+    "untuned": ("Both, untuned", _build_untuned),
     "gradient": ("Both, by gradient", dr.RobustPortfolio.default),
-    "grid": ("Both, by a grid", _for_the_grid),
+    "grid": ("Both, by a grid", _build_for_grid),
 }
 
 
-def _grid_of(settings: float) -> dict[str, Any]:
+def _build_grid(settings: float) -> dict[str, Any]:
     """The most even grid with this many settings, rounded up so that it never has less to go on."""
     count = max(2, math.ceil(settings))
     shapes = (each for each in product(range(count, 0, -1), repeat=len(GRID)) if math.prod(each) == count)
     points = min(shapes, key=sum)
-    layer = _for_the_grid()
+    layer = _build_for_grid()
     starts = {name: value.item() for part in layer.components() for name, value in part.arguments().items()}
     pairs = zip(GRID.items(), points, strict=True)
     return {name: np.geomspace(*ends, size).tolist() if size > 1 else [starts[name]] for (name, ends), size in pairs}
 
 
-def _traded(config: Config, returns: np.ndarray, window: int, hold: int, method: str, solves: int) -> dict[str, Any]:
+def _trade_method(
+    config: Config, returns: np.ndarray, window: int, hold: int, method: str, solves: int
+) -> dict[str, Any]:
     """`solves` is what the gradient took, which the grid gets too."""
     make, half, device, cost = METHODS[method][1], len(returns) // 2, config["device"], config["experiment"]["cost"]
     layer, result = make().to(device) if make else None, dict[str, Any](solves=0)
     if layer and method in ("gradient", "grid"):
         # One pass over the windows goes to the start, which caution measures from.
-        grid = _grid_of(solves / ((half - window) // hold) - 1) if method == "grid" else {}
+        grid = _build_grid(solves / ((half - window) // hold) - 1) if method == "grid" else {}
         tuner = dr.Tuner(choice("method", method, METHODS), seed=config["seed"], grid=grid, window=window, hold=hold)
         history = tuner.tune(layer, torch.tensor(returns[:half], device=device))
         chosen = {name: values[history.best] for name, values in history.parameters.items()}
@@ -84,7 +86,7 @@ def _traded(config: Config, returns: np.ndarray, window: int, hold: int, method:
     return result | {"free": free.returns, "paid": paid.returns, "turnover": free.turnover[1:].mean()}
 
 
-def _ratios(units: list[dict[str, Any]], holds: list[int], key: str, seed: int) -> dict[str, Any]:
+def _compute_ratios(units: list[dict[str, Any]], holds: list[int], key: str, seed: int) -> dict[str, Any]:
     """Each method's loss over the baseline's, on each history and in geometric mean, with paired intervals."""
     logs: dict[str, list[np.ndarray]] = {method: [] for method in units[0]}
     for place, (methods, hold) in enumerate(zip(units, holds, strict=True)):
@@ -103,7 +105,7 @@ def _ratios(units: list[dict[str, Any]], holds: list[int], key: str, seed: int) 
 def _plot(path: Path, names: list[str], ratios: dict[str, Any]) -> None:
     with drawing(path, 2.2 + 1.7 * len(names), 3.2) as figure:
         panels = figure.subplots(1, len(names), sharey=True, squeeze=False)[0]
-        titles, font = legible([*map(printable, names)])
+        titles, font = make_legible([*map(escape_controls, names)])
         for place, (axes, title) in enumerate(zip(panels, titles, strict=True)):
             for row, each in enumerate(ratios.values()):
                 axes.plot(each[place]["interval"], [row, row], color=f"C{row}")
@@ -139,16 +141,16 @@ def run(config: Config, folder: Path) -> float:
     for given, (returns, prefix) in zip(options["files"], _read(options["files"], journal), strict=True):
         window, hold, name = given["window"], given["hold"], str(given.get("name", Path(given["path"]).stem))
         methods: dict[str, Any] = {}
-        for method in tqdm(METHODS, printable(name), disable=not config["progress"]):
+        for method in tqdm(METHODS, escape_controls(name), disable=not config["progress"]):
             if (key := f"{prefix} {method}") not in journal.units:
                 solves = methods.get("gradient", {}).get("solves", 0)
-                journal.add(key, files.plain(_traded(config, returns, window, hold, method, solves)))
+                journal.add(key, files.to_json_types(_trade_method(config, returns, window, hold, method, solves)))
             methods[method] = journal.units[key]
         names, holds, units = [*names, name], [*holds, hold], [*units, methods]
 
     names, ratios = (
         [*names, "Geometric mean"],
-        {key: _ratios(units, holds, key, config["seed"]) for key in ("free", "paid")},
+        {key: _compute_ratios(units, holds, key, config["seed"]) for key in ("free", "paid")},
     )
     for key, title in (("free", "Loss over minimum variance's"), ("paid", f"At a cost of {options['cost']:.2%}")):
         rows = [
@@ -158,9 +160,9 @@ def run(config: Config, folder: Path) -> float:
             ]
             for method, row in ratios[key].items()
         ]
-        print(f"\n{table([title, *names], rows)}")
+        print(f"\n{format_table([title, *names], rows)}")
     solves_rows = [[METHODS[method][0], *(each[method]["solves"] for each in units)] for method in ("gradient", "grid")]
-    print(f"\n{table(['Solves', *names[:-1]], solves_rows)}")
+    print(f"\n{format_table(['Solves', *names[:-1]], solves_rows)}")
     objective = ratios["free"]["gradient"][-1]["ratio"]
     _plot(folder / "histories.png", names, ratios["free"])
     content = {"objective": objective, "names": names, "ratios": ratios, "histories": units, "config": config}

@@ -12,12 +12,12 @@ import drlayers as dr
 from drlayers import Tuner
 from drlayers.extend import choice
 
-from .helpers.building import Config, counts, layer_of, market_of, middle_of
+from .helpers.building import Config, build_layer, build_market, find_middle, read_counts
 from .helpers.intervals import half_width, standard_error
 from .helpers.reports import files
 from .helpers.reports.journal import Journal
 from .helpers.reports.plots import drawing
-from .helpers.reports.text import table
+from .helpers.reports.text import format_table
 
 TEST_DRAWS = 1000
 PART = 10  # repetitions that are tuned in one batch, and saved together
@@ -50,15 +50,15 @@ PAIRS += [
 
 def _part(config: Config, method: str, rho: float, repetitions: range) -> dict[str, Any]:
     """Every method meets the same draws, which depend only on the seed, the correlation and the repetition."""
-    market, loss = market_of(config, rho=rho), config["loss"]
+    market, loss = build_market(config, rho=rho), config["loss"]
     randoms = [np.random.default_rng([config["seed"], round(1e6 * (1 + rho)), index]) for index in repetitions]
     returns, tests = (
         torch.stack([market.sample(count, random) for random in randoms]).to(config["device"])
         for count in (config["data"]["samples"], TEST_DRAWS)
     )
     _, (kind, starts), tuner = METHODS[method]
-    layer = layer_of(config, kind(**starts, learn=tuple(starts)) if starts else kind())
-    chosen, solves = middle_of(layer, returns), [0] * len(returns)
+    layer = build_layer(config, kind(**starts, learn=tuple(starts)) if starts else kind())
+    chosen, solves = find_middle(layer, returns), [0] * len(returns)
     if tuner:
         histories = tuner.each(layer, returns)
         chosen = {name: torch.stack([each.parameters[name][each.best] for each in histories]) for name in starts}
@@ -69,10 +69,10 @@ def _part(config: Config, method: str, rho: float, repetitions: range) -> dict[s
     regret = market.true_loss(weights.cpu().numpy(), loss["c"], loss["alpha"]) - market.least_loss(
         loss["c"], loss["alpha"]
     )
-    return files.plain({"regret": regret, "test_loss": test_loss, "solves": solves, **chosen})
+    return files.to_json_types({"regret": regret, "test_loss": test_loss, "solves": solves, **chosen})
 
 
-def _comparisons(regrets: dict[str, np.ndarray]) -> list[dict[str, Any]]:
+def _compare(regrets: dict[str, np.ndarray]) -> list[dict[str, Any]]:
     return [
         {
             "method": first,
@@ -98,7 +98,7 @@ def _report(rhos: list[float], results: dict[str, dict[str, np.ndarray]], compar
         ]
         for name, each in results.items()
     ]
-    print(f"\n{table(['Mean regret', *columns, 'All', 'Solves'], rows)}\n")
+    print(f"\n{format_table(['Mean regret', *columns, 'All', 'Solves'], rows)}\n")
     rows = [
         [
             *(METHODS[each[side]][0] for side in ("method", "against")),
@@ -110,7 +110,9 @@ def _report(rhos: list[float], results: dict[str, dict[str, np.ndarray]], compar
         for each in comparisons
     ]
     if rows:
-        print(table(["Paired difference, ±95%", "against", *columns, "All", "Std. error", "Ratio"], rows, left=2))
+        print(
+            format_table(["Paired difference, ±95%", "against", *columns, "All", "Std. error", "Ratio"], rows, left=2)
+        )
 
 
 def _plot(path: Path, rhos: list[float], results: dict[str, dict[str, np.ndarray]]) -> None:
@@ -140,18 +142,18 @@ def _plot(path: Path, rhos: list[float], results: dict[str, dict[str, np.ndarray
 
 
 def run(config: Config, folder: Path) -> float:
-    repetitions, workers = counts(config, repetitions=2, workers=1)
+    repetitions, workers = read_counts(config, repetitions=2, workers=1)
     rhos, methods = (np.atleast_1d(config["experiment"][key]).tolist() for key in ("rhos", "methods"))
     for method in methods:
         choice("experiment.methods", method, METHODS)
     for rho in rhos:
-        market_of(config, rho=rho)
+        build_market(config, rho=rho)
     default_limits = {"lower": None, "upper": None, "budget": 1, "gross": None}
     if config["loss"]["name"] != "MeanCVaR" or config["constraints"] != default_limits or not (rhos and methods):
         raise dr.InputError(
             "experiment=paper needs loss=mean_cvar, the default constraints, a method and a correlation."
         )
-    layer_of(config)
+    build_layer(config)
     journal = Journal(folder, {key: config[key] for key in ("seed", "data", "loss", "backend")})
     print(journal.status(), flush=True)
 
@@ -177,7 +179,7 @@ def run(config: Config, folder: Path) -> float:
         }
 
     results = {method: gathered(method) for method in methods}
-    comparisons = _comparisons({name: each["regret"] for name, each in results.items()})
+    comparisons = _compare({name: each["regret"] for name, each in results.items()})
     objective = results["linear_crso_gradient" if "linear_crso_gradient" in methods else methods[0]]["regret"].mean()
     _plot(folder / "paper.png", rhos, results)
     content = {"objective": objective, "rhos": rhos, "methods": results, "comparisons": comparisons, "config": config}

@@ -13,17 +13,17 @@ from tqdm import tqdm
 
 import drlayers as dr
 
-from .helpers.building import Config, counts
+from .helpers.building import Config, read_counts
 from .helpers.intervals import block_resamples, interval
 from .helpers.reports import files
-from .helpers.reports.text import table
+from .helpers.reports.text import format_table
 
 SPARE, MISSING = 5.0, 15.0
 TRAINING, WEEK, BATCH, CHECK_EVERY = 0.75, 7, 32, 10
 CATEGORIES = ("weekday", "month", "year")
 
 
-def _costs(orders: Tensor, demands: Tensor) -> Tensor:
+def _compute_costs(orders: Tensor, demands: Tensor) -> Tensor:
     return torch.maximum(SPARE * (orders - demands), MISSING * (demands - orders))
 
 
@@ -54,11 +54,11 @@ class Kernel(nn.Module):
             days = known[torch.randperm(len(known), generator=generator)[:BATCH]]
             orders = self(self.features[days], (days[:, None] - known).abs() <= 2 * WEEK)
             optimiser.zero_grad()
-            _costs(orders, self.demands[days]).sum(1).mean().backward()
+            _compute_costs(orders, self.demands[days]).sum(1).mean().backward()
             optimiser.step()
 
 
-def _learned(
+def _order_by_kernels(
     config: Config, features: Tensor, groups: Tensor, demands: Tensor, first: int, robust: bool
 ) -> tuple[Tensor, dict[str, Any]]:
     """The mean order of several kernels, since one's training amplifies rounding and the luck of its minibatches.
@@ -78,15 +78,17 @@ def _learned(
 
     held_out, costs = slice(split, first), {}
     for check, kernels in enumerate(trained(split, most)):
-        costs[check * CHECK_EVERY] = float(_costs(orders(kernels, held_out).mean(0), demands[held_out]).sum(1).mean())
+        costs[check * CHECK_EVERY] = float(
+            _compute_costs(orders(kernels, held_out).mean(0), demands[held_out]).sum(1).mean()
+        )
     steps = min(costs, key=costs.__getitem__)
     *_, kernels = trained(first, steps)
     each, scales = orders(kernels, slice(first, None)), [kernel.scales.detach().exp() for kernel in kernels]
-    alone = _costs(each, demands[first:]).sum(2).mean(1)
+    alone = _compute_costs(each, demands[first:]).sum(2).mean(1)
     return each.mean(0), {"steps": steps, "validation": costs, "scales": torch.stack(scales), "alone": alone}
 
 
-def _neighbours(features: Tensor, demands: Tensor, first: int) -> Tensor:
+def _order_by_neighbours(features: Tensor, demands: Tensor, first: int) -> Tensor:
     """The critical quantile of the nearest days. Ten-fold validation chooses their number for each product."""
 
     def orders(days: Tensor, known: Tensor, count: int) -> Tensor:
@@ -96,13 +98,16 @@ def _neighbours(features: Tensor, demands: Tensor, first: int) -> Tensor:
     days = torch.arange(len(demands), device=demands.device)
     known, options = days[:first], range(1, min(100, first // 2), 2)
     folds = [(fold, known[~torch.isin(known, fold)]) for fold in known.tensor_split(10)]
-    costs = [torch.cat([_costs(orders(*fold, count), demands[fold[0]]) for fold in folds]).sum(0) for count in options]
+    costs = [
+        torch.cat([_compute_costs(orders(*fold, count), demands[fold[0]]) for fold in folds]).sum(0)
+        for count in options
+    ]
     best = torch.stack(costs).argmin(0).tolist()
     return torch.stack([orders(days[first:], known, options[pick])[:, product] for product, pick in enumerate(best)], 1)
 
 
 def run(config: Config, folder: Path) -> float:
-    products, *_ = counts(config, products=1, steps=0, kernels=1)
+    products, *_ = read_counts(config, products=1, steps=0, kernels=1)
     frame = pd.read_csv(str(config["experiment"]["path"]), index_col=0)
     if len(frame) < 100 or frame.shape[1] <= products or frame.isna().any(axis=None):
         raise dr.InputError(
@@ -123,15 +128,15 @@ def run(config: Config, folder: Path) -> float:
     with torch.no_grad():
         orders = {
             "Sample average": demands[:first].sort(0).values[rank],
-            "Nearest neighbours": _neighbours(features, demands, first),
+            "Nearest neighbours": _order_by_neighbours(features, demands, first),
             "Kernel, untrained": Kernel(features[:first], groups, demands[:first], True)(features[first:]),
         }
     for name, robust in tqdm(
         (("Kernel, learned", False), ("Kernel, learned robustly", True)), "Restaurant", disable=not config["progress"]
     ):
-        orders[name], learned[name] = _learned(config, features, groups, demands, first, robust)
+        orders[name], learned[name] = _order_by_kernels(config, features, groups, demands, first, robust)
 
-    costs = {name: _costs(each, demands[first:]).cpu().numpy() for name, each in orders.items()}
+    costs = {name: _compute_costs(each, demands[first:]).cpu().numpy() for name, each in orders.items()}
     resamples = block_resamples(len(demands) - first, WEEK, np.random.default_rng(config["seed"]))
     leads = {
         name: interval((each - costs["Nearest neighbours"]).sum(1)[resamples].mean(1)) for name, each in costs.items()
@@ -151,7 +156,7 @@ def run(config: Config, folder: Path) -> float:
     content = {"objective": objective, "costs": means, "intervals": leads, "features": list(given), "learned": learned}
     files.write_json(folder / "result.json", content | {"config": config})
     header = ["Mean cost of a day", *map(str, frame.columns[-products:]), "All", "Less the neighbours', 95%"]
-    print(f"\n{table(header, rows)}\n")
+    print(f"\n{format_table(header, rows)}\n")
     for name, each in learned.items():
         print(f"{name}: its kernels alone cost {each['alone'].min():.1f} to {each['alone'].max():.1f}.")
     print(f"\nWrote result.json to {folder}")

@@ -12,12 +12,12 @@ from tqdm import tqdm
 import drlayers as dr
 from drlayers.extend import whole_number
 
-from .helpers.building import Config, counts, layer_of, market_of
+from .helpers.building import Config, build_layer, build_market, read_counts
 from .helpers.intervals import half_width
 from .helpers.reports import files
 from .helpers.reports.journal import Journal
 from .helpers.reports.plots import drawing
-from .helpers.reports.text import table
+from .helpers.reports.text import format_table
 from .helpers.searching import SIZES, Task
 from .helpers.truth import Truth
 
@@ -25,9 +25,9 @@ METHODS = {"gradient": "Gradient descent", "tpe": "TPE with pruning", "grid": "G
 TITLES = {"pair": "R0 and γ", "metric": "R0, γ and a diagonal metric", "sigma0": "R0, a diagonal metric and Σ0"}
 
 
-def _unit(config: Config, passes: list[int], rho: float, index: int, size: str, method: str) -> dict[str, Any]:
+def _run_method(config: Config, passes: list[int], rho: float, index: int, size: str, method: str) -> dict[str, Any]:
     """Every method meets the same history and the same fresh windows."""
-    (windows, fresh), market = counts(config, windows=1, fresh=1), market_of(config, rho=rho)
+    (windows, fresh), market = read_counts(config, windows=1, fresh=1), build_market(config, rho=rho)
     rows, random = config["data"]["samples"], np.random.default_rng([config["seed"], round(1e6 * (1 + rho)), index])
     history, tests = (market.sample(count * rows, random).to(config["device"]) for count in (windows + 1, fresh))
     task, truth = (
@@ -37,7 +37,7 @@ def _unit(config: Config, passes: list[int], rho: float, index: int, size: str, 
 
     @torch.no_grad()
     def regret(ambiguity: dr.LinearCRSO) -> float:
-        solution = layer_of(config, ambiguity, tolerance=1e-5, on_failure="mask").solve(tests.view(fresh, rows, -1))
+        solution = build_layer(config, ambiguity, tolerance=1e-5, on_failure="mask").solve(tests.view(fresh, rows, -1))
         # A learned Σ0 may leave a fresh window's set empty. That window holds equal weights.
         weights = solution.decision.where(solution.converged[:, None], 1 / market.assets)
         return float(truth.losses(weights).mean() - truth.least)
@@ -64,7 +64,7 @@ def _plot(path: Path, results: dict[str, Any], assets: int) -> None:
         figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
 
 
-def _rows(results: dict[str, Any]) -> list[list[str]]:
+def _format_rows(results: dict[str, Any]) -> list[list[str]]:
     rows = []
     for (rho, sizes), size in product(results.items(), SIZES):
         ours = sizes[size]["gradient"]["regrets"]
@@ -82,8 +82,8 @@ def run(config: Config, folder: Path) -> float:
         raise dr.InputError("experiment=search needs Optuna. Install it with: pip install 'drlayers[optuna]'")
     rhos, passes = (np.atleast_1d(config["experiment"][key]).tolist() for key in ("rhos", "passes"))
     passes = sorted(whole_number("experiment.passes", each, 5) for each in passes)
-    histories, windows, fresh = counts(config, histories=2, windows=12, fresh=1)
-    if not (markets := [market_of(config, rho=rho) for rho in rhos]) or not passes:
+    histories, windows, fresh = read_counts(config, histories=2, windows=12, fresh=1)
+    if not (markets := [build_market(config, rho=rho) for rho in rhos]) or not passes:
         raise dr.InputError("experiment=search needs a correlation and a budget.")
     settings = {key: config[key] for key in ("seed", "data", "loss", "constraints", "backend")}
     journal = Journal(folder, settings | {"passes": passes, "windows": windows, "fresh": fresh})
@@ -96,7 +96,7 @@ def run(config: Config, folder: Path) -> float:
         [*product(range(histories), rhos, SIZES, METHODS)], "Search", disable=not config["progress"]
     ):
         if key(rho, index, size, method) not in journal.units:
-            journal.add(key(rho, index, size, method), _unit(config, passes, rho, index, size, method))
+            journal.add(key(rho, index, size, method), _run_method(config, passes, rho, index, size, method))
 
     def gathered(rho: float, size: str, method: str) -> dict[str, np.ndarray]:
         units = [journal.units[key(rho, index, size, method)] for index in range(histories)]
@@ -109,5 +109,5 @@ def run(config: Config, folder: Path) -> float:
     _plot(folder / "search.png", results, markets[0].assets)
     files.write_json(folder / "result.json", {"objective": objective, "regrets": results, "config": config})
     header = ["Mean regret, ±95%", "", *(f"{count * windows:,} solves" for count in passes)]
-    print(f"\n{table(header, _rows(results), left=2)}\n\nWrote result.json and search.png to {folder}")
+    print(f"\n{format_table(header, _format_rows(results), left=2)}\n\nWrote result.json and search.png to {folder}")
     return objective

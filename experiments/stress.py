@@ -10,10 +10,10 @@ from tqdm import tqdm
 import drlayers as dr
 from drlayers.extend import choice, number, whole_number
 
-from .helpers.building import Config, counts
+from .helpers.building import Config, read_counts
 from .helpers.reports import files
 from .helpers.reports.journal import Journal
-from .helpers.reports.text import table
+from .helpers.reports.text import format_table
 from .helpers.stressing import leaks
 from .helpers.stressing.additions import extend
 from .helpers.stressing.cases import Array, draw
@@ -23,7 +23,7 @@ BATCH = 25
 FAULTS = ("failed", "non-finite gradients", "disagree", "wrong gradients", "leaks")
 
 
-def _tables(paths: list[str]) -> list[Array]:
+def _read_tables(paths: list[str]) -> list[Array]:
     found = [
         file
         for path in map(Path, paths)
@@ -34,7 +34,7 @@ def _tables(paths: list[str]) -> list[Array]:
     return [dr.read_returns(file).to_numpy() for file in found]
 
 
-def _totals(batches: list[dict[str, Any]]) -> dict[str, Any]:
+def _summarise(batches: list[dict[str, Any]]) -> dict[str, Any]:
     iterations = np.concatenate([batch["iterations"] for batch in batches])
     errors = np.array([error for batch in batches for error in batch["errors"]], dtype=float)
     differenced = np.array([error for batch in batches for error in batch.get("gradient_errors", [])], dtype=float)
@@ -54,7 +54,7 @@ def _totals(batches: list[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
-def _path_totals(batches: list[dict[str, Any]], path: str, smoothed: bool) -> dict[str, Any]:
+def _summarise_path(batches: list[dict[str, Any]], path: str, smoothed: bool) -> dict[str, Any]:
     rows = [row for batch in batches if batch.get("smoothed") == smoothed for row in batch["paths"].get(path, [])]
     values, slopes, jumps = np.array(rows, dtype=float).reshape(-1, 3).T
     slopes = slopes[jumps == 0]
@@ -69,11 +69,11 @@ def _path_totals(batches: list[dict[str, Any]], path: str, smoothed: bool) -> di
     }
 
 
-def _table(name: str, rows: dict[str, dict[str, Any]]) -> str:
-    return table([name, *next(iter(rows.values()))], [[label, *each.values()] for label, each in rows.items()])
+def _format_totals(name: str, rows: dict[str, dict[str, Any]]) -> str:
+    return format_table([name, *next(iter(rows.values()))], [[label, *each.values()] for label, each in rows.items()])
 
 
-def _growths(config: Config) -> dict[str, dict[str, Any]]:
+def _measure_growths(config: Config) -> dict[str, dict[str, Any]]:
     steps = whole_number("experiment.training_steps", config["experiment"].get("training_steps", 0), 0)
     if steps and not leaks.STATUS.exists():
         raise dr.InputError("experiment.training_steps measures memory as only Linux reports it. Set it to 0.")
@@ -87,13 +87,13 @@ def _growths(config: Config) -> dict[str, dict[str, Any]]:
 
 
 def run(config: Config, folder: Path) -> float:
-    problems, compared = counts(config, problems=1, compared=0)
+    problems, compared = read_counts(config, problems=1, compared=0)
     differenced = number("experiment.differenced", config["experiment"]["differenced"], 0, 1)
     extended = number("experiment.extended", config["experiment"].get("extended", 0), 0, 1)
     paths = [str(path) for path in np.atleast_1d(config["experiment"]["files"])]
     against = [choice("experiment.against", path, PATHS) for path in config["experiment"].get("against", [])]
     journal = Journal(folder, {key: config[key] for key in ("seed", "experiment", "backend")})
-    tables, starts = _tables(paths), range(0, problems, BATCH)
+    tables, starts = _read_tables(paths), range(0, problems, BATCH)
     shares = [len(share) for share in np.array_split(range(min(compared, problems)), len(starts))]
     options = {
         "backend": config["backend"]["name"],
@@ -110,13 +110,13 @@ def run(config: Config, folder: Path) -> float:
             journal.add(str(index), result | {"paths": errors, "smoothed": batch.smoothing > 0})
     batches = list(journal.units.values())
     names = dict.fromkeys(batch["set"] for batch in batches)
-    totals = {name: _totals([batch for batch in batches if batch["set"] == name]) for name in names} | {
-        "All": _totals(batches)
+    totals = {name: _summarise([batch for batch in batches if batch["set"] == name]) for name in names} | {
+        "All": _summarise(batches)
     }
     failures = [f"batch {index}, {text}" for index, batch in journal.units.items() for text in batch["failed"]]
     kinds = {"exact": False, "smoothed": True}
-    others = {f"{path}, {kind}": _path_totals(batches, path, kinds[kind]) for path in against for kind in kinds}
-    memory = _growths(config)
+    others = {f"{path}, {kind}": _summarise_path(batches, path, kinds[kind]) for path in against for kind in kinds}
+    memory = _measure_growths(config)
     objective = sum(each.get(key, 0) for each in (totals["All"], *others.values(), *memory.values()) for key in FAULTS)
     content = {
         "objective": objective,
@@ -127,8 +127,13 @@ def run(config: Config, folder: Path) -> float:
         "config": config,
     }
     files.write_json(folder / "result.json", content)
-    print(_table("Set", totals), *failures, *[f"\n{_table('Against', others)}" for _ in against[:1]], sep="\n")
+    print(
+        _format_totals("Set", totals),
+        *failures,
+        *[f"\n{_format_totals('Against', others)}" for _ in against[:1]],
+        sep="\n",
+    )
     if memory:
-        print(f"\n{_table('Memory kept in training', memory)}")
+        print(f"\n{_format_totals('Memory kept in training', memory)}")
     print(f"\nWrote result.json to {folder}")
     return objective

@@ -7,17 +7,27 @@ import torch
 
 import drlayers as dr
 
-from .helpers.building import Config, layer_of, learns, parameters_of, returns_of, shipped, tracks, tuner_of, window_of
+from .helpers.building import (
+    Config,
+    build_layer,
+    build_tuner,
+    learns,
+    list_parameters,
+    load_defaults,
+    load_returns,
+    read_window,
+    tracks,
+)
 from .helpers.job.binding import find_binding
-from .helpers.job.latest import describe, latest_window, whole_rows
+from .helpers.job.latest import cut_latest_window, describe, keep_whole_rows
 from .helpers.job.picture import draw_job
 from .helpers.job.protocols import choose_protocol
-from .helpers.job.summary import summary
+from .helpers.job.summary import summarise
 from .helpers.reports import files
-from .helpers.reports.text import printable
+from .helpers.reports.text import escape_controls
 
 
-def _starting_points(config: Config, layer: dr.RobustPortfolio) -> list[str]:
+def _note_starting_points(config: Config, layer: dr.RobustPortfolio) -> list[str]:
     """A note for each value that the user changed and tuning will replace."""
     grid = config["tuner"]["method"] == "grid"
     role = "is replaced by the grid, and is not a start" if grid else "is only one of the tuner's starting points"
@@ -25,21 +35,21 @@ def _starting_points(config: Config, layer: dr.RobustPortfolio) -> list[str]:
         f"{group}.{name} is learned, so the value given {role}. To fix it, leave it out of {group}.learn."
         for group in ("ambiguity", "loss", "constraints")
         for name in getattr(layer, group).learn
-        if config[group].get(name) != shipped(config, group).get(name)
+        if config[group].get(name) != load_defaults(config, group).get(name)
     ]
 
 
 def run(config: Config, folder: Path) -> float:
-    layer_of(config), tuner_of(config)  # a mistake in these shows before a long read
-    length, chosen = window_of(config), config["data"]["name"] == "market" or bool(config["data"]["assets"])
-    frame = returns_of(config)
-    window, left_out = latest_window(frame, length, chosen)
+    build_layer(config), build_tuner(config)  # a mistake in these shows before a long read
+    length, chosen = read_window(config), config["data"]["name"] == "market" or bool(config["data"]["assets"])
+    frame = load_returns(config)
+    window, left_out = cut_latest_window(frame, length, chosen)
     names, returns = list(window.columns), torch.tensor(window.to_numpy(), device=config["device"])
-    protocol = choose_protocol(config, whole_rows(frame)[names], window)
+    protocol = choose_protocol(config, keep_whole_rows(frame)[names], window)
     layer, untuned, history = protocol.layer, copy.deepcopy(protocol.layer), None
     notes = [*frame.attrs["notes"], *describe(frame, window, left_out, tracks(config)), *protocol.notes]
-    notes += _starting_points(config, layer)
-    print("\n".join(map(printable, notes)), flush=True)
+    notes += _note_starting_points(config, layer)
+    print("\n".join(map(escape_controls, notes)), flush=True)
     if learns(config):
         history = protocol.tuner.tune(layer, protocol.rows, progress=config["progress"])
     with torch.no_grad():
@@ -47,8 +57,8 @@ def run(config: Config, folder: Path) -> float:
         result = {
             "objective": comparison["validation"]["tuned"],
             "weights": dict(zip(names[: len(names) - tracks(config)], solution.decision.tolist(), strict=False)),
-            "parameters": parameters_of(layer),
-            "start": parameters_of(untuned),
+            "parameters": list_parameters(layer),
+            "start": list_parameters(untuned),
             "learned": [name for part in layer.components() for name in part.learn],
             "relative_radius": getattr(layer.ambiguity, "relative", False),
             "backend": solution.backend,
@@ -67,5 +77,5 @@ def run(config: Config, folder: Path) -> float:
     draw_job(folder / "descent.png", protocol, history, result["weights"])
     files.write_csv(folder / "weights.csv", ["asset", "weight"], result["weights"].items())
     files.write_json(folder / "result.json", result)
-    print(f"\n{summary(result, protocol)}\n\nWrote result.json, weights.csv and descent.png to {folder}")
+    print(f"\n{summarise(result, protocol)}\n\nWrote result.json, weights.csv and descent.png to {folder}")
     return result["objective"]

@@ -12,12 +12,12 @@ from tqdm import tqdm
 
 import drlayers as dr
 
-from .helpers.building import Config, counts
+from .helpers.building import Config, read_counts
 from .helpers.intervals import block_resamples, interval
 from .helpers.reports import files
 from .helpers.reports.journal import Journal
 from .helpers.reports.plots import drawing
-from .helpers.reports.text import table
+from .helpers.reports.text import format_table
 from .helpers.reserves import rules
 from .helpers.reserves.grid import ALPHA, LAGS, ZONES, Grid, Hours, prepare
 
@@ -76,13 +76,13 @@ def _summarise(runs: list[dict[str, Any]], stride: int, seed: int) -> dict[str, 
     }
 
 
-def _table(title: str, summary: dict[str, dict[str, Any]]) -> str:
+def _format_summary(title: str, summary: dict[str, dict[str, Any]]) -> str:
     forms = "{:.2f} ({:.2f} to {:.2f})", "{:+.2f} ({:+.2f} to {:+.2f})", "{:.1%} ({:.1%} to {:.1%})"
     rows = [
         [name, *(form.format(*each) for form, each in zip(forms, own.values(), strict=True))]
         for name, own in summary.items()
     ]
-    return table([title, "Cost", "Over no layer", "Hours short"], rows)
+    return format_table([title, "Cost", "Over no layer", "Hours short"], rows)
 
 
 def _draw(path: Path, summaries: dict[str, dict[str, Any]]) -> None:
@@ -96,14 +96,14 @@ def _draw(path: Path, summaries: dict[str, dict[str, Any]]) -> None:
                     rate, cost, xerr=spreads[0], yerr=spreads[1], fmt="o", markersize=4, linewidth=0.7, label=name
                 )
             axes.axvline(100 * ALPHA, color="grey", linestyle=":")
-            axes.set(title=f"Trained on a {length}", xlabel="Hours short, % (the limit is dotted)")
+            axes.set(title=f"Trained on a {length}", xlabel="Hours short, % (limit dotted)")
         panels[0].set(ylabel="Cost of an hour")
         panels[-1].legend(loc="center left", bbox_to_anchor=(1, 0.5))
 
 
 def run(config: Config, folder: Path) -> float:
     (steps, limited_steps, repeats, stride), options = (
-        counts(config, steps=0, limited_steps=0, repeats=1, stride=1),
+        read_counts(config, steps=0, limited_steps=0, repeats=1, stride=1),
         config["experiment"],
     )
     frame = pd.read_csv(str(options["path"]))
@@ -132,7 +132,7 @@ def run(config: Config, folder: Path) -> float:
     runs = {name: [journal.units[f"{name} {repeat}"] for repeat in range(repeats)] for name in cases}
     summaries = {name: _summarise(runs[name], cases[name][2], config["seed"]) for name in cases}
     for name, summary in summaries.items():
-        print(f"\n{_table('Without limits' if name == 'trial' else f'With limits, from a {name}', summary)}")
+        print(f"\n{_format_summary('Without limits' if name == 'trial' else f'With limits, from a {name}', summary)}")
     if options["lengths"]:
         _draw(folder / "wind.png", {name: summaries[name] for name in options["lengths"]})
     objective = summaries["trial"][BALL]["cost"][0]

@@ -8,10 +8,10 @@ from scipy import stats
 
 import drlayers as dr
 
-from .helpers.building import Config, counts
+from .helpers.building import Config, read_counts
 from .helpers.reports import files
 from .helpers.reports.plots import drawing
-from .helpers.reports.text import table
+from .helpers.reports.text import format_table
 
 MATRIX = [[1.0, 0.5], [0.5, 1.0]]
 
@@ -27,7 +27,7 @@ def _describe(points: np.ndarray) -> dict[str, float]:
 
 
 def run(config: Config, folder: Path) -> float:
-    (count,), options = counts(config, samples=3), config["experiment"]
+    (count,), options = read_counts(config, samples=3), config["experiment"]
     with warnings.catch_warnings(action="ignore"):  # the warning about order 1 with the ℓ1 norm concerns portfolios
         sets = {
             "Linear-CRSO": dr.LinearCRSO(options["radius"], options["gamma"], order=1, norm=1),
@@ -49,6 +49,8 @@ def run(config: Config, folder: Path) -> float:
     content = {"objective": objective, "statistics": described, "samples": samples, "atoms": worst, "config": config}
     files.write_json(folder / "result.json", content)
     header = ["", *(name.replace("_", " ") for name in described["Samples"])]
-    print(table(header, [[name, *(f"{value:.3f}" for value in each.values())] for name, each in described.items()]))
+    print(
+        format_table(header, [[name, *(f"{value:.3f}" for value in each.values())] for name, each in described.items()])
+    )
     print(f"\nWrote result.json and worst_case.png to {folder}")
     return objective

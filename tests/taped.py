@@ -4,7 +4,7 @@ import torch
 from helpers import normal, portfolio
 from torch.nn.functional import pad
 
-from drlayers._backends.interior.algebra import definite_root
+from drlayers._backends.interior.algebra import factor_definite
 from drlayers._backends.interior.native import replay
 
 
@@ -18,7 +18,7 @@ def solved(name, samples, **options):
 def operations(a, b, c):
     square = a.bmm(a.mT) + 1e-3 * torch.eye(a.shape[1], dtype=a.dtype)
     root, (values, axes) = (
-        definite_root(square.clone()),
+        factor_definite(square.clone()),
         torch.linalg.eigh(square - c.bmm(c.mT)),
     )
     picks = torch.arange(2 * a.shape[2]) % a.shape[2]
@@ -64,4 +64,4 @@ def assert_instructions_match_torch(executor):
         (7, 83, 2),
     ):
         given = normal(3, rows, inner), normal(3, inner, columns, seed=1), normal(3, rows, columns, seed=2)
-        torch.testing.assert_close(replay.replayed(executor, operations, *given), operations(*given), equal_nan=True)
+        torch.testing.assert_close(replay.try_replay(executor, operations, *given), operations(*given), equal_nan=True)

@@ -70,7 +70,7 @@ def test_typing_a_displayed_default_changes_nothing(command):
 
 
 def test_the_best_fixed_parameters_are_chosen_on_other_windows(command):
-    assert best_fixed._at_the_best(np.array([[0.0, 0, 5, 5], [1, 1, 2, 2]])).tolist() == [1, 1, 5, 5]
+    assert best_fixed._score_best_setting(np.array([[0.0, 0, 5, 5], [1, 1, 2, 2]])).tolist() == [1, 1, 5, 5]
     sizes = "experiment.rhos=[0.97]", "experiment.repetitions=20", "experiment.histories=2", "experiment.windows=6"
     found = command("experiment=best_fixed", *sizes)["regrets"]["0.97"]
     assert np.mean(found["linear_crso"]) < 0.6 * min(np.mean(found[parent]) for parent in ("wasserstein", "moment"))
@@ -209,7 +209,7 @@ def test_the_benchmark_s_plain_dual_is_our_problem():
 
     case = timing.Case("torch", "Linear-CRSO", 1, samples=8, assets=3)
     problem, dual = [part[0] for part in timing.draw(case, 0)], peers.PlainDual(8, 3)
-    peers.clarabel(dual, timing.probe_of(case))(*problem)
+    peers.clarabel(dual, timing.build_probe(case))(*problem)
     np.testing.assert_allclose(dual.weights.value, timing.solve(case, *problem).decision, atol=1e-3)
 
 
@@ -217,8 +217,8 @@ def test_the_benchmark_s_capped_dual_is_our_problem():
     from drlayers._experiments.helpers.benchmarking import decisions, peers
 
     problem = [part[0] for part in timing.draw(timing.Case("torch", "Linear-CRSO", 1, samples=8, assets=3), 0)]
-    layer = decisions.capped(*problem)
-    dual = peers.PlainCapped(8, 3, decisions.cap_in_spreads(layer, problem[0]))
+    layer = decisions.build_capped(*problem)
+    dual = peers.PlainCapped(8, 3, decisions.measure_cap(layer, problem[0]))
     peers.clarabel(dual, None)(*problem)
     np.testing.assert_allclose(dual.weights.value, layer(problem[0]), atol=1e-3)
 
@@ -229,7 +229,7 @@ def test_benchmark_cases_take_turns_and_a_stopped_peer_leaves_the_others_running
     results = turns.measure(cases, turns=3, seed=0, device="cpu", threads=1, limit=1e-3)
     assert results["peer"]["remark"] == "time limit"
     assert results["peer"]["derivatives"] == []
-    wanted = timing.timed(one, "cpu", *timing.draw(one, 0)).derivatives
+    wanted = timing.time_case(one, "cpu", *timing.draw(one, 0)).derivatives
     for name in ("one", "batch"):
         assert results[name]["remark"] == ""
         assert results[name]["derivatives"] == pytest.approx(wanted, rel=1e-4, abs=1e-6)

@@ -11,7 +11,7 @@ from helpers import FAMILIES, SETS, portfolio, returns
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import drlayers as dr
-from drlayers._backends.interior import parts
+from drlayers._backends.interior import batching
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 # These read a result on the host, so on a GPU they wait for it.
@@ -74,13 +74,13 @@ def test_few_waits_in_an_iteration(name):
 
 @pytest.mark.parametrize("name", FAMILIES)
 def test_few_waits_outside_the_iterations(name, monkeypatch):
-    layer, solve, inside = portfolio(name, tolerance=ROUGH), parts._outcome, Census()
+    layer, solve, inside = portfolio(name, tolerance=ROUGH), batching._solve_with_restarts, Census()
 
     def watched(*given):
         with inside:
             return solve(*given)
 
-    monkeypatch.setattr(parts, "_outcome", watched)
+    monkeypatch.setattr(batching, "_solve_with_restarts", watched)
     with Census() as whole:
         layer(returns(4, 12, 4))
     assert 0 < sum((whole.counts - inside.counts)[each] for each in (*READS, *EIGENDECOMPOSITIONS)) <= 4
@@ -138,9 +138,9 @@ def test_without_the_extra_a_large_batch_takes_the_tensor_path_and_says_so_once(
 
 
 def test_no_two_entries_of_a_scatter_meet():
-    from drlayers._backends.interior.regions.packing import _row_pairs
+    from drlayers._backends.interior.regions.packing import _list_row_pairs
 
-    for places, counts in _row_pairs(5, 3, 18, torch.device("cpu")):
+    for places, counts in _list_row_pairs(5, 3, 18, torch.device("cpu")):
         assert places[counts.flatten() != 0].bincount().max() == 1
 
 
@@ -149,8 +149,8 @@ def test_auto_takes_a_gpu_only_if_it_computes(monkeypatch):
 
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     for trouble, chosen in ((None, "cuda"), ("no kernel image is available", "cpu")):
-        monkeypatch.setattr(_cli, "_trouble_with", lambda _, trouble=trouble: trouble)
-        assert _cli._device("auto") == chosen
+        monkeypatch.setattr(_cli, "_probe_device", lambda _, trouble=trouble: trouble)
+        assert _cli._choose_device("auto") == chosen
 
 
 @cuda

@@ -153,7 +153,7 @@ def test_infeasibility_names_the_conflict(limits, names):
         ({"solver": "scs"}, {}, "has no effect on the torch back end"),
         ({}, {"budget": 0, "upper": 0.3}, "Only one decision.*lower.*For short positions"),
         ({}, {"upper": 0.25}, "Only one decision meets budget.* and upper"),
-        ({}, {"radius": torch.full((3, 1), 0.02)}, "each of its values meets every window"),
+        ({}, {"radius": torch.full((3, 1), 0.02)}, "every value is combined with every window"),
     ],
 )
 def test_warnings_point_at_the_caller(options, arguments, message):

@@ -7,9 +7,9 @@ import torch
 from helpers import SETS, double, normal, portfolio, returns
 
 import drlayers as dr
-from drlayers._backends.interior.method import implicit
 from drlayers._backends.interior.native import cpp, replay
 from drlayers._layers import fast_path
+from drlayers._safeguards.interior import DIFFERENTIATION
 
 pytestmark = pytest.mark.skipif(not dr.native_kernels(), reason="the native solver is not built, or is off")
 
@@ -86,7 +86,7 @@ def test_only_the_unusual_problems_of_a_batch_are_solved_again(monkeypatch, solv
 
 
 def test_a_backward_pass_that_leaves_the_usual_path_solves_again(monkeypatch):
-    monkeypatch.setattr(implicit, "DAMPED", -1.0)  # as if every problem were near a tie
+    monkeypatch.setitem(vars(DIFFERENTIATION), "tie_damping", -1.0)  # as if every problem were near a tie
     replay._shelf.cache_clear()
     assert_as_the_normal_way(portfolio("wasserstein", smoothing=0.01), returns(2, 13, 4), monkeypatch)
     replay._shelf.cache_clear()

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import torch
 from drlayers._experiments.forecast import Forecaster
-from drlayers._experiments.helpers.baselines import ledoit_wolf, minimum_variance
+from drlayers._experiments.helpers.baselines import build_minimum_variance, estimate_ledoit_wolf
 from drlayers._experiments.helpers.market import Market
 from helpers import double, mean_cvar, normal, portfolio, returns
 
@@ -162,9 +162,9 @@ def test_the_baseline_is_ledoit_and_wolf_s_minimum_variance():
     covariance = pytest.importorskip("sklearn.covariance")
     samples = returns(15, 4)
     wanted = torch.tensor(covariance.ledoit_wolf(samples.numpy())[0])
-    torch.testing.assert_close(ledoit_wolf(samples), wanted)
+    torch.testing.assert_close(estimate_ledoit_wolf(samples), wanted)
     weights = torch.linalg.solve(wanted, torch.ones(4).double())
-    torch.testing.assert_close(minimum_variance()(samples), weights / weights.sum(), atol=1e-6, rtol=0)
+    torch.testing.assert_close(build_minimum_variance()(samples), weights / weights.sum(), atol=1e-6, rtol=0)
 
 
 def saved(values, path):
@@ -180,7 +180,9 @@ def test_the_main_job_learns_across_a_long_file_unless_it_learns_nothing(command
     printed = capsys.readouterr().out
     assert all(words in printed for words in ("Minimum variance", "tuning did not see"))
     assert (result["history"]["split"], result["relative_radius"]) == ("history", True)
-    weights = torch.cat([minimum_variance()(HISTORY[end - 30 : end]).expand(10, 4) for end in range(120, 160, 10)])
+    weights = torch.cat(
+        [build_minimum_variance()(HISTORY[end - 30 : end]).expand(10, 4) for end in range(120, 160, 10)]
+    )
     realised = mean_cvar(-(weights * HISTORY[120:160]).sum(1).numpy(), np.full(40, 1 / 40), 10, 0.2)
     assert result["validation"]["minimum_variance"] == pytest.approx(realised, rel=0.05)  # the job lets weights drift
     fixed = command(*arguments, "ambiguity.learn=[]", folder="fixed")

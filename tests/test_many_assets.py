@@ -8,8 +8,8 @@ import torch
 from helpers import FAMILIES, compare_with_differences, double, mean_cvar, normal, portfolio, probed, returns
 
 import drlayers as dr
-from drlayers._backends.interior.matrix_free import conjugate
 from drlayers._backends.interior.method import trace
+from drlayers._safeguards.interior import MATRIX_FREE
 
 # The radius and γ: the radius binds, both do, the bound does, and Λ has nearly full rank.
 REGIMES = {"radius": (0.003, 3.0), "both": (0.03, 1.1), "bound": (1.0, 1.2), "high rank": (0.005, 1.0)}
@@ -40,7 +40,7 @@ def test_it_matches_the_dense_path(count, order, smoothing):
 
 @pytest.mark.parametrize("pieces", [1, 3])
 def test_the_high_rank_preconditioner_with_any_pieces(pieces, monkeypatch):
-    monkeypatch.setattr(conjugate, "PATIENCE", 0)
+    monkeypatch.setitem(vars(MATRIX_FREE), "steps_per_digit", 0)
     loss = dr.PiecewiseUtility([1.0, 2.0, 5.0][:pieces], [0.0, 0.0, 0.1][:pieces])
     layers = [
         dr.RobustPortfolio(dr.LinearCRSO(0.02, 1.05), loss, smoothing=1e-3, newton=newton)
@@ -57,7 +57,7 @@ def test_inexact_steps_do_not_hold_the_residual_above_the_gap(capsys):
 
 
 def test_an_inexact_step_does_not_pass_for_convergence(monkeypatch):
-    monkeypatch.setattr(conjugate, "MOST_STEPS", 1)
+    monkeypatch.setitem(vars(MATRIX_FREE), "most_steps", 1)
     layer = portfolio(dr.LinearCRSO(0.005, 1.0), newton="matrix_free", on_failure="mask", max_iterations=30)
     assert not layer.solve(returns(30, 12)).converged
 
@@ -65,7 +65,7 @@ def test_an_inexact_step_does_not_pass_for_convergence(monkeypatch):
 def test_a_gradient_that_does_not_converge_is_an_error(monkeypatch):
     samples = returns(30, 12).requires_grad_()
     weights = portfolio(dr.LinearCRSO(0.03, 1.1), newton="matrix_free")(samples)
-    monkeypatch.setattr(conjugate, "MOST_STEPS", 1)
+    monkeypatch.setitem(vars(MATRIX_FREE), "most_steps", 1)
     with pytest.raises(dr.SolverError, match="gradient's linear system"):
         weights.square().sum().backward()
 
@@ -147,7 +147,7 @@ def test_verbose_prints_a_line_for_each_iteration(capsys):
 
 
 def test_a_long_solve_shows_its_progress(monkeypatch, caplog, capsys):
-    from drlayers._experiments.helpers.reports.progress import showing_solves
+    from drlayers._experiments.helpers.reports.progress import show_solves
 
     monkeypatch.setattr(trace, "QUIET_SECONDS", 0)
     with caplog.at_level(logging.INFO, "drlayers.solver"):
@@ -155,6 +155,6 @@ def test_a_long_solve_shows_its_progress(monkeypatch, caplog, capsys):
     shares = [record.progress for record in caplog.records]
     assert shares[0] < 0.2
     assert shares[-1] > 0.99
-    with showing_solves(True):
+    with show_solves(True):
         portfolio("linear", native=False)(returns())
     assert "Solving" in capsys.readouterr().err

@@ -122,11 +122,11 @@ def test_training_frees_every_tensor_without_the_collector():
 
 
 def test_a_batch_is_split_to_fit_the_budget(monkeypatch):
-    from drlayers._backends.interior import parts
+    from drlayers._backends.interior import batching
 
-    sizes, run, samples = [], parts._run, returns(7, 12, 4)
+    sizes, run, samples = [], batching._run, returns(7, 12, 4)
     whole = learner()(samples)
-    monkeypatch.setattr(parts, "_run", lambda *given: sizes.append(len(given[1].decision.variables)) or run(*given))
+    monkeypatch.setattr(batching, "_run", lambda *given: sizes.append(len(given[1].decision.variables)) or run(*given))
     torch.testing.assert_close(learner(memory_budget=5e5, native=False)(samples), whole)
     assert sum(sizes) == 7 > max(sizes)
 

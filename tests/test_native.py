@@ -11,7 +11,7 @@ from helpers import SETS, normal, portfolio, returns
 from taped import assert_instructions_match_torch, solved
 
 import drlayers as dr
-from drlayers._backends.interior.algebra import definite_root
+from drlayers._backends.interior.algebra import factor_definite
 from drlayers._backends.interior.native import cpp, replay, rules
 from drlayers._layers import fast_path
 
@@ -29,10 +29,10 @@ def test_each_kernel_matches_torch(machine, monkeypatch):
 
 def test_a_singular_matrix_is_raised_for_its_own_problem_only():
     def factored(matrices):
-        return definite_root(matrices.clone())
+        return factor_definite(matrices.clone())
 
     matrices = torch.stack([torch.eye(3), torch.ones(3, 3) - 1e-7 * torch.eye(3)]).double()
-    roots = replay.replayed(HOST, factored, matrices)
+    roots = replay.try_replay(HOST, factored, matrices)
     assert roots[0].equal(matrices[0])
     torch.testing.assert_close(roots, factored(matrices))
 
@@ -64,7 +64,7 @@ def test_an_unknown_operation_takes_the_tensor_path(monkeypatch):
 
 
 def test_a_branch_on_data_is_not_recorded():
-    assert replay.replayed(HOST, lambda values: values if values.sum() > 0 else -values, normal(2, 3)) is None
+    assert replay.try_replay(HOST, lambda values: values if values.sum() > 0 else -values, normal(2, 3)) is None
 
 
 @pytest.mark.parametrize("branch", ["when", "or_zeros"])
@@ -75,8 +75,8 @@ def test_a_tensor_that_outlives_its_branch_is_not_recorded(branch):
         return made[0] if leaks else 2 * values
 
     values = normal(4, 3)
-    assert replay.replayed(HOST, doubled, values, True, steered=True) is None
-    assert torch.equal(replay.replayed(HOST, doubled, values, False, steered=True), 2 * values)
+    assert replay.try_replay(HOST, doubled, values, True, steered=True) is None
+    assert torch.equal(replay.try_replay(HOST, doubled, values, False, steered=True), 2 * values)
 
 
 def test_it_can_be_switched_off_or_be_missing(monkeypatch):
@@ -149,7 +149,7 @@ def powers(matrix):
 
 def test_other_threads_run_meanwhile_and_ctrl_c_ends_it(monkeypatch):
     matrices, real, calls = torch.ones(400, 128, 128, dtype=torch.float64), cpp._machine().replay, []
-    replay.replayed(HOST, powers, matrices[:1])
+    replay.try_replay(HOST, powers, matrices[:1])
 
     def interrupt():  # which it can do in time only if the machine has released the GIL
         time.sleep(0.1)
@@ -161,5 +161,5 @@ def test_other_threads_run_meanwhile_and_ctrl_c_ends_it(monkeypatch):
 
     monkeypatch.setattr(cpp._machine(), "replay", watched)
     with pytest.raises(KeyboardInterrupt):
-        replay.replayed(HOST, powers, matrices)
+        replay.try_replay(HOST, powers, matrices)
     assert calls == []

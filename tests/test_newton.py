@@ -8,10 +8,11 @@ from helpers import normal, portfolio, returns
 
 import drlayers as dr
 from drlayers._backends.interior.cones import Lengths, Target
-from drlayers._backends.interior.method import loop
 from drlayers._backends.interior.method.newton import NewtonSystem, Problem
+from drlayers._layers.arguments import build_call
 from drlayers._layers.assembly import Assembler
-from drlayers._records import tensors_of
+from drlayers._records import list_tensors
+from drlayers._safeguards.interior import TERMINATION
 
 REGIONS = {
     "none": lambda **metric: dr.Wasserstein(0.02, **metric),
@@ -30,7 +31,7 @@ def equations(problem, iterate):
     own, basis = residuals.adversary, getattr(getattr(iterate.adversary, "region", None), "basis", None)
     if basis is not None:
         own = own._replace(slope=torch.linalg.solve(basis.mT, own.slope), region=basis @ own.region @ basis.mT)
-    return tensors_of((residuals.decision, own))
+    return list_tensors((residuals.decision, own))
 
 
 def assert_orthant(pair, step, barrier):
@@ -50,20 +51,20 @@ def assert_lorentz(pair, step, barrier, rotated=False):
     same(dz + hessian @ ds, barrier * mirror @ s / (s.mT @ mirror @ s) - z)
 
 
-def assert_semidefinite(state, step, weights, barrier, price_weight):
+def assert_semidefinite(state, step, weights, barrier, log_det_weight):
     """The corner, the edge and the summed top left of dZ = μ·S⁻¹ − Z − sym(Z·dS·S⁻¹), about each maximiser."""
     mass, slack, offset, edge = state.mass, state.slack, state.atom - state.maximiser, step.edge
     size = offset.shape[1]
-    own_share = state.moment_slack[0].trace() / (price_weight * size)
+    own_share = state.moment_slack[0].trace() / (log_det_weight * size)
     # Terms of second order in the offset keep the Schur complement symmetric.
     symmetriser = mass * (own_share / slack) / (mass + own_share / slack) ** 2
-    along = (offset * (edge + symmetriser * (step.price @ offset))).sum(1, keepdim=True) + step.slack
+    along = (offset * (edge + symmetriser * (step.moment_dual @ offset))).sum(1, keepdim=True) + step.slack
     same(step.mass, barrier / slack - mass - mass * along / slack)
-    product = (mass * offset * along + own_share * edge) / slack + mass * (step.price @ offset + edge)
+    product = (mass * offset * along + own_share * edge) / slack + mass * (step.moment_dual @ offset + edge)
     same(step.shift + offset * step.mass, -mass * offset - product / 2)
     scatter = state.moment_slack + (weights * mass * offset) @ offset.mT
-    top = scatter @ step.price + (weights * offset) @ (mass * edge - symmetriser * step.mass * offset).mT
-    same(step.scatter, price_weight * barrier * torch.eye(size) - scatter - (top + top.mT) / 2)
+    top = scatter @ step.moment_dual + (weights * offset) @ (mass * edge - symmetriser * step.mass * offset).mT
+    same(step.scatter, log_det_weight * barrier * torch.eye(size) - scatter - (top + top.mT) / 2)
 
 
 @pytest.mark.parametrize("order", [1, 2])
@@ -71,23 +72,23 @@ def assert_semidefinite(state, step, weights, barrier, price_weight):
 @pytest.mark.parametrize("region", REGIONS)
 def test_a_step_solves_the_whole_system(region, norm, order):
     layer = portfolio(REGIONS[region](order=order, norm=norm), dr.Constraints(gross=1.5, upper=0.8))
-    call = layer._call(returns(6, 3), (2 * normal(6)).exp(), {})
-    problem = Problem.of(Assembler(call, *layer.components()).at(torch.ones(1).double()).program)
+    call = build_call(layer, returns(6, 3), (2 * normal(6)).exp(), {})
+    problem = Problem.of(Assembler(call, *layer.components()).assemble(torch.ones(1).double()).program)
     iterate, one = problem.start(), torch.ones(1, 1, 1).double()
     system = NewtonSystem(problem, iterate)
     system.factor()
     first = system.direction(system.residuals(), Target(0.3 * system.gap() / system.degree, 0 * one))
     # A short step of two lengths leaves every residual, and moves the point off the central path.
     lengths = system.adversary.shorten(first.adversary, system.lengths(first, 0.5 * one), 0.5 * one)
-    iterate = system.moved(first, Lengths(0.6 * lengths.primal, 0.3 * lengths.dual))
+    iterate = system.add_step(first, Lengths(0.6 * lengths.primal, 0.3 * lengths.dual))
     system = NewtonSystem(problem, iterate)
     barrier = 0.2 * system.gap() / system.degree
-    assert system.off_centre(barrier) > loop.CENTRALITY
+    assert system.off_centre(barrier) > TERMINATION.centrality
     system.factor()
     step = system.direction(system.residuals(), Target(barrier, 0 * one))
 
     length = 0.01 * one
-    before, after = (equations(problem, each) for each in (iterate, system.moved(step, Lengths(length, length))))
+    before, after = (equations(problem, each) for each in (iterate, system.add_step(step, Lengths(length, length))))
     assert max(residual.abs().max() for residual in before) > 0.01
     for old, new in zip(before, after, strict=True):
         same((old - new) / length, old)
@@ -106,4 +107,4 @@ def test_a_step_solves_the_whole_system(region, norm, order):
         assert_orthant(state.region.blocks, change.region.blocks, barrier)
         assert_orthant(state.region.walls, change.region.walls, barrier)
     else:
-        assert_semidefinite(state.region, change.region, problem.adversary.blocks.weights, barrier, price_weight=0.5)
+        assert_semidefinite(state.region, change.region, problem.adversary.blocks.weights, barrier, log_det_weight=0.5)

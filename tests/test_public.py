@@ -5,7 +5,7 @@ import inspect
 import re
 import runpy
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import pytest
 import torch
@@ -32,6 +32,33 @@ def private_uses(code):
         elif isinstance(node, ast.Attribute) and re.match(r"_[a-z]", node.attr) and ast.unparse(node.value) != "self":
             found += {node.attr} - NAMED_TUPLE_METHODS
     return found
+
+
+def public_callables():
+    for module in (dr, extend):
+        for name in module.__all__:
+            if inspect.isfunction(each := getattr(module, name)):
+                yield each, each
+            elif inspect.isclass(each):
+                yield each, vars(each).get("__init__")
+                for method in (getattr(each, key) for key in vars(each) if not key.startswith(("_", "extra_repr"))):
+                    yield from [(method, method)] if inspect.isfunction(method) or inspect.ismethod(method) else []
+
+
+def test_every_public_name_explains_its_arguments_and_result():
+    for owner, function in public_callables():
+        text = inspect.getdoc(owner)
+        inherited = inspect.getdoc(owner.__base__) if inspect.isclass(owner) else ""
+        assert text, owner
+        if function is not None:
+            signature = inspect.signature(function)
+            for name in signature.parameters.keys() - {"self"}:
+                assert name[0] == "_" or re.search(rf"^ +\**{name}: ", text + inherited, re.MULTILINE), (owner, name)
+            assert "Returns:" in text or signature.return_annotation in (None, "None", NoReturn), owner
+
+
+def test_help_shows_a_short_signature():
+    assert str(inspect.signature(dr.LinearCRSO)).startswith("(radius: 'Numeric', gamma: 'Numeric | None' = None,")
 
 
 def test_clients_use_only_public_names():

@@ -11,6 +11,7 @@ from torch.autograd.functional import jacobian
 from torch.testing import assert_close
 
 import drlayers as dr
+from drlayers._layers import pipeline
 
 SAMPLES, RADIUS, PROBE = returns(3, 8, 3), double(0.02), double([1.0, -2.0, 0.5])
 
@@ -60,8 +61,8 @@ def test_gradients_for_each_sample(model):
 
 
 def test_a_vmap_is_one_solve(monkeypatch):
-    layer, batches, solve = portfolio("linear"), [], dr.RobustDecision._solution
-    monkeypatch.setattr(dr.RobustDecision, "_solution", lambda *given: batches.append(given[1].shape) or solve(*given))
+    layer, batches, solve = portfolio("linear"), [], pipeline._solve_batch
+    monkeypatch.setattr(pipeline, "_solve_batch", lambda *given: batches.append(given[1].shape) or solve(*given))
     uppers = double([0.4, 0.5, 0.9])  # as many as there are assets
     found = func.vmap(lambda upper: func.vmap(lambda samples: layer(samples, upper=upper))(SAMPLES[:2]))(uppers)
     assert batches == [(3, 2)]

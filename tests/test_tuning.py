@@ -7,7 +7,7 @@ from helpers import double, mean_cvar, normal, portfolio, returns
 
 import drlayers as dr
 from drlayers._tuning.splits import make_folds
-from drlayers._tuning.validation import scorer
+from drlayers._tuning.validation import choose_score
 
 SAMPLES = returns(30, 4)
 
@@ -48,7 +48,7 @@ def test_the_smooth_estimates_agree_on_normal_returns_and_vary_less():
     loss, draws = dr.MeanCVaR(10, 0.05), normal(2000, 40, 1)
     values = {name: value.expand(2000) for name, value in loss.arguments().items()}
     scores = {
-        name: scorer(name, loss)[1](values, torch.ones_like(draws), draws, torch.full_like(draws[..., 0], 1 / 40))
+        name: choose_score(name, loss)[1](values, torch.ones_like(draws), draws, torch.full_like(draws[..., 0], 1 / 40))
         for name in ("empirical", "normal", "gini")
     }
     for name in ("normal", "gini"):

@@ -90,22 +90,22 @@ def first_order(backward: Callable[..., Sequence[Tensor | None]]) -> Callable[..
         last: list[Tensor | None] = []
 
         def on_flat(flat: Tensor) -> Tensor:
-            last[:] = backward(ctx, *_shaped_like(flat, incoming))
-            return _flat(last)
+            last[:] = backward(ctx, *_unflatten(flat, incoming))
+            return _flatten(last)
 
         _RULES[id(on_flat)] = on_flat
         try:  # torch loops over an operator that has no batching rule
-            return _shaped_like(torch.ops.drlayers.apply_rule(_flat(incoming), id(on_flat)), last)
+            return _unflatten(torch.ops.drlayers.apply_rule(_flatten(incoming), id(on_flat)), last)
         finally:
             del _RULES[id(on_flat)]
 
     return guarded
 
 
-def _flat(tensors: Sequence[Tensor | None]) -> Tensor:
+def _flatten(tensors: Sequence[Tensor | None]) -> Tensor:
     return torch.cat([each.reshape(-1) for each in tensors if each is not None])
 
 
-def _shaped_like(flat: Tensor, tensors: Sequence[Tensor | None]) -> tuple[Tensor | None, ...]:
+def _unflatten(flat: Tensor, tensors: Sequence[Tensor | None]) -> tuple[Tensor | None, ...]:
     parts = iter(flat.split([each.numel() for each in tensors if each is not None]))
     return tuple(None if each is None else next(parts).reshape(each.shape) for each in tensors)

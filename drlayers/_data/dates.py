@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from . import months
-from .rows import Cell, Row, as_text, texts_of
-from .source import Source, option
+from .rows import Cell, Row, as_text, select_texts
+from .source import Source, suggest_option
 
 _ENGLISH = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _ISO = re.compile(r"\d{4}-\d\d-\d\d")
@@ -38,11 +38,11 @@ HEADINGS = re.compile(
 )
 
 
-def _day_and_clock(cell: Cell) -> tuple[str, str]:
+def _split_day_and_time(cell: Cell) -> tuple[str, str]:
     """The wall clock is kept and its zone dropped, so that a daily bar stays on its own day."""
     if isinstance(cell, str) and _ISO.fullmatch(cell):
         return cell, "0:00"
-    text = _WEEKDAY.sub("", " ".join(months.plain(as_text(cell)).lstrip("'").split()))
+    text = _WEEKDAY.sub("", " ".join(months.fold_text(as_text(cell)).lstrip("'").split()))
     if clock := _CLOCK.search(text):
         return _FILLER.sub("", text[: clock.start()]), f"{clock[1]} {clock[2] or ''}"
     return _FILLER.sub("", text), "0:00"
@@ -54,7 +54,7 @@ def looks_like_date(cell: Cell) -> bool:
         return False
     if _ISO.fullmatch(cell):
         return True
-    day = _day_and_clock(cell)[0]
+    day = _split_day_and_time(cell)[0]
     return bool(_SHAPE.fullmatch(_WORD.sub("@", day))) and all(map(months.is_month, _WORD.findall(day)))
 
 
@@ -83,7 +83,7 @@ def are_day_numbers(texts: list[str]) -> bool:
     )
 
 
-def _tokens(day: str, translation: dict[str, int]) -> str:
+def _tokenise(day: str, translation: dict[str, int]) -> str:
     if _ISO.fullmatch(day):
         return day.replace("-", " ")
     if _COMPACT.fullmatch(day):
@@ -94,7 +94,7 @@ def _tokens(day: str, translation: dict[str, int]) -> str:
     return " ".join(re.findall(r"\d+|[a-z]{3}", day))
 
 
-def _counted(texts: list[str], source: Source) -> pd.DatetimeIndex | None:
+def _read_day_numbers(texts: list[str], source: Source) -> pd.DatetimeIndex | None:
     """A spreadsheet's day numbers, or Unix times."""
     for pattern, unit, origin in (
         (r"\d{5}(\.\d+)?", "D", "1899-12-30"),
@@ -107,7 +107,7 @@ def _counted(texts: list[str], source: Source) -> pd.DatetimeIndex | None:
     return None
 
 
-def _formats(source: Source) -> list[str]:
+def _list_formats(source: Source) -> list[str]:
     ruled_out = {None: (), True: ("%m %d", "%y"), False: ("%d %m", "%y")}[source.dayfirst]
     return [form for form in _FORMATS if not form.startswith(ruled_out)]
 
@@ -119,12 +119,16 @@ def _read(tokens: pd.Index, form: str) -> pd.DatetimeIndex:
     return dates
 
 
-def _readings(days: tuple[str, ...], source: Source) -> dict[str, pd.DatetimeIndex]:
+def _list_readings(days: tuple[str, ...], source: Source) -> dict[str, pd.DatetimeIndex]:
     """The dates under each format that suits one of the first few, and in each language that names their months."""
     readings: dict[str, pd.DatetimeIndex] = {}
-    for count, translation in enumerate(months.translations({word for day in days for word in _WORD.findall(day)})):
-        tokens = pd.Index([_tokens(day, translation) for day in days])
-        forms = [form for form in _formats(source) if _read(tokens[:3], form).notna().any()] or _formats(source)[:1]
+    for count, translation in enumerate(
+        months.list_translations({word for day in days for word in _WORD.findall(day)})
+    ):
+        tokens = pd.Index([_tokenise(day, translation) for day in days])
+        forms = [form for form in _list_formats(source) if _read(tokens[:3], form).notna().any()] or _list_formats(
+            source
+        )[:1]
         readings |= {form + " " * count: _read(tokens, form) for form in forms}
     return readings
 
@@ -136,7 +140,7 @@ def _is_even(dates: pd.DatetimeIndex) -> bool:
 
 
 def parse(rows: list[Row], index: int, name: str | int, source: Source) -> pd.DatetimeIndex:
-    codes, distinct = pd.factorize(texts_of(rows, index))
+    codes, distinct = pd.factorize(select_texts(rows, index))
     texts = list(distinct)
 
     def fail(place: int, message: str) -> Exception:
@@ -148,11 +152,11 @@ def parse(rows: list[Row], index: int, name: str | int, source: Source) -> pd.Da
         except ValueError as error:
             raise source.error(f"date_format does not work: {error}") from None
         clocks = pd.Timedelta(0)
-    elif (counted := _counted(texts, source)) is not None:
+    elif (counted := _read_day_numbers(texts, source)) is not None:
         return counted[codes]
     else:
-        days, times = zip(*map(_day_and_clock, texts), strict=True)
-        readings = _readings(days, source)
+        days, times = zip(*map(_split_day_and_time, texts), strict=True)
+        readings = _list_readings(days, source)
         spans = {time: pd.to_datetime(f"1970-01-01 {time}", errors="coerce") - pd.Timestamp(0) for time in set(times)}
         clocks = pd.TimedeltaIndex([spans[time] for time in times])
 
@@ -160,7 +164,9 @@ def parse(rows: list[Row], index: int, name: str | int, source: Source) -> pd.Da
     fitting = {form: dates for form, dates in readings.items() if dates.notna().all()}
     if not fitting:
         closest = max(readings.values(), key=lambda dates: dates.notna().sum())
-        raise fail(int(closest.isna().argmax()), f"is not a date in the form of the others. {option('date_format')}")
+        raise fail(
+            int(closest.isna().argmax()), f"is not a date in the form of the others. {suggest_option('date_format')}"
+        )
     # A two-digit year may come first, but only a reading that keeps the rows in order competes with the usual ones.
     ordered = {
         form for form, dates in fitting.items() if dates.is_monotonic_increasing or dates.is_monotonic_decreasing
@@ -174,9 +180,9 @@ def parse(rows: list[Row], index: int, name: str | int, source: Source) -> pd.Da
         if (differs := dates != other).any():
             place = int(differs.argmax())
             hint = (
-                option("date_format")
+                suggest_option("date_format")
                 if other_form.startswith("%y") or "%b" in other_form
-                else option("dayfirst", "true", "false")
+                else suggest_option("dayfirst", "true", "false")
             )
             raise fail(place, f"could be {dates[place]:%d %B %Y} or {other[place]:%d %B %Y}. {hint}")
     if form.startswith(("%d %m", "%m %d")):

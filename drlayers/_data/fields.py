@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .months import plain
-from .source import Source, listing, option
+from .months import fold_text
+from .source import Source, list_names, suggest_option
 
 _CLOSE = (
     "close|closing|closelast|last|pxlast|price|prc|mthprc|dlyprc|prcc[dm]|nav|schluss|schlusskurs|cloture|dernier|cierre|"
@@ -32,46 +32,48 @@ MOST_FIELDS = 16
 
 
 @lru_cache(maxsize=4096)
-def key(name: str) -> str:
+def normalise_name(name: str) -> str:
     """A name's letters and digits, in any script."""
-    return "".join(filter(str.isalnum, plain(name)))
+    return "".join(filter(str.isalnum, fold_text(name)))
 
 
 @lru_cache(maxsize=4096)
-def role(name: str) -> str | None:
+def find_role(name: str) -> str | None:
     """What a field of this name holds: a key of `_VALUES`, "other", or None if the name is no known field's."""
     patterns = _VALUES | {"other": _OTHERS}
-    word = key(re.sub(r"^\d+[a-z]?\. ", "", name))  # some vendors number their fields
+    word = normalise_name(re.sub(r"^\d+[a-z]?\. ", "", name))  # some vendors number their fields
     return next((role for role, pattern in patterns.items() if re.fullmatch(pattern, word)), None)
 
 
 def holds_values(name: str) -> bool:
-    return role(name) in _VALUES
+    return find_role(name) in _VALUES
 
 
 def holds_prices(name: str) -> bool:
-    return role(name) in ("adjusted price", "close", "price")
+    return find_role(name) in ("adjusted price", "close", "price")
 
 
 def holds_returns(name: str) -> bool:
-    return role(name) in ("return", "return without dividends")
+    return find_role(name) in ("return", "return without dividends")
 
 
-def named(wanted: str, names: list[str]) -> list[str]:
+def find_named(wanted: str, names: list[str]) -> list[str]:
     """The names that are `wanted`: as written, or else but for case, accents and punctuation."""
-    return [name for name in names if name == wanted] or [name for name in names if key(name) == key(wanted) != ""]
+    return [name for name in names if name == wanted] or [
+        name for name in names if normalise_name(name) == normalise_name(wanted) != ""
+    ]
 
 
-def roughness(values: pd.DataFrame) -> pd.Series:
+def measure_roughness(values: pd.DataFrame) -> pd.Series:
     """Near two for independent draws, and near zero for a level, which remembers where it was."""
     return (values.diff() ** 2).mean() / values.var().where(lambda variance: variance > 0)
 
 
-def _logs(values: pd.DataFrame) -> pd.DataFrame:
+def _take_logs(values: pd.DataFrame) -> pd.DataFrame:
     return np.log(values.where(values > 0))
 
 
-def _narrow_pairs(logs: pd.DataFrame) -> list[tuple[str, str]]:
+def _find_narrow_pairs(logs: pd.DataFrame) -> list[tuple[str, str]]:
     """The columns that stay a little above another, each with that other."""
     if len(logs) < 5:
         return []
@@ -82,12 +84,12 @@ def _narrow_pairs(logs: pd.DataFrame) -> list[tuple[str, str]]:
     return [(logs.columns[high], logs.columns[low]) for high, low in np.argwhere(narrow)]
 
 
-def _high_low_and_between(values: pd.DataFrame) -> tuple[str, str, list[str]] | None:
+def _find_high_and_low(values: pd.DataFrame) -> tuple[str, str, list[str]] | None:
     """Assets may keep their order too. But a bar is narrow, and has its close anywhere inside."""
-    logs = _logs(values.loc[:, (values > 0).sum() >= 0.9 * values.count().clip(lower=5)]).dropna()
-    if not (pairs := _narrow_pairs(logs)):
+    logs = _take_logs(values.loc[:, (values > 0).sum() >= 0.9 * values.count().clip(lower=5)]).dropna()
+    if not (pairs := _find_narrow_pairs(logs)):
         return None
-    found, has_volume = None, "a volume" in by_products(values).values()
+    found, has_volume = None, "a volume" in find_non_prices(values).values()
     for high, low in pairs:
         width = logs[high] - logs[low]
         places = logs.drop(columns=[high, low]).sub(logs[low], axis=0).div(width.where(width > 0), axis=0).dropna()
@@ -98,13 +100,15 @@ def _high_low_and_between(values: pd.DataFrame) -> tuple[str, str, list[str]] | 
             len(places.columns) > 1 and (places.iloc[:, 0] > places.iloc[:, 1]).astype(int).diff().abs().mean() > 0.2
         )
         least = max(0.1, (0.35 if crossing or has_volume else 0.8) / len(logs) ** 0.5)
-        inside = (places.diff().abs().mean() > least) & (roughness(places) > min(2 - 4.5 / len(logs) ** 0.5, 1.0))
+        inside = (places.diff().abs().mean() > least) & (
+            measure_roughness(places) > min(2 - 4.5 / len(logs) ** 0.5, 1.0)
+        )
         if inside.sum() > (len(found[2]) if found else 0):
             found = high, low, list(places.columns[inside])
     return found
 
 
-def _multiples(logs: pd.DataFrame) -> list[Any]:
+def _find_multiples(logs: pd.DataFrame) -> list[Any]:
     """The columns that are many times another, by a factor that seldom changes."""
     moves, levels = logs.diff().fillna(0).to_numpy(), logs.mean().to_numpy()
     signs = np.sign(moves)
@@ -118,7 +122,7 @@ def _multiples(logs: pd.DataFrame) -> list[Any]:
     ]
 
 
-def by_products(values: pd.DataFrame) -> dict[Any, str]:
+def find_non_prices(values: pd.DataFrame) -> dict[Any, str]:
     """The columns that cannot be prices or returns as the others are, and what each looks like instead."""
     cells, count = values.to_numpy(float), values.count()
     lowest, highest = (pd.Series(end.reduce(cells, initial=np.nan), values.columns) for end in (np.fmin, np.fmax))
@@ -129,25 +133,25 @@ def by_products(values: pd.DataFrame) -> dict[Any, str]:
     flags = few & ~cash & ((lowest == highest) | (lowest <= 0) | (highest > 1.5 * lowest))
     flags |= whole & ~cash & (highest <= 53) & (lowest >= 0) & (whole.mean() <= 0.5)  # such as a month or a week
     found = dict.fromkeys(values.columns[flags], "a flag or a code")
-    logs = _logs(values.tail(200).loc[:, ~flags & (lowest >= 0) & (highest > 1)])
+    logs = _take_logs(values.tail(200).loc[:, ~flags & (lowest >= 0) & (highest > 1)])
     moves, levels = logs.diff().abs().median(), logs.median()
     if len(logs.columns) > 1 and (steadiest := moves[moves > 0].quantile(0.25, "lower")) < 0.25:
-        jumpy = (moves > max(0.05, 3 * steadiest)) & (roughness(logs) > 0.6) & (levels > np.log(1e3))
+        jumpy = (moves > max(0.05, 3 * steadiest)) & (measure_roughness(logs) > 0.6) & (levels > np.log(1e3))
         found |= dict.fromkeys(moves.index[jumpy & (whole[moves.index] | (levels > np.log(1e5)))], "a volume")
-        found |= dict.fromkeys(_multiples(logs.loc[:, ~jumpy & (moves > 0)].tail(60)), "a market value")
+        found |= dict.fromkeys(_find_multiples(logs.loc[:, ~jumpy & (moves > 0)].tail(60)), "a market value")
     return found if len(found) < len(values.columns) else {}
 
 
 def are_fields(values: pd.DataFrame) -> bool:
     """Whether these columns are one asset's fields, and not several assets."""
-    known = [name for name in values if role(name)]
-    has_range = {"high", "low"} <= {*map(key, known)} and not (values < 0).any(axis=None)
+    known = [name for name in values if find_role(name)]
+    has_range = {"high", "low"} <= {*map(normalise_name, known)} and not (values < 0).any(axis=None)
     if 2 * len(known) > len(values.columns) and (has_range or any(map(holds_values, known))):
         return True
-    return 3 <= len(values.columns) <= MOST_FIELDS and _high_low_and_between(values.tail(300)) is not None
+    return 3 <= len(values.columns) <= MOST_FIELDS and _find_high_and_low(values.tail(300)) is not None
 
 
-def _close_of(values: pd.DataFrame, between: list[str]) -> str | None:
+def _find_close(values: pd.DataFrame, between: list[str]) -> str | None:
     """An open lies near the close before it, and a column of changes follows the close."""
     if len(between) == 1:
         return between[0]
@@ -157,51 +161,54 @@ def _close_of(values: pd.DataFrame, between: list[str]) -> str | None:
         if changes.std() > 0 and (others.loc[:, others.std() > 0].corrwith(changes) > 0.995).any():
             return name
     if len(between) == 2:
-        first, second = (_logs(values[between])[name] for name in between)
+        first, second = (_take_logs(values[between])[name] for name in between)
         gaps = {between[0]: (second - first.shift()).abs().mean(), between[1]: (first - second.shift()).abs().mean()}
         return next((name for name, gap in gaps.items() if 2 * gap < max(gaps.values())), None)
     return None
 
 
-def _adjusted(values: pd.DataFrame, close: str) -> str:
+def _find_adjusted(values: pd.DataFrame, close: str) -> str:
     """The column that moves just as the close does, but for a few steps that it never takes back. Or else the close."""
-    logs = _logs(values[[name for name in values if name == close or role(name) is None]])
+    logs = _take_logs(values[[name for name in values if name == close or find_role(name) is None]])
     ratios, move = logs.sub(logs[close], axis=0).dropna(axis=1, how="all"), logs[close].diff().abs().median()
     steps = ratios.diff().where(lambda steps: steps.abs() > 0.03 * move)
     follows = (steps.count() < 0.4 * ratios.count()) & (steps.sum().abs() > 0.9 * steps.abs().sum())
     return next(iter(ratios.columns[follows & (ratios.ffill().iloc[-1].abs() < 0.2)]), close)
 
 
-def _best(values: pd.DataFrame) -> str | None:
-    ranked = [name for wanted in _VALUES for name in values if role(name) == wanted and values[name].notna().any()]
+def _infer_field(values: pd.DataFrame) -> str | None:
+    ranked = [name for wanted in _VALUES for name in values if find_role(name) == wanted and values[name].notna().any()]
     if ranked:
-        return _adjusted(values, ranked[0]) if role(ranked[0]) in ("close", "price") else ranked[0]
-    left = [name for name in values if role(name) is None and name not in by_products(values)]
+        return _find_adjusted(values, ranked[0]) if find_role(ranked[0]) in ("close", "price") else ranked[0]
+    left = [name for name in values if find_role(name) is None and name not in find_non_prices(values)]
     if len(left) == 1:
         return left[0]
-    if len(left) <= MOST_FIELDS and (bar := _high_low_and_between(values[left].tail(300))):
+    if len(left) <= MOST_FIELDS and (bar := _find_high_and_low(values[left].tail(300))):
         # An adjusted close that has hardly been adjusted lies in the bar as well, and then neither stands out.
         between = list(values[bar[2]].tail(300).T.drop_duplicates().index)
-        if any(_adjusted(values[between], name) != name for name in between):
+        if any(_find_adjusted(values[between], name) != name for name in between):
             return None
-        close = _close_of(values.reset_index(drop=True), between)
-        return close and _adjusted(values.drop(columns=[*bar[:2]]), close)
+        close = _find_close(values.reset_index(drop=True), between)
+        return close and _find_adjusted(values.drop(columns=[*bar[:2]]), close)
     return None
 
 
-def chosen(values: pd.DataFrame, source: Source) -> str:
+def choose_field(values: pd.DataFrame, source: Source) -> str:
     """The field to read, from one asset's fields by name, oldest first."""
     fields = list(values.columns)
     if source.column:
-        if len(matches := named(source.column, fields)) != 1:
-            raise source.error(f"column={source.column!r} must name one of {listing(fields, 30)}. {option('column')}")
+        if len(matches := find_named(source.column, fields)) != 1:
+            raise source.error(
+                f"column={source.column!r} must name one of {list_names(fields, 30)}. {suggest_option('column')}"
+            )
         return matches[0]
     if len(fields) == 1:
         return fields[0]
-    if (field := _best(values)) is None:
+    if (field := _infer_field(values)) is None:
         bars = "the columns look like one asset's bars, and " if are_fields(values) else ""
-        raise source.error(f"{bars}the values could be in any of {listing(fields)}. {option('column')}")
+        raise source.error(f"{bars}the values could be in any of {list_names(fields)}. {suggest_option('column')}")
     source.note(
-        f"Read the field {field!r} of {listing(fields)}. {option('column', lead='For another')}", role(field) is None
+        f"Read the field {field!r} of {list_names(fields)}. {suggest_option('column', lead='For another')}",
+        find_role(field) is None,
     )
     return field

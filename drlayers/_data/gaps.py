@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from .source import Source, listing, option
+from .source import Source, list_names, suggest_option
 
 GAPS = ("keep", "merge")
 LONGEST_HOLIDAY = 5  # rows
 LONGEST_WEEKEND = 3
 
 
-def _inside(missing: np.ndarray) -> np.ndarray:
+def _find_inner_gaps(missing: np.ndarray) -> np.ndarray:
     """The cells that are missing between an asset's first and last value."""
     if not len(missing):
         return missing
@@ -20,14 +20,14 @@ def _inside(missing: np.ndarray) -> np.ndarray:
     return (by_asset & between & ~by_asset.all(1, keepdims=True)).T
 
 
-def _run_lengths(missing: np.ndarray) -> np.ndarray:
+def _measure_gaps(missing: np.ndarray) -> np.ndarray:
     """The length of the gap that each cell is in."""
     rows = np.arange(len(missing), dtype=np.int32)[:, None]
     before = np.maximum.accumulate(np.where(missing, -1, rows))
     return np.minimum.accumulate(np.where(missing, len(rows), rows)[::-1])[::-1] - before - 1
 
 
-def ragged_ends(values: pd.DataFrame) -> np.ndarray:
+def find_ragged_ends(values: pd.DataFrame) -> np.ndarray:
     """The first and last few rows, if only they keep an asset from spanning the table: a weekend, or a late quote."""
     missing, rows = values.isna().to_numpy(), np.zeros(len(values), dtype=bool)
     daily = isinstance(values.index, pd.DatetimeIndex) and values.index.to_series().diff().median() < pd.Timedelta(
@@ -40,37 +40,39 @@ def ragged_ends(values: pd.DataFrame) -> np.ndarray:
     return rows
 
 
-def label(entry: object) -> str:
+def format_label(entry: object) -> str:
     return str(entry).removesuffix(" 00:00:00") if isinstance(entry, pd.Timestamp) else f"row {entry}"
 
 
-def common_calendar(prices: pd.DataFrame, source: Source) -> pd.DataFrame:
+def join_calendars(prices: pd.DataFrame, source: Source) -> pd.DataFrame:
     """Drop the dates on which no asset has a price and, with gaps="merge", those on which one has a holiday."""
     closed = prices.isna().all(axis=1)
     if closed.any():
-        source.note(f"Dropped {closed.sum():,} dates without any price, first {label(prices.index[closed][0])}.")
+        source.note(f"Dropped {closed.sum():,} dates without any price, first {format_label(prices.index[closed][0])}.")
         prices = prices[~closed]
     missing = prices.isna().to_numpy()
-    if not (holidays := _inside(missing)).any():
+    if not (holidays := _find_inner_gaps(missing)).any():
         return prices
-    holidays &= _run_lengths(missing) <= LONGEST_HOLIDAY
+    holidays &= _measure_gaps(missing) <= LONGEST_HOLIDAY
     if not (dropped := holidays.any(axis=1)).any():
         return prices
-    who = listing(list(prices.columns[holidays.any(axis=0)]))
+    who = list_names(list(prices.columns[holidays.any(axis=0)]))
     if source.gaps == "keep":
-        source.note(f"{who} lack a price on some dates. {option('gaps', 'merge', lead='To join the calendars')}")
+        source.note(
+            f"{who} lack a price on some dates. {suggest_option('gaps', 'merge', lead='To join the calendars')}"
+        )
         return prices
     source.note(
-        f"Dropped {dropped.sum():,} of {len(prices):,} dates, first {label(prices.index[dropped][0])}, on which {who} "
-        "had no price. Every asset's next return spans the gap."
+        f"Dropped {dropped.sum():,} of {len(prices):,} dates, first {format_label(prices.index[dropped][0])}, "
+        f"on which {who} had no price. Every asset's next return spans the gap."
     )
     return prices[~dropped]
 
 
-def without_ragged_ends(values: pd.DataFrame, source: Source) -> pd.DataFrame:
-    if source.gaps == "keep" or not (ragged := ragged_ends(values)).any():
+def drop_ragged_ends(values: pd.DataFrame, source: Source) -> pd.DataFrame:
+    if source.gaps == "keep" or not (ragged := find_ragged_ends(values)).any():
         return values
-    dropped = listing(list(map(label, values.index[ragged])))
+    dropped = list_names(list(map(format_label, values.index[ragged])))
     source.note(f"Dropped {dropped}, at an end of the table, where some assets lack a value.")
     return values[~ragged]
 
@@ -81,11 +83,11 @@ def describe(returns: pd.DataFrame, source: Source) -> None:
         (~some, "have no returns at all"),
         (some & returns.iloc[0].isna(), "start late"),
         (some & returns.iloc[-1].isna(), "end early"),
-        (_inside(returns.isna().to_numpy()).any(axis=0), "have gaps"),
+        (_find_inner_gaps(returns.isna().to_numpy()).any(axis=0), "have gaps"),
     ):
         if assets.any():
-            source.note(f"These assets {text}, and hold NaN there: {listing(list(returns.columns[assets]))}.")
+            source.note(f"These assets {text}, and hold NaN there: {list_names(list(returns.columns[assets]))}.")
     if isinstance(returns.index, pd.DatetimeIndex) and len(returns) > 2:
         steps = returns.index.to_series().diff()
         if steps.max() > max(1.9 * steps.median(), pd.Timedelta(days=10)):
-            source.note(f"The dates jump by {steps.max().days} days before {label(steps.idxmax())}.")
+            source.note(f"The dates jump by {steps.max().days} days before {format_label(steps.idxmax())}.")

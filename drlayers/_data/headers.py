@@ -11,7 +11,7 @@ import pandas as pd
 
 from . import fields
 from .numerals import is_blank
-from .source import Source, option
+from .source import Source, suggest_option
 
 _SEPARATOR = re.compile(r"[\s._:/|,(\[-]+")
 _WRAPPING = " '\"()[]"
@@ -35,42 +35,42 @@ def is_currency(text: str) -> bool:
     return text.upper() in _CURRENCY_SIGNS or (len(text) == 3 and is_currency(text))
 
 
-def fields_of(asset: str, columns: Columns, values: pd.DataFrame) -> pd.DataFrame:
+def select_fields(asset: str, columns: Columns, values: pd.DataFrame) -> pd.DataFrame:
     own = {index: column.field for index, column in columns.items() if column.asset == asset}
     frame = values[list(own)].set_axis(list(own.values()), axis=1).dropna(how="all")
     return frame.loc[:, ~frame.columns.duplicated()]
 
 
-def fullest(columns: Columns) -> str:
+def find_fullest_asset(columns: Columns) -> str:
     """The asset with the most fields."""
     return Counter(column.asset for column in columns.values()).most_common(1)[0][0]
 
 
 def _are_fields(columns: Columns, values: pd.DataFrame, source: Source) -> bool:
     """Whether this is a true reading of the header: the assets have fields in common, which behave as fields do."""
-    own = fields_of(fullest(columns), columns, values)
+    own = select_fields(find_fullest_asset(columns), columns, values)
     shared = sum(column.field in own for column in columns.values())
     if len(set(columns.values())) < len(columns) or 2 * shared <= len(columns):
         return False
     if source.column:
-        return bool(fields.named(source.column, list(own.columns)))
+        return bool(fields.find_named(source.column, list(own.columns)))
     if not 2 <= len(own.columns) <= 2 * fields.MOST_FIELDS:
         return False
-    others = fields.by_products(own)
+    others = fields.find_non_prices(own)
     return fields.are_fields(own) or (len(own.columns) - len(others) == 1 and shared > len(own.columns))
 
 
-def _at_a_known_field(name: str) -> Column:
+def _split_at_field(name: str) -> Column:
     """Alder.Adj.Close, Close_Alder or ('Close', 'Alder'), split where the longest known field ends."""
     text = name.replace("(P)", "(Price)").strip(_WRAPPING)  # as Datastream writes it
     cuts = [
         (text[: cut.start()].strip(_WRAPPING), text[cut.end() :].strip(_WRAPPING)) for cut in _SEPARATOR.finditer(text)
     ]
-    known = [Column(*sides) for cut in cuts for sides in (cut, cut[::-1]) if fields.role(sides[1])]
+    known = [Column(*sides) for cut in cuts for sides in (cut, cut[::-1]) if fields.find_role(sides[1])]
     return max(known, key=lambda column: len(column.field), default=Column(name, ""))
 
 
-def _readings(rows: list[Header]) -> Iterator[Columns]:
+def _list_readings(rows: list[Header]) -> Iterator[Columns]:
     """The ways in which a header might give both an asset and a field: in two rows, or joined in one."""
     for assets in rows[::-1]:
         for labels in rows[::-1]:
@@ -79,7 +79,7 @@ def _readings(rows: list[Header]) -> Iterator[Columns]:
     for row in rows[::-1]:
         if not any(map(_SEPARATOR.search, row.values())):
             continue
-        yield {index: _at_a_known_field(name) for index, name in row.items()}
+        yield {index: _split_at_field(name) for index, name in row.items()}
         for sign in "._ -:/|(":
             for split in (str.partition, str.rpartition):
                 parts = {
@@ -90,21 +90,21 @@ def _readings(rows: list[Header]) -> Iterator[Columns]:
                     yield {index: Column(*pair[::-1]) for index, pair in parts.items()}
 
 
-def _mostly_fields(row: Header) -> bool:
-    return 2 * sum(fields.role(name) is not None for name in row.values()) > len(row)
+def _is_mostly_fields(row: Header) -> bool:
+    return 2 * sum(fields.find_role(name) is not None for name in row.values()) > len(row)
 
 
-def _asked_for(rows: list[Header], wanted: list[str]) -> Header | None:
+def _find_requested_row(rows: list[Header], wanted: list[str]) -> Header | None:
     """The row that has each of these names once, unless another row gives fields."""
     for row in rows[::-1]:
         once = all(list(row.values()).count(name) == 1 for name in wanted)
-        if once and not any(other is not row and _mostly_fields(other) for other in rows):
+        if once and not any(other is not row and _is_mostly_fields(other) for other in rows):
             return row
     return None
 
 
-def _under_known_fields(rows: list[Header]) -> Columns | None:
-    field_rows = [row for row in rows if _mostly_fields(row) and any(map(fields.holds_values, row.values()))]
+def _read_under_fields(rows: list[Header]) -> Columns | None:
+    field_rows = [row for row in rows if _is_mostly_fields(row) and any(map(fields.holds_values, row.values()))]
     for labels, assets in product(field_rows[::-1], rows[::-1]):
         names = set(assets.values())
         named = len(names) > 1 or not any(is_blank(name) or is_currency(name) for name in names)
@@ -114,30 +114,34 @@ def _under_known_fields(rows: list[Header]) -> Columns | None:
     return None
 
 
-def _plain(names: Header) -> Columns:
+def _read_plain_names(names: Header) -> Columns:
     return {index: Column(name, "") for index, name in names.items()}
 
 
-def columns_of(rows: list[Header], labels: list[str], values: pd.DataFrame, source: Source) -> Columns:
+def read_columns(rows: list[Header], labels: list[str], values: pd.DataFrame, source: Source) -> Columns:
     """From the header's rows over the columns of `values`, and what stands before each row."""
-    if source.assets and not source.column and (row := _asked_for(rows, source.assets)):
-        return _plain(row)
+    if source.assets and not source.column and (row := _find_requested_row(rows, source.assets)):
+        return _read_plain_names(row)
     # The best last: names beat codes, and either beats a currency.
     ranks = [
-        (not all(map(is_currency, row.values())), fields.key(label).endswith("name"))
+        (not all(map(is_currency, row.values())), fields.normalise_name(label).endswith("name"))
         for row, label in zip(rows, labels, strict=True)
     ]
     rows = [rows[at] for at in sorted(range(len(rows)), key=ranks.__getitem__)]
-    if found := _under_known_fields(rows) or next(
-        (each for each in _readings(rows) if _are_fields(each, values, source)), None
+    if found := _read_under_fields(rows) or next(
+        (each for each in _list_readings(rows) if _are_fields(each, values, source)), None
     ):
         return found
     distinct = [row for row in rows if len(set(row.values())) == len(row) and all(row.values())]
     together = set(zip(*(row.values() for row in rows), strict=True))
     if not distinct and len(rows) > 1 and len(together) == len(values.columns):
-        advice = option("column", lead="To pick a field from one of them")
+        advice = suggest_option("column", lead="To pick a field from one of them")
         raise source.error(f"the header has {len(rows)} rows, and none names each column. {advice}")
     names = (distinct or rows)[-1]
     alone = {index: Column("", name) for index, name in names.items()}
     few = len(names) <= 2 * fields.MOST_FIELDS
-    return alone if source.column or (few and fields.are_fields(fields_of("", alone, values))) else _plain(names)
+    return (
+        alone
+        if source.column or (few and fields.are_fields(select_fields("", alone, values)))
+        else _read_plain_names(names)
+    )

@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from . import fields
-from .gaps import label
+from .gaps import format_label
 from .layouts import Panel
-from .source import Source, listing, option
+from .source import Source, list_names, suggest_option
 
 
-def in_order(panel: Panel, source: Source) -> Panel:
+def sort_panel(panel: Panel, source: Source) -> Panel:
     index = panel.values.index
     if not isinstance(index, pd.DatetimeIndex):
-        counts = row_counts(index)
+        counts = read_row_numbers(index)
         if counts is None:
             source.note("There are no dates, so the rows are taken as they stand, oldest first.")
             return panel
@@ -32,7 +32,7 @@ def in_order(panel: Panel, source: Source) -> Panel:
     return panel._replace(values=panel.values.iloc[order], rows=panel.rows.iloc[order])
 
 
-def row_counts(index: pd.Index) -> np.ndarray | None:
+def read_row_numbers(index: pd.Index) -> np.ndarray | None:
     """The numbers in labels such as T1, T2, …, if that is what they all are."""
     parts = [re.fullmatch(r"(\D+)(\d+)", each) if isinstance(each, str) else None for each in index]
     if not all(parts) or len({part[1] for part in parts if part}) > 1:
@@ -40,7 +40,7 @@ def row_counts(index: pd.Index) -> np.ndarray | None:
     return np.array([int(part[2]) for part in parts if part])
 
 
-def joined(panels: list[Panel], names: list[str], source: Source) -> Panel:
+def join_panels(panels: list[Panel], names: list[str], source: Source) -> Panel:
     """`names` stand in for the assets' own where each part calls its one column the same."""
     if len(panels) == 1:
         return panels[0]
@@ -50,7 +50,7 @@ def joined(panels: list[Panel], names: list[str], source: Source) -> Panel:
             name for name, frame in zip(names, frames, strict=True) if not isinstance(frame.index, pd.DatetimeIndex)
         ]
         raise source.error(
-            f"only tables with dates can be joined, and {listing(undated)} have none. Pick files with a pattern."
+            f"only tables with dates can be joined, and {list_names(undated)} have none. Pick files with a pattern."
         )
     alike = all(len(frame.columns) == 1 for frame in frames) and len({frame.columns[0] for frame in frames}) < len(
         frames
@@ -63,7 +63,7 @@ def joined(panels: list[Panel], names: list[str], source: Source) -> Panel:
         if (differs := (by_asset.max() > by_asset.min()).stack()).any():
             asset, date = differs.idxmax()
             raise source.error(
-                f"two of the tables give {asset} different values on {label(date)}. Pick files with a pattern."
+                f"two of the tables give {asset} different values on {format_label(date)}. Pick files with a pattern."
             )
         values = by_asset.first().T
     for trait, text in (
@@ -72,14 +72,15 @@ def joined(panels: list[Panel], names: list[str], source: Source) -> Panel:
     ):
         if 0 < len(some := [name for name, panel in zip(names, panels, strict=True) if trait(panel)]) < len(panels):
             raise source.error(
-                f"{listing(some)} {text}, but the others do not. {option('column')} Or pick files with a pattern."
+                f"{list_names(some)} {text}, but the others do not. {suggest_option('column')} "
+                "Or pick files with a pattern."
             )
     source.note(f"Joined {len(panels)} tables on their dates.")
     field = panels[0].field if len({fields.holds_prices(panel.field) for panel in panels}) == 1 else ""
     return panels[0]._replace(values=values[source.selected(list(values.columns))], field=field)
 
 
-def one_row_a_day(values: pd.DataFrame, source: Source) -> pd.DataFrame:
+def merge_daily_rows(values: pd.DataFrame, source: Source) -> pd.DataFrame:
     """Daily bars from markets in different time zones may each have a row of their own, at their own midnight."""
     times = values.index
     if not isinstance(times, pd.DatetimeIndex) or times.is_normalized or values.notna().all(axis=1).mean() > 0.5:

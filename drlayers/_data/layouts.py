@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from . import blocks, dates, fields, headers, numerals, reshaping
-from .fields import key
+from . import date_columns, dates, fields, headers, numerals, reshaping
+from .fields import normalise_name
 from .headers import Column
 from .numerals import Numerals, looks_like_number
-from .rows import Row, as_text, texts_of
-from .source import Source, listing, option
+from .rows import Row, as_text, select_texts
+from .source import Source, list_names, suggest_option
 from .tables import Table
 
 # The best first: an identifier that lasts beats a ticker, which changes and is used again.
@@ -30,13 +30,13 @@ class Panel(NamedTuple):
     currency: bool
 
 
-def panel(table: Table, name: str, source: Source) -> Panel:
+def read_panel(table: Table, name: str, source: Source) -> Panel:
     """`name` is for a table that holds one asset and does not name it."""
-    header, body, date_column = _squared_off(table, source), table.body, table.date_column
+    header, body, date_column = _pad_header(table, source), table.body, table.date_column
     width = len(header[0]) if header else body[0].widths()[0]
     columns = [index for index in range(width) if index != date_column]
     # The last row names a column, unless another has a long table's headings.
-    rows_by_rank = sorted(header, key=lambda row: not {*map(key, row)}.isdisjoint(_IDENTIFIERS))[::-1]
+    rows_by_rank = sorted(header, key=lambda row: not {*map(normalise_name, row)}.isdisjoint(_IDENTIFIERS))[::-1]
     names = {index: next((row[index] for row in rows_by_rank if row[index]), "") for index in columns}
     parsed = numerals.parse(body, names, source)
     columns = [index for index in columns if (header and header[-1][index]) or index not in parsed.empty]
@@ -46,34 +46,36 @@ def panel(table: Table, name: str, source: Source) -> Panel:
 
     date_name: str | int = 1
     if date_column is None:
-        index = _labels(body, names, parsed, source)
+        index = _read_row_labels(body, names, parsed, source)
     else:
         date_name = next((row[date_column] for row in header[::-1] if row[date_column]), date_column + 1)
         index = dates.parse(body, date_column, date_name, source).rename("date")
-        if clock := reshaping.clock_of(body, names, date_column):
+        if clock := reshaping.find_times(body, names, date_column):
             names.pop(clock[0])
             # Daily rows may note the time of their last trade. It counts only where it tells two rows apart.
             labels = [
-                texts_of(body, column) for column in parsed.text & {*names} if key(names[column]) in _ASSET_HEADINGS
+                select_texts(body, column)
+                for column in parsed.text & {*names}
+                if normalise_name(names[column]) in _ASSET_HEADINGS
             ]
             if pd.MultiIndex.from_arrays([index, *labels]).has_duplicates and index.is_normalized:
                 source.note(f"Column {clock[0] + 1} holds times of day, which were joined to the dates.")
                 index = (index + clock[1]).rename("date")
     rows = pd.Series([row.number for row in body], index)
     parsed = parsed._replace(values=parsed.values.set_axis(index))
-    if (assets := _asset_labels(names, body, parsed, source)) is None:
-        wide = _wide(table, header, names, parsed, rows, name, source)
-        once = _once(index, wide.values, rows, date_name, source)
+    if (assets := _find_asset_labels(names, body, parsed, source)) is None:
+        wide = _read_wide(table, header, names, parsed, rows, name, source)
+        once = _find_first_rows(index, wide.values, rows, date_name, source)
         return wide._replace(values=wide.values[once], rows=wide.rows[once])
     if date_column is None:
-        raise source.error(f"a long table needs dates, and none were found. {option('date_format')}")
-    return _long(*assets, names, parsed, rows, date_name, source)
+        raise source.error(f"a long table needs dates, and none were found. {suggest_option('date_format')}")
+    return _read_long(*assets, names, parsed, rows, date_name, source)
 
 
-def _squared_off(table: Table, source: Source) -> list[list[str]]:
+def _pad_header(table: Table, source: Source) -> list[list[str]]:
     """The header's rows, each as wide as the table. No row of the body may be wider."""
     widths = np.array([row.widths() for row in table.body])
-    header = [reshaping.on_one_line(list(map(as_text, row.cells))) for row in table.header]
+    header = [reshaping.join_broken_names(list(map(as_text, row.cells))) for row in table.header]
     # R writes no heading above the row names.
     labelled = table.date_column == 0 or not looks_like_number(table.body[0].at(0))
     if (
@@ -105,24 +107,26 @@ def _is_counter(values: pd.Series, name: str) -> bool:
     """A saved row number. It starts at zero or one, or has no heading, or one of the usual few."""
     if values.isna().any() or (values % 1 != 0).any() or (values.diff().iloc[1:] != 1).any():
         return False
-    unnamed = name == "" or re.fullmatch(r"unnamed\d*|index", key(name)) or dates.HEADINGS.fullmatch(name)
+    unnamed = name == "" or re.fullmatch(r"unnamed\d*|index", normalise_name(name)) or dates.HEADINGS.fullmatch(name)
     return bool(unnamed or (len(values) > 2 and 0 <= values.iloc[0] < 2))
 
 
-def _labels(body: list[Row], names: dict[int, str], parsed: Numerals, source: Source) -> pd.Index:
+def _read_row_labels(body: list[Row], names: dict[int, str], parsed: Numerals, source: Source) -> pd.Index:
     """The index of a table without dates: its first column if that is text, and otherwise numbers."""
     for column, name in names.items():
         if dates.HEADINGS.fullmatch(name) and column not in parsed.text:
-            problem = f"{as_text(body[0].at(column))!r} is not a date in a known form. {option('date_format')}"
+            problem = f"{as_text(body[0].at(column))!r} is not a date in a known form. {suggest_option('date_format')}"
             raise source.error(problem, body[0].number, name)
     first = next(iter(names), None)
-    if first in parsed.text and len(names) > 1 and (labels := texts_of(body, first)).is_unique:
+    if first in parsed.text and len(names) > 1 and (labels := select_texts(body, first)).is_unique:
         names.pop(first)
         return pd.Index(list(labels))
     return pd.RangeIndex(len(body))
 
 
-def _once(keys: pd.Index, values: pd.DataFrame, rows: pd.Series, name: str | int, source: Source) -> np.ndarray:
+def _find_first_rows(
+    keys: pd.Index, values: pd.DataFrame, rows: pd.Series, name: str | int, source: Source
+) -> np.ndarray:
     """Where a row does not repeat an earlier one. Two rows of one date and asset must agree."""
     if not keys.has_duplicates:
         return np.ones(len(keys), dtype=bool)
@@ -144,20 +148,22 @@ def _once(keys: pd.Index, values: pd.DataFrame, rows: pd.Series, name: str | int
     return once
 
 
-def _asset_labels(
+def _find_asset_labels(
     names: dict[int, str], body: list[Row], parsed: Numerals, source: Source
 ) -> tuple[int, pd.Index] | None:
     """The column that names each row's asset, and those names, if the table is long."""
     index = parsed.values.index
     repeats = index.nunique() <= 0.75 * len(index)
-    headed = [column for heading in _ASSET_HEADINGS for column, name in names.items() if key(name) == heading]
+    headed = [
+        column for heading in _ASSET_HEADINGS for column, name in names.items() if normalise_name(name) == heading
+    ]
     if len(names) < 2 or not (
-        repeats or {*headed} & parsed.text or any(key(name) == "permno" for name in names.values())
+        repeats or {*headed} & parsed.text or any(normalise_name(name) == "permno" for name in names.values())
     ):
         return None
     # Without a known heading, an asset's name may be a whole number, but no other kind.
     whole = [column for column in names if column not in parsed.text and not (parsed.values[column] % 1 > 0).any()]
-    found = {column: texts_of(body, column) for column in headed or [*sorted(parsed.text & {*names}), *whole]}
+    found = {column: select_texts(body, column) for column in headed or [*sorted(parsed.text & {*names}), *whole]}
     if not headed:
         found = {column: labels for column, labels in found.items() if 1 < labels.nunique() <= len(body) / 2}
 
@@ -174,7 +180,7 @@ def _asset_labels(
     return None if best is None or (not headed and faults(best)[1]) else (best, found[best])
 
 
-def _long(
+def _read_long(
     column: int,
     assets: pd.Index,
     names: dict[int, str],
@@ -187,29 +193,31 @@ def _long(
     numeric = {
         name: at
         for at, name in names.items()
-        if at != column and at not in parsed.text and key(name) not in _ASSET_HEADINGS
+        if at != column and at not in parsed.text and normalise_name(name) not in _ASSET_HEADINGS
     }
     if not numeric:
         raise source.error("no column holds numbers.")
     longest = parsed.values.loc[assets == assets.value_counts().index[0], list(numeric.values())]
-    field = fields.chosen(longest.set_axis(list(numeric), axis=1).sort_index(), source)
+    field = fields.choose_field(longest.set_axis(list(numeric), axis=1).sort_index(), source)
     values, percent, currency = parsed.checked({numeric[field]: field}, source)
-    values = _decoded(values[field], field, source)
-    factor = next((at for name, at in numeric.items() if key(name) in _SPLIT_FACTORS), None)
-    if factor is not None and fields.role(field) == "price":
+    values = _decode_crsp(values[field], field, source)
+    factor = next((at for name, at in numeric.items() if normalise_name(name) in _SPLIT_FACTORS), None)
+    if factor is not None and fields.find_role(field) == "price":
         source.note(f"Divided {field!r} by {names[factor]!r}, which adjusts it for splits.")
         values = values / parsed.values[factor].where(parsed.values[factor] > 0).to_numpy()
     pairs = pd.MultiIndex.from_arrays([rows.index, pd.Index(list(assets))])
-    once = _once(pairs, values.to_frame(), rows, date_name, source)  # CRSP repeats a row for each payout on its date
+    once = _find_first_rows(
+        pairs, values.to_frame(), rows, date_name, source
+    )  # CRSP repeats a row for each payout on its date
     pairs, values, rows = pairs[once], values[once], rows[once]
     order = source.selected(list(assets.unique()))
     wide, places = (part.set_axis(pairs).unstack()[order] for part in (values, rows))
     return Panel(wide, places, field, percent, currency)
 
 
-def _decoded(values: pd.Series, field: str, source: Source) -> pd.Series:
+def _decode_crsp(values: pd.Series, field: str, source: Source) -> pd.Series:
     """Without CRSP's codes. It marks the middle of a bid and an ask with a minus sign, and a gap with a number."""
-    if key(field).endswith("prc") and (values <= 0).any():
+    if normalise_name(field).endswith("prc") and (values <= 0).any():
         source.note(
             f"A negative {field} is the middle of a bid and an ask, and lost its sign. A zero counts as missing."
         )
@@ -233,7 +241,7 @@ def _refuse_unclear_labels(assets: pd.Index, rows: pd.Series, column: str, sourc
             raise source.error(problem, int(rows[assets == name].iloc[0]), column)
 
 
-def _wide(
+def _read_wide(
     table: Table,
     header: list[list[str]],
     names: dict[int, str],
@@ -250,14 +258,16 @@ def _wide(
         else:
             source.note(f"{column} holds text, and was skipped.")
     if not names:
-        raise source.error(f"no column holds numbers. {option('delimiter', lead='If the cells were not split')}")
+        raise source.error(
+            f"no column holds numbers. {suggest_option('delimiter', lead='If the cells were not split')}"
+        )
     values = parsed.values[list(names)]
     values = values.sort_index() if table.date_column is not None else values
     if header:
         # A merged cell is written once, at its left end.
-        spread = [[row[0], *_filled_rightwards(row[1:])] for row in header[:-1]] + header[-1:]
+        spread = [[row[0], *_fill_rightwards(row[1:])] for row in header[:-1]] + header[-1:]
         over_values = [{index: row[index] for index in names} for row in spread]
-        columns = headers.columns_of(over_values, [row[table.date_column or 0] for row in header], values, source)
+        columns = headers.read_columns(over_values, [row[table.date_column or 0] for row in header], values, source)
     elif not source.assets and fields.are_fields(
         bars := values.set_axis([f"column {index + 1}" for index in names], axis=1)
     ):
@@ -267,24 +277,24 @@ def _wide(
         columns = {index: Column(f"asset {place + 1}", "") for place, index in enumerate(names)}
 
     if any(column.field for column in columns.values()):
-        field = fields.chosen(headers.fields_of(headers.fullest(columns), columns, values), source)
+        field = fields.choose_field(headers.select_fields(headers.find_fullest_asset(columns), columns, values), source)
         assets = {index: column.asset or name for index, column in columns.items() if column.field == field}
         if lacking := sorted({column.asset or name for column in columns.values()} - {*assets.values()}):
-            source.note(f"{listing(lacking)} lack the field {field!r}, and were left out.", doubtful=True)
+            source.note(f"{list_names(lacking)} lack the field {field!r}, and were left out.", doubtful=True)
     else:
         field, assets = "", {index: column.asset for index, column in columns.items()}
     order = source.selected(list(assets.values()))
     assets = {index: asset for index, asset in assets.items() if asset in order}
     if not field and not source.assets:
-        advice = option("assets", lead="If it is an asset")
-        for index, likeness in fields.by_products(values[list(assets)]).items():
+        advice = suggest_option("assets", lead="If it is an asset")
+        for index, likeness in fields.find_non_prices(values[list(assets)]).items():
             source.note(f"{assets.pop(index)!r} looks like {likeness}, and was left out. {advice}", doubtful=True)
     _refuse_unclear_names(assets, table, source)
     found, percent, currency = parsed.checked(
         dict(sorted(assets.items(), key=lambda pair: order.index(pair[1]))), source
     )
     if field:
-        found = found.apply(_decoded, args=(field, source))
+        found = found.apply(_decode_crsp, args=(field, source))
     places = pd.DataFrame(
         np.broadcast_to(rows.to_numpy()[:, None], found.shape), found.index, found.columns, copy=False
     )
@@ -292,11 +302,11 @@ def _wide(
 
 
 def _has_other_dates(table: Table, column: int) -> bool:
-    pairs = [(row.at(column), row.at(table.date_column or 0)) for row in blocks.sample_of(table.body)]
+    pairs = [(row.at(column), row.at(table.date_column or 0)) for row in date_columns.sample_rows(table.body)]
     return any(other != own and dates.looks_like_date(other) for other, own in pairs)
 
 
-def _filled_rightwards(cells: list[str]) -> list[str]:
+def _fill_rightwards(cells: list[str]) -> list[str]:
     return pd.Series(cells, dtype=object).mask(lambda row: row == "").ffill().fillna("").tolist()
 
 
@@ -305,6 +315,6 @@ def _refuse_unclear_names(names: dict[int, str], table: Table, source: Source) -
     for column, name in names.items():
         if not name or name in seen:
             problem = f"the name {name!r} is used twice." if name else "the column has values but no name."
-            advice = f"Name each column once. {option('assets', lead='To read only the others')}"
+            advice = f"Name each column once. {suggest_option('assets', lead='To read only the others')}"
             raise source.error(f"{problem} {advice}", table.header[-1].number if table.header else None, column + 1)
         seen.add(name)

@@ -9,7 +9,7 @@ _LANGUAGES = (
 )
 
 
-def plain(text: str) -> str:
+def fold_text(text: str) -> str:
     """Without case and accents, which files often lose."""
     if text.isascii():
         return text.lower()
@@ -18,12 +18,12 @@ def plain(text: str) -> str:
 
 
 @cache
-def _months_in(language: str) -> dict[str, int]:
+def _list_months(language: str) -> dict[str, int]:
     """Each name and abbreviation, and each beginning of three letters or more that only one month has."""
     from babel.dates import get_month_names
 
     names = {
-        plain(name).replace(".", "").split()[-1]: month
+        fold_text(name).replace(".", "").split()[-1]: month
         for width in ("wide", "abbreviated")
         for context in ("format", "stand-alone")
         for month, name in get_month_names(width, context, language).items()
@@ -38,17 +38,17 @@ def _months_in(language: str) -> dict[str, int]:
 
 @cache
 def is_month(word: str) -> bool:
-    return any(word in _months_in(language) for language in _LANGUAGES.split())
+    return any(word in _list_months(language) for language in _LANGUAGES.split())
 
 
-def translations(words: Collection[str]) -> list[dict[str, int]]:
+def list_translations(words: Collection[str]) -> list[dict[str, int]]:
     """The different ways in which one language reads all these words as months. Failing that, each word by itself."""
     found: list[dict[str, int]] = []
     for language in _LANGUAGES.split():
-        if all(word in _months_in(language) for word in words):
-            reading = {word: _months_in(language)[word] for word in words}
+        if all(word in _list_months(language) for word in words):
+            reading = {word: _list_months(language)[word] for word in words}
             if language == "en":
                 return [reading]
             found += [] if reading in found else [reading]
-    tables = [_months_in(language) for language in _LANGUAGES.split()[::-1]]
+    tables = [_list_months(language) for language in _LANGUAGES.split()[::-1]]
     return found or [{word: table[word] for table in tables for word in words if word in table}]

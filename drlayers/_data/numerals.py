@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
-from .rows import Cell, Row, cells_of, whole
-from .source import Source, listing, option
+from .rows import Cell, Row, read_with_pandas, select_cells
+from .source import Source, list_names, suggest_option
 
 _BLANKS = {"", "na", "n/a", "n.a.", "n.a", "nan", "null", "none", "nil", "missing", "nd", "n.d.", "n/d", "<na>", "…"}
 _BLANKS |= {sign * count for sign in ".-–—?*_:" for count in (1, 2, 3, 4)}
@@ -62,9 +62,9 @@ class Numerals(NamedTuple):
             values = values.mask(marked)
         percent = [name for index, name in names.items() if index in self.percent]
         if percent and values.drop(columns=percent).fillna(0).to_numpy().any():
-            advice = option("assets", lead="To read one kind")
+            advice = suggest_option("assets", lead="To read one kind")
             raise source.error(
-                f"only {listing(percent)} {'has' if len(percent) == 1 else 'have'} percent signs. {advice}"
+                f"only {list_names(percent)} {'has' if len(percent) == 1 else 'have'} percent signs. {advice}"
             )
         return values, bool(percent), not self.currency.isdisjoint(names)
 
@@ -105,24 +105,24 @@ def is_blank(cell: Cell) -> bool:
     return isinstance(cell, str) and (cell.lower() in _BLANKS or cell.lower().startswith(_SPREADSHEET_BLANKS))
 
 
-def _marks(digits: str) -> set[str]:
+def _list_possible_marks(digits: str) -> set[str]:
     """The decimal marks under which these digits are a number."""
     return {mark for mark, pattern in _WELL_FORMED.items() if pattern.fullmatch(digits)}
 
 
-def _proofs(cells: Iterable[Cell]) -> dict[str, list[str]]:
+def _collect_evidence(cells: Iterable[Cell]) -> dict[str, list[str]]:
     """The digits that are a number under only one decimal mark, by that mark, and under "" those that suit both."""
     proofs: dict[str, list[str]] = {".": [], ",": [], "": []}
     for cell in cells:
         written = _Written.of(cell.strip()) if isinstance(cell, str) else None
-        if written and not written.digits.isdigit() and (marks := _marks(written.digits)):
+        if written and not written.digits.isdigit() and (marks := _list_possible_marks(written.digits)):
             proofs[marks.pop() if len(marks) == 1 else ""].append(written.digits)
     return proofs
 
 
-def _decimal_mark(cells: Iterable[Cell], source: Source) -> str | None:
+def _infer_decimal_mark(cells: Iterable[Cell], source: Source) -> str | None:
     """The mark that most of these cells prove, or None if they leave it open."""
-    proofs = _proofs(cells)
+    proofs = _collect_evidence(cells)
     if source.decimal or proofs["."] or proofs[","]:
         return source.decimal or max(".,", key=lambda mark: len(proofs[mark]))
     return "." if source.delimiter in (None, ",", " ") and not any("," in digits for digits in proofs[""]) else None
@@ -132,13 +132,15 @@ def parse(rows: list[Row], names: dict[int, str], source: Source) -> Numerals:
     """Read the columns with these indices. pandas takes the plain ones whole, and the rest go by distinct cell."""
     columns = list(names)
     step = max(1, len(rows) * len(columns) // 2000)
-    mark = _decimal_mark(
+    mark = _infer_decimal_mark(
         (row.cells[index] for row in rows[::step] for index in columns if index < len(row.cells)), source
     )
     blanks = [spelling for blank in _BLANKS for spelling in (blank, blank.upper(), blank.title())]
     gaps = [*blanks, "NaN", "#N/A", "#N/A N/A", *(each for each in source.missing if not _PLAIN.fullmatch(each))]
     frame = (
-        whole(rows, columns, decimal=mark, na_values=gaps) if mark and columns and mark != source.delimiter else None
+        read_with_pandas(rows, columns, decimal=mark, na_values=gaps)
+        if mark and columns and mark != source.delimiter
+        else None
     )
     numeric = pd.DataFrame(index=range(len(rows))) if frame is None else frame.select_dtypes("number")
     plain = pd.DataFrame(numeric.to_numpy(float), columns=numeric.columns, copy=False)
@@ -147,7 +149,7 @@ def parse(rows: list[Row], names: dict[int, str], source: Source) -> Numerals:
     rest = [index for index in columns if index not in plain]
     found = Numerals(plain, {}, {}, set(), set(), {*plain.columns[plain.isna().all()]}, set(), set())
     if rest:
-        values = _parse_cells(cells_of(rows, rest), mark, [row.number for row in rows], names, found, source)
+        values = _parse_cells(select_cells(rows, rest), mark, [row.number for row in rows], names, found, source)
         found = found._replace(values=pd.concat([plain, values], axis=1))
     if mark == ",":
         source.note("Numbers have decimal commas.")
@@ -161,7 +163,7 @@ def _parse_cells(
     codes, distinct = pd.factorize(cells.to_numpy().ravel())
     entries: list[Cell] = [cell.strip() if isinstance(cell, str) else cell for cell in distinct]
     # Only a proof from the whole table settles what its sample left open.
-    mark = mark or _decimal_mark(entries, source)
+    mark = mark or _infer_decimal_mark(entries, source)
     gaps = np.array([is_blank(cell) or cell in source.missing for cell in entries])
     written = [
         None if gap or not isinstance(cell, str) else _Written.of(cell) for cell, gap in zip(entries, gaps, strict=True)
@@ -177,10 +179,10 @@ def _parse_cells(
     signs = pd.Series([each.signs if each else "" for each in written], dtype=object)
     percent, currency = signs.str.contains("%").to_numpy(), signs.str.contains(_CURRENCY).to_numpy()
     doubtful = np.array([not mark and each is not None and not each.digits.isdigit() for each in written])
-    either = option("decimal", repr("."), repr(","))
+    either = suggest_option("decimal", repr("."), repr(","))
     other_mark = f"another decimal mark than most of the others, {mark!r}"
     faults = (
-        (words & ~letters, f"{{!r}} is not a number. {option('missing', lead='If it marks a gap')}"),
+        (words & ~letters, f"{{!r}} is not a number. {suggest_option('missing', lead='If it marks a gap')}"),
         (
             doubtful,
             f"the mark in {{}} could be a decimal mark or separate thousands. {either}",

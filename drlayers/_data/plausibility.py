@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from .fields import roughness
-from .gaps import label
-from .source import Source, listing, option
+from .fields import measure_roughness
+from .gaps import format_label
+from .source import Source, list_names, suggest_option
 
 LEAST_JUMP = 0.35  # in the logarithm of the price
 ANY_RATIO = np.log(2.5)  # a larger jump is doubtful whatever its ratio
@@ -15,12 +15,12 @@ NEARBY = 10  # rows on each side, so that a turbulent time has a larger usual mo
 
 
 def warn(values: pd.DataFrame, returns: pd.DataFrame, kind: str, source: Source) -> None:
-    _jumps(returns, kind == "prices", source)
-    _cumulative(values, returns, kind, source)
-    _short_last_period(values.index, source)
+    _warn_of_jumps(returns, kind == "prices", source)
+    _warn_if_cumulative(values, returns, kind, source)
+    _warn_of_short_period(values.index, source)
 
 
-def _jumps(returns: pd.DataFrame, from_prices: bool, source: Source) -> None:
+def _warn_of_jumps(returns: pd.DataFrame, from_prices: bool, source: Source) -> None:
     changes, found = returns.to_numpy(), []
     large = (changes > np.expm1(LEAST_JUMP)) | ((changes < np.expm1(-LEAST_JUMP)) & (changes > -1))
     if not large.any():
@@ -42,43 +42,43 @@ def _jumps(returns: pd.DataFrame, from_prices: bool, source: Source) -> None:
         if like_a_split or size > ANY_RATIO:
             direction = "rises" if moves[row, column] > 0 else "falls"
             found.append(
-                f"{returns.columns[column]} {direction} {np.exp(size):.3g} times on {label(returns.index[row])}"
+                f"{returns.columns[column]} {direction} {np.exp(size):.3g} times on {format_label(returns.index[row])}"
             )
     if found:
-        advice = f"Use adjusted prices or total returns. {option('exclude', lead='To leave an asset out')}"
-        source.note(f"A jump looks like a split or a change of unit: {listing(found, 8)}. {advice}", doubtful=True)
+        advice = f"Use adjusted prices or total returns. {suggest_option('exclude', lead='To leave an asset out')}"
+        source.note(f"A jump looks like a split or a change of unit: {list_names(found, 8)}. {advice}", doubtful=True)
 
 
-def _cumulative(values: pd.DataFrame, returns: pd.DataFrame, kind: str, source: Source) -> None:
+def _warn_if_cumulative(values: pd.DataFrame, returns: pd.DataFrame, kind: str, source: Source) -> None:
     if kind == "prices":  # they may be positive throughout, but they begin at nothing
         values = values.loc[:, values[:5].max() > 2 * values.iloc[0]]
         doubtful = (values.iloc[0] < 0.2 * values.mean()) & (values.max() < 10)
     elif kind.startswith("cumulative"):
         return
     else:  # an interest rate remembers its level too, but it is small
-        remembers = (roughness(returns) < np.where(returns.count() < 30, 0.6, 0.8)) & (returns.count() >= 10)
+        remembers = (measure_roughness(returns) < np.where(returns.count() < 30, 0.6, 0.8)) & (returns.count() >= 10)
         doubtful = (
             remembers
             & (returns.abs().max() > 0.02)
-            & ((remembers.mean() > 0.5) | (roughness(returns) < 0.2) & (returns.abs().max() > 0.2))
+            & ((remembers.mean() > 0.5) | (measure_roughness(returns) < 0.2) & (returns.abs().max() > 0.2))
         )
     if doubtful.any():
         names, advice = (
-            listing(list(values.columns[doubtful])),
-            option("kind", "cumulative", "cumulative_percent", lead="If so"),
+            list_names(list(values.columns[doubtful])),
+            suggest_option("kind", "cumulative", "cumulative_percent", lead="If so"),
         )
-        since = f"{label(values.index[0])} to {label(values.index[-1])}"
+        since = f"{format_label(values.index[0])} to {format_label(values.index[-1])}"
         source.note(
             f"The values of {names} remember their level from {since}, as cumulative returns do. {advice}", True
         )
 
 
-def _short_last_period(index: pd.Index, source: Source) -> None:
+def _warn_of_short_period(index: pd.Index, source: Source) -> None:
     if isinstance(index, pd.DatetimeIndex) and len(index) > 3:
         steps = np.diff(index.to_numpy()) / np.timedelta64(1, "D")
         if (usual := np.median(steps[:-1])) >= 5 and steps[-1] < 0.6 * usual:
             source.note(
-                f"The last period, to {label(index[-1])}, is much shorter than the others: {steps[-1]:.0f} of the "
-                f"usual {usual:.0f} days. If it is unfinished, delete its row.",
+                f"The last period, to {format_label(index[-1])}, is much shorter than the others: "
+                f"{steps[-1]:.0f} of the usual {usual:.0f} days. If it is unfinished, delete its row.",
                 doubtful=True,
             )

@@ -1,5 +1,7 @@
 """`read_returns`, and its options."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -13,7 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def _texts(values: Any) -> list[str]:
+def _as_texts(values: Any) -> list[str]:
     several = isinstance(values, Iterable) and not isinstance(values, str)
     return list(dict.fromkeys(map(str, values if several else [values])))
 
@@ -35,39 +37,46 @@ def read_returns(
     header: bool | None = None,
     missing: Iterable[str | float] = (),
     max_megabytes: float = 50,
-) -> "pd.DataFrame":
-    """Read prices or returns as simple returns in fractions.
+) -> pd.DataFrame:
+    """Read a file of prices or returns as simple returns, in fractions.
 
-    The result has dates by assets, oldest first, with NaN where a return is unknown. `result.attrs["notes"]` lists
-    what was decided, and `result.attrs["warnings"]` those notes that deserve a look. Where the file leaves doubt, an
-    `InputError` names the option that settles it.
+    By default each option is inferred from the file.
 
     Args:
-        path: a text, Excel, Parquet or `.npy` file, perhaps compressed. Or a folder, pattern or archive of several.
-        kind: `"prices"`, `"returns"`, `"percent"`, `"log"`, `"gross"`, `"cumulative"`, `"cumulative_percent"` or
-            `"auto"`.
-        table: words from the title of a stacked table, or a sheet's name, or `"*"` to join them all. By default
-            the first, unless each sheet holds one asset.
-        column: the field to read, such as `"Close"`. An adjusted price or a total return by default.
-        assets: the assets to keep, in this order.
-        exclude: assets to leave out.
-        gaps: `"keep"` leaves NaN around a missing price. `"merge"` drops the dates of short gaps for all assets.
-        dayfirst: how to read dates such as 01/02/2020.
-        date_format: a `strptime` format.
-        decimal: the decimal mark of a text file.
-        delimiter: its delimiter.
-        encoding: its encoding.
+        path: a text, Excel, Parquet or `.npy` file, perhaps compressed. It may also be a folder, a pattern or an
+            archive of several files.
+        kind: what the numbers are: `"prices"`, `"returns"`, `"percent"`, `"log"`, `"gross"`, `"cumulative"`,
+            `"cumulative_percent"` or `"auto"`.
+        table: words from the title of a stacked table, or a sheet's name, or `"*"` to join them all. By default the
+            first is read, unless each sheet holds one asset.
+        column: the field to read, such as `"Close"`. By default it is an adjusted price or a total return.
+        assets: the names of the assets to keep, in this order. By default all are kept.
+        exclude: the names of assets to leave out.
+        gaps: `"keep"` (default) leaves NaN around a missing price. `"merge"` drops the dates of short gaps for all
+            assets.
+        dayfirst: whether the day comes first in dates such as 01/02/2020.
+        date_format: the dates' `strptime` format.
+        decimal: a text file's decimal mark, `"."` or `","`.
+        delimiter: the character between a text file's columns.
+        encoding: a text file's encoding.
         header: whether a table without dates starts with names, where its first row is all whole numbers.
         missing: further texts or numbers that mark a missing value.
-        max_megabytes: larger files are refused.
+        max_megabytes: the size of the largest file that is read. The default is 50.
+
+    Returns:
+        A DataFrame of dates by assets, oldest first, with NaN where a return is unknown. Its `attrs["notes"]` lists
+            what was inferred, and `attrs["warnings"]` the notes that deserve a look.
+
+    Raises:
+        InputError: if the file cannot be read, or leaves doubt. The message names the option that settles it.
 
     Example:
         >>> read_returns("prices/*.csv", gaps="merge")  # doctest: +SKIP
     """
     # pandas takes a second to import, and a training loop may never need it.
     from .gaps import GAPS
-    from .meaning import KINDS
     from .steps import read
+    from .value_kind import KINDS
 
     for name, flag in (("dayfirst", dayfirst), ("header", header)):
         if flag is not None and not isinstance(flag, bool):
@@ -79,8 +88,8 @@ def read_returns(
         choice("kind", kind, ("auto", *KINDS)),
         None if table is None else str(table),
         None if column is None else str(column),
-        None if assets is None else _texts(assets),
-        _texts(() if exclude is None else exclude),
+        None if assets is None else _as_texts(assets),
+        _as_texts(() if exclude is None else exclude),
         choice("gaps", gaps, GAPS),
         dayfirst,
         date_format,
@@ -88,7 +97,7 @@ def read_returns(
         delimiter,
         encoding,
         header,
-        _texts(missing),
+        _as_texts(missing),
         number("max_megabytes", max_megabytes, 0, ends=False),
     )
     return read(source)

@@ -5,16 +5,16 @@ from itertools import pairwise
 
 import pandas as pd
 
-from . import blocks, dates
+from . import date_columns, dates
 from .numerals import looks_like_number
-from .rows import Row, as_text, texts_of
+from .rows import Row, as_text, select_texts
 from .source import Source
 
 _CLOCK = re.compile(r"(?i)\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?:\s?[ap]m)?")
 _CLOCK_HEADING = re.compile(r"(?i)\W*(?:time|uhrzeit|zeit|heure|hora|ora|время|时间|時刻)\W*")
 
 
-def _dates_across(row: Row) -> list[int]:
+def _find_dates_across(row: Row) -> list[int]:
     """The places of a row's dates or years, if they follow some labels and are most of it."""
     filled = [place for place, cell in enumerate(row.cells) if cell != ""]
     texts = {place: as_text(row.cells[place]) for place in filled}
@@ -28,12 +28,12 @@ def _dates_across(row: Row) -> list[int]:
     return found if even and len({texts[place] for place in found}) > max(2, len(filled) / 2) and found[0] else []
 
 
-def upright(rows: list[Row], source: Source) -> list[Row]:
+def transpose_if_needed(rows: list[Row], source: Source) -> list[Row]:
     """The rows, transposed if each holds an asset and the dates run across. For rows without a column of dates."""
     for place, heading in enumerate(rows[:20]):
-        if found := _dates_across(heading):
+        if found := _find_dates_across(heading):
             body = [row for row in rows[place + 1 :] if row.widths()[1] > found[0]]
-            sample = blocks.sample_of(body)
+            sample = date_columns.sample_rows(body)
             labels = [
                 at for at in range(found[0]) if sum(looks_like_number(row.at(at)) for row in sample) < len(sample)
             ]
@@ -48,7 +48,7 @@ def upright(rows: list[Row], source: Source) -> list[Row]:
     return rows
 
 
-def on_one_line(names: list[str]) -> list[str]:
+def join_broken_names(names: list[str]) -> list[str]:
     """A header's row, without line breaks. Lines that all its broken names share say nothing, and go."""
     lines = [[line.strip() for line in name.splitlines() if line.strip()] for name in names]
     broken = [{*each} for each in lines if len(each) > 1]
@@ -56,13 +56,13 @@ def on_one_line(names: list[str]) -> list[str]:
     return [" ".join([line for line in each if line not in shared] or each) for each in lines]
 
 
-def clock_of(body: list[Row], names: dict[int, str], date_column: int) -> tuple[int, pd.TimedeltaIndex] | None:
+def find_times(body: list[Row], names: dict[int, str], date_column: int) -> tuple[int, pd.TimedeltaIndex] | None:
     """The column of times of day beside the dates, and those times, if there is one."""
     for column in names.keys() & {date_column + 1, date_column - 1}:
         headed = _CLOCK_HEADING.fullmatch(names[column])
         if not (_CLOCK.fullmatch(first := as_text(body[0].at(column))) or (headed and first.isdecimal())):
             continue
-        codes, texts = pd.factorize(texts_of(body, column))
+        codes, texts = pd.factorize(select_texts(body, column))
         if all(text.isdecimal() for text in texts):  # 93000 or 930, which may have lost a leading zero
             digits = 2 * max((len(text) + 1) // 2 for text in texts)
             texts = pd.Index([":".join(re.findall("..", text.zfill(digits).ljust(4, "0"))) for text in texts])

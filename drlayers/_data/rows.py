@@ -20,7 +20,7 @@ def as_text(cell: Cell) -> str:
     return cell if isinstance(cell, str) else str(int(cell)) if cell.is_integer() else repr(cell)
 
 
-def _occurrences(sign: str, line: str) -> int:
+def _count_occurrences(sign: str, line: str) -> int:
     if len(line) < LONG_LINE or not line.isascii() or not sign.isascii():
         return line.count(sign)
     return int(np.count_nonzero(np.frombuffer(line.encode(), np.uint8) == ord(sign)))  # several times as fast
@@ -61,14 +61,14 @@ class Row:
         """How many cells it has, and how many up to the last that is filled."""
         if self._widths is None and self._cells is None:
             line = _QUOTED.sub("x", self.line.replace('""', "")) if '"' in self.line else self.line
-            count = _occurrences(self.delimiter, line) + 1
+            count = _count_occurrences(self.delimiter, line) + 1
             self._widths = count, count - line.count(self.delimiter, len(line.rstrip(self.delimiter + " ")))
         elif self._widths is None:
             self._widths = len(self.cells), max((at + 1 for at, cell in enumerate(self.cells) if cell != ""), default=0)
         return self._widths
 
 
-def whole(rows: list[Row], columns: list[int], **options: Any) -> pd.DataFrame | None:
+def read_with_pandas(rows: list[Row], columns: list[int], **options: Any) -> pd.DataFrame | None:
     """These columns as `pandas.read_csv` reads them with these options, if every row is a line of text."""
     if not all(row.line for row in rows):
         return None
@@ -84,14 +84,18 @@ def whole(rows: list[Row], columns: list[int], **options: Any) -> pd.DataFrame |
     return frame if found == columns else frame[columns]  # picking is slow among hundreds of columns
 
 
-def cells_of(rows: list[Row], columns: list[int]) -> pd.DataFrame:
+def select_cells(rows: list[Row], columns: list[int]) -> pd.DataFrame:
     """These columns' cells. Text may have spaces around it."""
-    frame = whole(rows, columns, dtype=object, na_filter=False) if len(columns) > 2 or len(rows) > 20_000 else None
+    frame = (
+        read_with_pandas(rows, columns, dtype=object, na_filter=False)
+        if len(columns) > 2 or len(rows) > 20_000
+        else None
+    )
     if frame is None:
         return pd.DataFrame([[row.at(index) for index in columns] for row in rows], columns=columns, dtype=object)
     return frame.fillna("")
 
 
-def texts_of(rows: list[Row], column: int) -> pd.Index:
-    codes, distinct = pd.factorize(cells_of(rows, [column])[column])
+def select_texts(rows: list[Row], column: int) -> pd.Index:
+    codes, distinct = pd.factorize(select_cells(rows, [column])[column])
     return pd.Index([as_text(cell).strip() for cell in distinct], dtype=object)[codes]

@@ -7,13 +7,13 @@ from pathlib import Path
 from .._errors import InputError, warn
 
 
-def option(name: str, *values: str, lead: str = "") -> str:
+def suggest_option(name: str, *values: str, lead: str = "") -> str:
     """How to set an option, for the end of a message."""
     choices = f" to {' or '.join(values)}" if values else ""
     return f"{lead + ', set' if lead else 'Set'} the option {name}{choices} (data.{name} on the command line)."
 
 
-def listing(names: list[str], most: int = 12) -> str:
+def list_names(names: list[str], most: int = 12) -> str:
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
 
@@ -52,7 +52,7 @@ class Source:
         """Those that the options ask for, in their order."""
         for name, wanted in (("assets", self.assets or []), ("exclude", self.exclude)):
             if unknown := [asset for asset in wanted if asset not in assets]:
-                raise self.error(f"{name} names {listing(unknown)}, but the file has {listing(assets, 30)}.")
+                raise self.error(f"{name} names {list_names(unknown)}, but the file has {list_names(assets, 30)}.")
         if not (kept := [asset for asset in self.assets or assets if asset not in self.exclude]):
             raise self.error("exclude leaves no asset.")
         return kept

@@ -4,10 +4,10 @@ import re
 from itertools import groupby, pairwise
 from typing import NamedTuple
 
-from . import blocks, dates, fields, reshaping
+from . import date_columns, dates, fields, reshaping
 from .numerals import is_blank, looks_like_number
 from .rows import Cell, Row, as_text
-from .source import Source, listing, option
+from .source import Source, list_names, suggest_option
 
 _SUMMARY = re.compile(r"(?i)(?:grand |sub-?)?(?:totals?|sum|summe|average|avg|mean|median|min|max|std|count)\b")
 
@@ -34,15 +34,15 @@ def _has_measures(row: Row, date_column: int | None) -> bool:
     return any(looks_like_number(cell) and not _is_whole(cell) for cell in cells)
 
 
-def _date_column(rows: list[Row], source: Source) -> tuple[int | None, list[bool]]:
+def _find_date_column(rows: list[Row], source: Source) -> tuple[int | None, list[bool]]:
     """The column of dates, if there is one, and for each row whether it has a date there."""
-    sample = blocks.sample_of(rows)
-    votes = blocks.date_votes(sample)
+    sample = date_columns.sample_rows(rows)
+    votes = date_columns.count_dates(sample)
     numeric = sum(any(map(looks_like_number, row.cells)) for row in sample)
     headed = [
         index
         for row in rows[:40]
-        for index, cell in enumerate(row.cells[: blocks.FIRST_COLUMNS])
+        for index, cell in enumerate(row.cells[: date_columns.FIRST_COLUMNS])
         if isinstance(cell, str) and dates.HEADINGS.fullmatch(cell) and (len(row.filled()) > 1 or cell.isalpha())
     ]
     if source.date_format:
@@ -75,16 +75,16 @@ def _date_column(rows: list[Row], source: Source) -> tuple[int | None, list[bool
     return None, []
 
 
-def _mostly_numbers(row: Row) -> bool:
+def _is_mostly_numbers(row: Row) -> bool:
     cells = Row(0, [row.at(index) for index in range(8)]).filled() if row.widths()[1] > 40 else row.filled()
     cells = cells if len(cells) > 4 else row.filled()
     numbers, blanks = sum(map(looks_like_number, cells)), sum(map(is_blank, cells))
     return 2 * (numbers + blanks) >= len(cells) and bool(numbers or blanks == len(cells))
 
 
-def _undated_rows(rows: list[Row], source: Source) -> list[bool]:
+def _find_undated_rows(rows: list[Row], source: Source) -> list[bool]:
     """Which rows hold data, in a table without dates. Only the first is in doubt."""
-    flags = [_mostly_numbers(row) and not _SUMMARY.match(as_text(row.at(0) or row.at(1))) for row in rows]
+    flags = [_is_mostly_numbers(row) and not _SUMMARY.match(as_text(row.at(0) or row.at(1))) for row in rows]
     # A row that has only its label holds nothing yet, as the first of a table of changes does.
     for place in range(1, min(len(rows) - 1, 40)):
         if flags[place + 1] and not flags[place - 1] and rows[place].widths()[1] == 1 < rows[place].widths()[0]:
@@ -99,17 +99,17 @@ def _undated_rows(rows: list[Row], source: Source) -> list[bool]:
         header = not _has_measures(rows[first], None)
         if header and all(map(_is_whole, rows[first].filled())) and not any(_has_measures(row, None) for row in rows):
             raise source.error(
-                f"this row could be names or data. {option('header', 'true', 'false')}", rows[first].number
+                f"this row could be names or data. {suggest_option('header', 'true', 'false')}", rows[first].number
             )
     flags[first] = not header or (
-        first > 0 and not _mostly_numbers(rows[first - 1]) and _has_measures(rows[first], None)
+        first > 0 and not _is_mostly_numbers(rows[first - 1]) and _has_measures(rows[first], None)
     )
     return flags
 
 
 def _split_heading(above: list[Row], body: list[Row], date_column: int | None) -> tuple[list[Row], list[Row]]:
     """The rows above a body, as lines of text and the header."""
-    used = {index for row in blocks.sample_of(body) for index, cell in enumerate(row.cells) if cell != ""} - {
+    used = {index for row in date_columns.sample_rows(body) for index, cell in enumerate(row.cells) if cell != ""} - {
         date_column
     }
     header: list[Row] = []
@@ -129,24 +129,24 @@ def _split_heading(above: list[Row], body: list[Row], date_column: int | None) -
     return (above[:place], header) if header else (above, [])
 
 
-def _without_empty_units(rows: list[Row]) -> list[Row]:
+def _drop_empty_units(rows: list[Row]) -> list[Row]:
     """A row of dashes between the names and the first numbers says nothing."""
     first = next((place for place, row in enumerate(rows[:40]) if any(map(looks_like_number, row.cells))), 0)
     above = [row for place, row in enumerate(rows[:first]) if place == 0 or row.text().strip("-–— ")]
     return above + rows[first:]
 
 
-def _tables(rows: list[Row], source: Source) -> list[Table]:
+def _find_tables(rows: list[Row], source: Source) -> list[Table]:
     rows = [
         row for row in rows if not re.match(r"#(?![Nn]/?[AaVv])\s", as_text(row.at(0)) + " ") or len(row.filled()) > 1
     ]
-    rows = _without_empty_units(rows)
-    rows = rows if source.date_format else blocks.with_whole_dates(rows)
-    date_column, flags = _date_column(rows, source)
-    if sum(flags) < 3 and (upright := reshaping.upright(rows, source)) is not rows:
-        date_column, flags = _date_column(rows := upright, source)
+    rows = _drop_empty_units(rows)
+    rows = rows if source.date_format else date_columns.join_date_parts(rows)
+    date_column, flags = _find_date_column(rows, source)
+    if sum(flags) < 3 and (upright := reshaping.transpose_if_needed(rows, source)) is not rows:
+        date_column, flags = _find_date_column(rows := upright, source)
     if date_column is None:
-        flags = _undated_rows(rows, source)
+        flags = _find_undated_rows(rows, source)
     elif True in flags:
         # A title such as "Exported, 2020-01-31" has a date, but comes before any row with a number.
         for place, row in enumerate(rows):
@@ -161,8 +161,8 @@ def _tables(rows: list[Row], source: Source) -> list[Table]:
         run = [row for _, row in group]
         if not is_data:
             # Above the first table's names, a row with numbers is a note, such as a multiplier.
-            named = not tables and len(run[-1].filled()) > 1 and not _mostly_numbers(run[-1])
-            notes = [row for row in run if named and _has_measures(row, date_column) and _mostly_numbers(row)]
+            named = not tables and len(run[-1].filled()) > 1 and not _is_mostly_numbers(run[-1])
+            notes = [row for row in run if named and _has_measures(row, date_column) and _is_mostly_numbers(row)]
             for row in notes:
                 source.note(f"Row {row.number} holds numbers above the header, and was skipped.")
             above = [row for row in run if row not in notes and not _is_stray(row, date_column, bool(tables), source)]
@@ -183,7 +183,11 @@ def _tables(rows: list[Row], source: Source) -> list[Table]:
 def _is_stray(row: Row, date_column: int | None, below_data: bool, source: Source) -> bool:
     """Whether a row that is not data is a summary to skip. Data that has lost its date is an error."""
     timed = date_column is not None and dates.is_time_only(row.at(date_column))
-    if not timed and not _has_measures(row, date_column) and not (_SUMMARY.match(row.text()) and _mostly_numbers(row)):
+    if (
+        not timed
+        and not _has_measures(row, date_column)
+        and not (_SUMMARY.match(row.text()) and _is_mostly_numbers(row))
+    ):
         return False
     if _SUMMARY.match(row.text()):
         source.note(f"Row {row.number} is a summary ({row.text()[:20]}…), and was skipped.")
@@ -194,9 +198,13 @@ def _is_stray(row: Row, date_column: int | None, below_data: bool, source: Sourc
     if date_column is None and below_data:
         word = next(cell for cell in row.filled() if not looks_like_number(cell) and not is_blank(cell))
         raise source.error(f"{word!r} is not a number.", row.number, row.cells.index(word) + 1)
-    if date_column is not None and _mostly_numbers(row) and (below_data or sum(map(looks_like_number, row.cells)) > 1):
+    if (
+        date_column is not None
+        and _is_mostly_numbers(row)
+        and (below_data or sum(map(looks_like_number, row.cells)) > 1)
+    ):
         cell = as_text(row.at(date_column))
-        advice = f"Correct or delete it. {option('date_format', lead='If the dates have a form of their own')}"
+        advice = f"Correct or delete it. {suggest_option('date_format', lead='If the dates have a form of their own')}"
         raise source.error(f"{cell!r} is not a date, but its row holds numbers. {advice}", row.number, date_column + 1)
     return False
 
@@ -212,7 +220,7 @@ def _are_assets(named: list[tuple[str, list[Table]]], source: Source) -> bool:
     )
     if (
         others
-        or 2 * sum(fields.role(name) is not None for name in names) < len(names)
+        or 2 * sum(fields.find_role(name) is not None for name in names) < len(names)
         or not any(map(fields.holds_values, names))
     ):
         return False
@@ -225,22 +233,24 @@ def choose(sheets: dict[str, list[Row]], source: Source) -> list[Table]:
     """The table that the option names, or else the first. Assets with their own dates or sheets are parts."""
     named = []
     for sheet, rows in sheets.items():
-        parts = [_tables(block, source) for block in blocks.side_by_side(rows) if block]
+        parts = [_find_tables(block, source) for block in date_columns.split_blocks(rows) if block]
         if len(parts) > 1:
             named.append((sheet, [table for tables in parts for table in tables[:1]]))
         else:
             named += [(" ".join(filter(None, [sheet, table.title])), [table]) for tables in parts for table in tables]
     if not named:
-        raise source.error(f"no rows of numbers were found. {option('delimiter', lead='If the cells were not split')}")
-    titles = listing([repr(name) for name, _ in named])
+        raise source.error(
+            f"no rows of numbers were found. {suggest_option('delimiter', lead='If the cells were not split')}"
+        )
+    titles = list_names([repr(name) for name, _ in named])
     if source.table == "*" or (source.table is None and len(named) == len(sheets) and _are_assets(named, source)):
-        source.note(f"Read all of {titles}. {option('table', lead='For one alone')}")
+        source.note(f"Read all of {titles}. {suggest_option('table', lead='For one alone')}")
         return [table._replace(title=name) if len(parts) == 1 else table for name, parts in named for table in parts]
     if source.table is None:
         if len(named) > 1:
             source.note(
-                f"Read the first of {len(named)} tables, {named[0][0]!r}. {option('table', lead='For another')} "
-                'To join them all, set it to "*".'
+                f"Read the first of {len(named)} tables, {named[0][0]!r}. "
+                f'{suggest_option("table", lead="For another")} To join them all, set it to "*".'
             )
         return named[0][1]
     wanted = " ".join(source.table.lower().split())
@@ -248,6 +258,6 @@ def choose(sheets: dict[str, list[Row]], source: Source) -> list[Table]:
     matches = exact or [table for name, table in named if all(word in name.lower() for word in wanted.split())]
     if len(matches) != 1:
         raise source.error(
-            f"table={source.table!r} matches {len(matches)} tables. The file has: {titles}. {option('table')}"
+            f"table={source.table!r} matches {len(matches)} tables. The file has: {titles}. {suggest_option('table')}"
         )
     return matches[0]

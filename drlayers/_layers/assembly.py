@@ -13,24 +13,18 @@ from .._errors import InputError
 from .._problem.ambiguity.base import SMOOTHING, AmbiguitySet, Context
 from .._problem.columns import list_benchmarks
 from .._problem.component import Values
-from .._problem.constraints import Constraints, decision_cost, quadratic_matrix
+from .._problem.constraints import Constraints, as_symmetric_matrix, evaluate_decision_cost
 from .._problem.domains import Domain
 from .._problem.losses import Loss
 from .._problem.program import Answer, ConeRows, Program, count_terms
 from .._problem.risk import BoundLimit, RiskLimit
 from .._problem.rows import Layout
-from .._problem.size import Clues, limit_sizes, loss_size, quadratic_size
-from .._problem.units import Units, centred, in_metric, mean_of, spread_of
+from .._problem.scale_hints import ScaleHints, estimate_limit_sizes, estimate_loss_size, estimate_quadratic_size
+from .._problem.units import Units, apply_metric, centre_pieces, compute_mean, compute_spread
 from .._records import select
-from .call import Call, sized
-from .room import Room, room_of
-
-# Smoothing's scale is at most this many times that of the loss's smallest part, and at least this share of the whole.
-PARTS_APART, LEAST_SHARE = 5.0, 1e-6
-# A piece this many times the loss's scale below another never counts, and a larger number would cost digits.
-DEEPEST_PIECE = 1e8
-# A risk limit's unit grows until its bound is at most this many units. A bound counts for at most that many scales.
-LARGEST_BOUND, FARTHEST_BOUND = 30.0, 1e12
+from .._safeguards.problem import SCALING
+from .call import Call, match_sizes
+from .presolve import Presolved, presolve
 
 
 class Model(NamedTuple):
@@ -50,14 +44,14 @@ class Assembly(NamedTuple):
     program: Program
     context: Context
     layout: Layout
-    room: Room | None
+    presolved: Presolved | None
     entries: int  # of the decision
     size: Tensor  # that the decision was taken to have, (B,)
     offset: Tensor  # the loss's constant, which the program leaves out, (B,)
     fixed: Tensor | None
     parts: list[Attached]  # the objective, and then each risk limit
 
-    def decision(self, answer: Answer) -> Tensor:
+    def read_decision(self, answer: Answer) -> Tensor:
         if self.fixed is not None:
             return self.fixed
         decision = answer.variables[:, : self.entries] * self.context.units.variables[:, : self.entries]
@@ -70,28 +64,28 @@ class Assembly(NamedTuple):
         decision = exact + (decision - decision.detach())
         return decision.where(values["_unheld"].sum(1) == 0, 0.0) if "_unheld" in values else decision
 
-    def value(self, answer: Answer) -> Tensor:
+    def read_value(self, answer: Answer) -> Tensor:
         return answer.value * self.context.units.loss + self.offset
 
-    def multipliers(self, answer: Answer, model: Model) -> dict[str, Tensor]:
+    def read_multipliers(self, answer: Answer, model: Model) -> dict[str, Tensor]:
         """By name and in natural units. Those of the set's arguments count their effect on every risk limit too."""
         (objective, *limits), unit = self.parts, self.context.units.loss
         start, risks = objective.program.variables, []
         own = answer._replace(variables=answer.variables[:, :start])
         found = model.ambiguity.prices(objective.program, own, objective.context)
-        for (program, context), prices in zip(limits, answer.limit_prices, strict=True):
+        for (program, context), duals in zip(limits, answer.limit_duals, strict=True):
             private = answer.variables[:, start : (start := start + program.variables - self.entries)]
             variables = torch.cat([answer.variables[:, : self.entries], private], 1)
-            own = answer._replace(variables=variables, transport_price=prices[1], region_price=prices[2])
-            risks.append(prices.multiplier * unit / context.units.loss)
-            for name, price in model.ambiguity.prices(program, own, context).items():
-                found[name] = found[name] + risks[-1].view(-1, *[1] * (price.ndim - 1)) * price
+            own = answer._replace(variables=variables, transport_price=duals.radius, region_price=duals.region)
+            risks.append(duals.multiplier * unit / context.units.loss)
+            for name, dual in model.ambiguity.prices(program, own, context).items():
+                found[name] = found[name] + risks[-1].view(-1, *[1] * (dual.ndim - 1)) * dual
         if risks:
             found["risk"] = risks[0] if isinstance(model.constraints.risk, RiskLimit) else torch.stack(risks, 1)
-        answer = self.room.restored(answer, self.program.fence) if self.room else answer
+        answer = self.presolved.postsolve(answer, self.program.fence) if self.presolved else answer
         equalities, inequalities = self.layout
-        found |= equalities.prices(answer.equality_prices, unit)
-        return found | inequalities.prices(answer.inequality_prices, unit)
+        found |= equalities.read_multipliers(answer.equality_prices, unit)
+        return found | inequalities.read_multipliers(answer.inequality_prices, unit)
 
 
 @dataclass(frozen=True)
@@ -147,9 +141,9 @@ class Assembler:
     @cached_property
     def constraint_values(self) -> Values:
         if self.fixed is not None:
-            sized({"weights": self.fixed}, {"weights": Domain("D")}, {"D": self.entries})
+            match_sizes({"weights": self.fixed}, {"weights": Domain("D")}, {"D": self.entries})
             return {}
-        values = _constraint_values(self.call, self.constraints, self.entries)
+        values = _collect_constraint_values(self.call, self.constraints, self.entries)
         if self.least_of is not None:
             values = {name: value for name, value in values.items() if name not in ("cost", "quadratic")}
         if benchmarks := list_benchmarks(self.call.values):  # equalities hold these at zero, whatever the bounds say
@@ -162,48 +156,52 @@ class Assembler:
     @cached_property
     def custom(self) -> ConeRows | None:
         rules = self.constraints.custom
-        return conic.rows_of(rules, self.entries) if rules and self.fixed is None else None
+        return conic.compile_custom(rules, self.entries) if rules and self.fixed is None else None
 
     @cached_property
     def origin(self) -> Tensor:
         call = self.call
-        return call.values["center"] if "center" in call.values else mean_of(call.samples, call.weights)
+        return call.values["center"] if "center" in call.values else compute_mean(call.samples, call.weights)
 
     @cached_property
     def spread(self) -> Tensor:
-        return spread_of(self.call.samples, self.call.weights)
+        return compute_spread(self.call.samples, self.call.weights)
 
     @cached_property
-    def clues(self) -> Clues:
+    def hints(self) -> ScaleHints:
         values = self.constraint_values
-        budget, forced, stops = self.constraints._sizes(values, torch.zeros_like(self.spread[:, None]))
+        budget, forced, breakpoints = self.constraints._find_size_hints(values, torch.zeros_like(self.spread[:, None]))
         if self.fixed is not None:
             forced = self.fixed.detach().abs().sum(1)
         if self.custom:
             forced = forced.clamp_min(self.custom.forced)
-            stops = torch.cat([stops, stops.new_tensor(self.custom.stops).expand(len(stops), -1)], 1)
-        pieces = centred(self.pieces[..., : 1 + self.entries], self.origin)
-        own = loss_size(pieces, self.spread)
+            breakpoints = torch.cat(
+                [breakpoints, breakpoints.new_tensor(self.custom.breakpoints).expand(len(breakpoints), -1)], 1
+            )
+        pieces = centre_pieces(self.pieces[..., : 1 + self.entries], self.origin)
+        own = estimate_loss_size(pieces, self.spread)
         # A decision that only shifts the loss, as an order does, has units of its own, so a large guess is harmless.
         shifts_only = (pieces[:, :, 1:, 1:] == 0).flatten(1).all(1)
-        if self.objective[0].per_column:  # then it is an amount of the data's kind, and a nearer fence limits its drift
+        if self.objective[0].per_column:  # then it is an amount of the data's kind, and a nearer box limits its drift
             own = own.where(~shifts_only, self.call.samples.abs().amax((1, 2)) / 10)
         more = [own]
         if "quadratic" in values:
-            more.append(quadratic_size(pieces, quadratic_matrix(values["quadratic"]), self.spread))
+            more.append(estimate_quadratic_size(pieces, as_symmetric_matrix(values["quadratic"]), self.spread))
         for limit, its_pieces in self.limits:
-            needed, stop = limit_sizes(
-                centred(its_pieces[..., : 1 + self.entries], self.origin), limit.bound, self.spread
+            needed, stop = estimate_limit_sizes(
+                centre_pieces(its_pieces[..., : 1 + self.entries], self.origin), limit.bound, self.spread
             )
             forced, more = forced.maximum(needed), [*more, stop]
-        stops = torch.cat([stops, torch.stack(more, 1)], 1)
-        return Clues(budget.maximum(own * shifts_only), forced, stops, own, self.spread.detach() * shifts_only)
+        breakpoints = torch.cat([breakpoints, torch.stack(more, 1)], 1)
+        return ScaleHints(
+            budget.maximum(own * shifts_only), forced, breakpoints, own, self.spread.detach() * shifts_only
+        )
 
-    def at(self, size: Tensor, smoothing: float = 0.0) -> Assembly:
+    def assemble(self, size: Tensor, smoothing: float = 0.0) -> Assembly:
         call, entries, values = self.call, self.entries, self.constraint_values
         units, gap = self._find_units(*self.objective, self.pieces, size, smoothing), None
         if smoothing:
-            share = self._smoothed_share(units)
+            share = self._find_smoothed_share(units)
             # The back ends hold the gap fixed, so its derivative enters through the loss's unit.
             units, gap = (
                 units._replace(loss=units.loss * share / share.detach()),
@@ -211,32 +209,34 @@ class Assembler:
             )
         else:
             size = size.detach()
-        pieces, offset = _without_offset(self.pieces, units)
+        pieces, offset = _remove_offset(self.pieces, units)
         program = units.program(pieces, call.samples, call.weights)._replace(smoothing=gap)
         unit = units.variables[:, :entries]
         if self.fixed is not None:
-            program = _held_at(program, self.fixed / unit)
+            program = _fix_decision(program, self.fixed / unit)
         program, layout = self.constraints.attach(program, values, units, entries, size)
         likely = (0.99 * values.get("previous", 0) + 0.01 * size[:, None] / entries) / unit
-        room = room_of(program, layout, pad(likely.detach(), (0, program.variables - entries)), call.rounding)
-        parts = [self._attach(room.opened(program) if room else program, *self.objective, units, smoothing)]
+        presolved = presolve(program, layout, pad(likely.detach(), (0, program.variables - entries)), call.rounding)
+        parts = [self._attach(presolved.apply(program) if presolved else program, *self.objective, units, smoothing)]
         program = parts[0].program
         for limit, pieces in self.limits:
             own_program, own_units = self._scale_limit(limit, pieces, unit, size, smoothing)
             parts.append(self._attach(own_program._replace(smoothing=gap), *limit[:2], own_units, smoothing))
-            program = program.with_limit(parts[-1].program, entries)
-        return Assembly(program, parts[0].context, layout, room, entries, size.detach(), offset, self.fixed, parts)
+            program = program._with_limit(parts[-1].program, entries)
+        return Assembly(program, parts[0].context, layout, presolved, entries, size.detach(), offset, self.fixed, parts)
 
     def find_scales(self) -> list[Tensor]:
         """Of the objective and of each risk limit's loss, (B,), at the first guess of the decision's size."""
         losses = [(*self.objective, self.pieces), *((*limit[:2], pieces) for limit, pieces in self.limits)]
-        return [self._find_units(*each, self.clues.guess(), 0.0).loss for each in losses]
+        return [self._find_units(*each, self.hints.guess(), 0.0).loss for each in losses]
 
     def _find_units(self, loss: Loss, values: Values, pieces: Tensor, size: Tensor, smoothing: float) -> Units:
         call = self.call
         units = Units.of(loss._typical_pieces(values, pieces), self.origin, self.spread, size, loss.steepness(values))
         if (metric := self.ambiguity._metric(call.values)) is not None:
-            units = units._replace(metric=metric, spread=spread_of(in_metric(call.samples, metric), call.weights))
+            units = units._replace(
+                metric=metric, spread=compute_spread(apply_metric(call.samples, metric), call.weights)
+            )
         if smoothing:
             return units
         # A relative radius is a multiple of the spread, so there even an exact answer depends on that.
@@ -248,9 +248,9 @@ class Assembler:
     ) -> tuple[Program, Units]:
         """The sample average of a limit's loss, less its bound."""
         units = self._find_units(limit.loss, limit.values, pieces, size, smoothing)
-        pieces, offset = _without_offset(pieces, units)
-        bound = (limit.bound - offset).minimum(FARTHEST_BOUND * units.loss.detach())
-        growth = (bound.abs() / (LARGEST_BOUND * units.loss)).detach().clamp_min(1)
+        pieces, offset = _remove_offset(pieces, units)
+        bound = (limit.bound - offset).minimum(SCALING.farthest_risk_bound * units.loss.detach())
+        growth = (bound.abs() / (SCALING.largest_risk_bound * units.loss)).detach().clamp_min(1)
         variables = torch.cat([decision_unit, units.variables[:, self.entries :] * growth[:, None]], 1)
         units = units._replace(loss=units.loss * growth, variables=variables)
         program = units.program(pieces, self.call.samples, self.call.weights)
@@ -272,38 +272,42 @@ class Assembler:
         )
         return Attached(self.ambiguity.attach(program, context), context)
 
-    def _smoothed_share(self, units: Units) -> Tensor:
+    def _find_smoothed_share(self, units: Units) -> Tensor:
         least = self.objective[0].least_scale(self.objective[1], self.call.samples, self.call.weights)
         if least is None:
             return torch.ones_like(units.loss)
-        return ((PARTS_APART * least).minimum(units.loss) / units.loss).clamp_min(LEAST_SHARE)
+        return ((SCALING.smoothing_over_part * least).minimum(units.loss) / units.loss).clamp_min(
+            SCALING.least_smoothing_scale
+        )
 
 
 def evaluate_costs(model: Model, call: Call, decision: Tensor) -> Tensor | float:
     """The trading cost and the quadratic cost of a given decision."""
     entries = model.loss._count_entries(call.values, call.samples.shape[2])
-    sized({"decision": decision}, {"decision": Domain("D")}, {"D": entries})
+    match_sizes({"decision": decision}, {"decision": Domain("D")}, {"D": entries})
     if call.values.keys().isdisjoint(("cost", "quadratic")):
         return 0.0
-    return decision_cost(_constraint_values(call, model.constraints, entries), decision)
+    return evaluate_decision_cost(_collect_constraint_values(call, model.constraints, entries), decision)
 
 
-def _constraint_values(call: Call, constraints: Constraints, entries: int) -> Values:
+def _collect_constraint_values(call: Call, constraints: Constraints, entries: int) -> Values:
     domains = constraints.domains
-    values = sized({name: call.values[name] for name in domains if name in call.values}, domains, {"D": entries})
+    values = match_sizes({name: call.values[name] for name in domains if name in call.values}, domains, {"D": entries})
     constraints._check(values)
     return values
 
 
-def _without_offset(pieces: Tensor, units: Units) -> tuple[Tensor, Tensor]:
+def _remove_offset(pieces: Tensor, units: Units) -> tuple[Tensor, Tensor]:
     """Take each term's highest constant off its pieces. It would pass for the loss's size, and loosen the tolerance."""
     constants = pieces[:, :, 0, 0].unflatten(1, (count_terms(pieces, units.origin.shape[1]), -1))
     offsets, lowered = constants.detach().amax(2, keepdim=True), pieces.clone()
-    lowered[:, :, 0, 0] = (constants - offsets).flatten(1).maximum(-DEEPEST_PIECE * units.loss.detach()[:, None])
+    lowered[:, :, 0, 0] = (
+        (constants - offsets).flatten(1).maximum(-SCALING.deepest_piece * units.loss.detach()[:, None])
+    )
     return lowered, offsets.sum((1, 2))
 
 
-def _held_at(program: Program, decision: Tensor) -> Program:
+def _fix_decision(program: Program, decision: Tensor) -> Program:
     """Move the decision's part of each piece into the constants, so that its variables no longer matter."""
     constant, chosen, rest = program.pieces.split([1, decision.shape[1], program.variables - decision.shape[1]], 3)
     return program._replace(pieces=torch.cat([constant + chosen @ decision[:, None, :, None], 0 * chosen, rest], 3))

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError, warn
-from .._problem.absence import without_absent_assets, without_absent_samples
-from .._problem.checks import at_item, require
+from .._problem.checks import describe_item, require
 from .._problem.component import Values
-from .._problem.devices import CPU, fitting, solving_device
+from .._problem.devices import CPU, choose_dtype, choose_solving_device
 from .._problem.domains import AtLeast, Domain, are_within_limits, check_all
-from .._problem.labels import Argument, Axis, aligned
+from .._problem.labels import Argument, Axis, align_by_label
+from .._problem.padding import blank_absent_assets, blank_absent_samples
 from .._records import select
 
 AXIS_NAMES = {"K": "the data's columns", "N": "the data's rows", "D": "the decision's entries"}
@@ -49,16 +49,16 @@ class Call(NamedTuple):
         given, domains = Argument.of(name, data), domains | {"sample_weights": AtLeast("N")}
         if sample_weights is not None:
             arguments = arguments | {"sample_weights": Argument.of("sample_weights", sample_weights)}
-        device = _common_device(name, given, arguments)
+        device = _find_common_device(name, given, arguments)
         if device.type == "meta":
             raise InputError(f"{name} is on the meta device, and so holds no numbers to solve for.")
-        samples = given.tensor.to(solving_device(device))
+        samples = given.tensor.to(choose_solving_device(device))
         labels = dict(zip("KN", given.labels[::-1], strict=False))
         sizes = dict(zip("NK", samples.shape[-2:], strict=True))
         if per_column:
             sizes["D"] = sizes["K"]
             labels |= {"D": labels["K"]} if labels else {}
-        values = {key: value.to(samples.device) for key, value in aligned(arguments, domains, labels).items()}
+        values = {key: value.to(samples.device) for key, value in align_by_label(arguments, domains, labels).items()}
 
         types = {key: value.dtype for key, value in (values | {"samples": samples}).items()}
         rounding = {key: torch.finfo(dtype).eps for key, dtype in types.items() if dtype != torch.float64}
@@ -71,15 +71,17 @@ class Call(NamedTuple):
         check_all({key: value for key, value in values.items() if key not in later}, domains, within_limits)
         if sample_weights is not None:
             require(values["sample_weights"].sum(-1) > 0, "sample_weights must not all be zero, but are")
-        shape = _batch_shape(samples.shape[:-2], values, domains)
+        shape = _broadcast_batch_shape(samples.shape[:-2], values, domains)
 
         def flat(value: Tensor, dims: int) -> Tensor:
             event = value.shape[value.ndim - dims :] if value.ndim else ()
             value = value.double() if value.shape == (*shape, *event) else value.double().expand((*shape, *event))
             return value if len(shape) == 1 else value.reshape((math.prod(shape), *event))
 
-        values = sized({key: flat(value, len(domains[key].axes)) for key, value in values.items()}, domains, sizes)
-        dtype, samples = fitting(samples.dtype, device), flat(samples, 2)
+        values = match_sizes(
+            {key: flat(value, len(domains[key].axes)) for key, value in values.items()}, domains, sizes
+        )
+        dtype, samples = choose_dtype(samples.dtype, device), flat(samples, 2)
         if sample_weights is None:
             weights = torch.full_like(samples[..., 0], 1 / samples.shape[1])
         else:
@@ -87,13 +89,13 @@ class Call(NamedTuple):
             weights = weights / weights.sum(1, keepdim=True) * (weights > 0)
         if not complete:
             if portfolio:
-                samples, values, absent = without_absent_assets(samples, weights, values)
+                samples, values, absent = blank_absent_assets(samples, weights, values)
             present = samples.where(weights[..., None] > 0, 0.0)
             Domain("NK").check(name, present.reshape(*shape, *present.shape[1:]))
             for key in later:
                 domains[key].check(key, values[key].reshape(*shape, *values[key].shape[1:]).to(types[key]))
         if sample_weights is not None:
-            samples = without_absent_samples(samples, weights)
+            samples = blank_absent_samples(samples, weights)
         return Call(samples, weights, values, tuple(shape), dtype, device, labels.get("K"), (), absent, rounding)
 
     def subset(self, items: Tensor) -> "Call":
@@ -105,7 +107,7 @@ class Call(NamedTuple):
     def place(self, item: int) -> str:
         if self.whole:
             return self.whole[0].place(int(self.whole[1][item]))
-        return at_item([int(index) for index in np.unravel_index(item, self.shape)])
+        return describe_item([int(index) for index in np.unravel_index(item, self.shape)])
 
     def unflatten(self, tensor: Tensor) -> Tensor:
         """An output, in the batch's shape and with the data's type and device."""
@@ -121,7 +123,7 @@ def check_window(name: str, samples: Tensor) -> None:
         raise InputError(f"{name} must have shape (..., N, K) with N, K ≥ 1, but has shape {tuple(samples.shape)}.")
 
 
-def _common_device(name: str, samples: Argument, arguments: dict[str, Argument]) -> torch.device:
+def _find_common_device(name: str, samples: Argument, arguments: dict[str, Argument]) -> torch.device:
     """The device of the samples if they are a tensor, and otherwise of the layer. The rest follows."""
     placed = {key: each.tensor for key, each in ({name: samples} | arguments).items() if each.placed}
     # As in torch, a single number on the CPU goes with any device.
@@ -136,14 +138,14 @@ def _common_device(name: str, samples: Argument, arguments: dict[str, Argument])
     return device
 
 
-def _batch_shape(windows: torch.Size, values: Values, domains: dict[str, Domain]) -> torch.Size:
+def _broadcast_batch_shape(windows: torch.Size, values: Values, domains: dict[str, Domain]) -> torch.Size:
     shape = windows
     for key, value in values.items():
         own = value.shape[: max(0, value.ndim - len(domains[key].axes))]
         if len(windows) == 1 and own == (*windows, 1) != (1, 1):
             warn(
-                f"{key} has the batch shape {tuple(own)} and the samples {tuple(windows)}, so each of its values "
-                "meets every window. For one value a window, drop the extra dimension with .squeeze()."
+                f"{key} has the batch shape {tuple(own)} and the samples {tuple(windows)}, so every value is "
+                "combined with every window. To give each window its own value, use .squeeze()."
             )
         try:
             # torch's own function imports sympy, which adds a second to the first call.
@@ -155,7 +157,7 @@ def _batch_shape(windows: torch.Size, values: Values, domains: dict[str, Domain]
     return shape
 
 
-def sized(values: Values, domains: dict[str, Domain], sizes: dict[str, int]) -> Values:
+def match_sizes(values: Values, domains: dict[str, Domain], sizes: dict[str, int]) -> Values:
     """Check that equal axes have equal sizes, and spread single numbers along the axes whose size is known."""
     sizes, sources = dict(sizes), dict(AXIS_NAMES)
     single = {key for key, value in values.items() if domains[key].fill and value.shape[1:].numel() == 1}

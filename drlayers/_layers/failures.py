@@ -17,7 +17,7 @@ from .._records import map_tensors, select
 from .._solution import Status
 from .assembly import Assembler, Assembly
 from .call import Call
-from .room import leaves_no_choice
+from .presolve import leaves_no_choice
 
 _RETRY = "Try a looser tolerance or the other back end, and check the data for extreme values."
 _MESSAGES = {
@@ -26,7 +26,6 @@ _MESSAGES = {
     Status.NUMERICAL_TROUBLE: f"The solver ran into numerical trouble and did not converge{{}}. {_RETRY}",
     Status.UNBOUNDED: "The problem is unbounded{}: the loss falls without limit. Add constraints.",
 }
-LEAST_MARGIN = 1e-6  # of a risk limit's bound over the least that it could be, in the loss's scale
 
 
 class Unmet(NamedTuple):
@@ -36,10 +35,10 @@ class Unmet(NamedTuple):
     least: Tensor  # the least bound that one does meet, (B,)
 
 
-def diagnosed(program: Program, answer: Answer, settings: Settings) -> Tensor:
+def diagnose(program: Program, answer: Answer, settings: Settings) -> Tensor:
     """The answer's status, with the cause in place of the symptom wherever one is found."""
     items = ((answer.status != Status.SOLVED) & (answer.status != Status.INFEASIBLE)).nonzero()[:, 0]
-    # The fence holds only the decision. A loss's own variables can still run off towards minus infinity.
+    # The bounding box holds only the decision. A loss's own variables can still run off towards minus infinity.
     runaway = (answer.value < -1e3) & (answer.variables.abs().amax(1) > 1e5)
     status = answer.status[items].masked_fill(runaway[items], Status.UNBOUNDED)
     if len(items) and program.transport and not program.transport.region.is_separable():
@@ -58,7 +57,7 @@ def _is_empty(program: Program, settings: Settings) -> Tensor:
     return answer.value < -1
 
 
-def _filling_radius(program: Program, settings: Settings) -> float:
+def _find_nonempty_radius(program: Program, settings: Settings) -> float:
     """A little above the least radius at which one problem's set is not empty, in the program's units."""
     transport, tries = program.transport, 7
     assert transport
@@ -79,43 +78,45 @@ def _filling_radius(program: Program, settings: Settings) -> float:
     return 1.01 * high
 
 
-def _rounded_up(number: float, digits: int = 3) -> str:
+def _round_up(number: float, digits: int = 3) -> str:
     step = 10 ** (math.floor(math.log10(abs(number) or 1)) + 1 - digits)
     return f"{math.ceil(number / step) * step:.{digits}g}"
 
 
-def _together(names: Iterable[str], call: Call) -> str:
+def _join_names(names: Iterable[str], call: Call) -> str:
     shown = [f"{name} (a portfolio's default)" if name in call.defaults else name for name in names if name[0] != "_"]
     return "".join(shown) if len(shown) < 2 else f"{', '.join(shown[:-1])} and {shown[-1]} together"
 
 
-def _conflict(assembly: Assembly, item: int) -> list[str]:
-    if assembly.room and assembly.room.impossible[item]:
-        return [name for name, where in assembly.room.blamed(assembly.layout).items() if where[item]]
+def _name_conflict(assembly: Assembly, item: int) -> list[str]:
+    if assembly.presolved and assembly.presolved.infeasible[item]:
+        return [name for name, where in assembly.presolved.find_conflicts(assembly.layout).items() if where[item]]
     # The named constraints can be met, so it is the others that cannot.
     return [*assembly.layout.equalities.counts, *assembly.layout.inequalities.counts, "custom"]
 
 
 def warn_of_no_choice(assembly: Assembly, call: Call, solved: Tensor) -> None:
     """Warn of inequalities that leave one decision, unless they are written to: equal bounds, or no turnover."""
-    room, values = assembly.room, assembly.context.values
-    if not room or assembly.entries == 1:
+    presolved, values = assembly.presolved, assembly.context.values
+    if not presolved or assembly.entries == 1:
         return
-    meant = torch.zeros_like(room.impossible)
+    meant = torch.zeros_like(presolved.infeasible)
     if "lower" in values and "upper" in values:
         meant |= (values["lower"] == values["upper"]).sum(1) >= assembly.entries - 1
     if "turnover" in values:
         meant |= values["turnover"] == 0
-    stuck = room.pinned.any(1) & solved & ~meant & leaves_no_choice(assembly.program, assembly.entries)
+    stuck = presolved.tight.any(1) & solved & ~meant & leaves_no_choice(assembly.program, assembly.entries)
     if stuck.any():
         item = int(stuck.nonzero()[0])
-        names = [name for name, where in room.blamed(assembly.layout).items() if where[item]]
+        names = [name for name, where in presolved.find_conflicts(assembly.layout).items() if where[item]]
         advice = " For short positions, give lower or gross." if "lower" in {*names} & {*call.defaults} else ""
-        warn(f"Only one decision meets {_together(names, call)}{call.place(item)}, so the data has no effect.{advice}")
+        warn(
+            f"Only one decision meets {_join_names(names, call)}{call.place(item)}, so the data has no effect.{advice}"
+        )
 
 
 @torch.no_grad()
-def first_error(
+def build_error(
     assembly: Assembly, status: Tensor, assembler: Assembler, settings: Settings, unmet: Unmet | None
 ) -> SolverError:
     """The error for the first problem that failed."""
@@ -128,22 +129,22 @@ def first_error(
             f"risk[{index}]" if len(assembler.limits) > 1 else "risk",
             " and the limits before it" * bool(index),
         )
-        bound, least = float(assembler.limits[index][0].bound[item]), _rounded_up(float(unmet.least[item]), 5)
+        bound, least = float(assembler.limits[index][0].bound[item]), _round_up(float(unmet.least[item]), 5)
         return InfeasibleError(
             f"The limit {name} cannot be met{place}: its bound is {bound:g}, and the least bound that a decision meets "
             f"under the other constraints{earlier} is {least}. Raise the bound, or take a smaller set.{others}"
         )
     if cause == Status.INFEASIBLE:
-        names = _together(_conflict(assembly, item), call)
+        names = _join_names(_name_conflict(assembly, item), call)
         return InfeasibleError(f"The constraints are infeasible{place}: no decision meets {names}.{others}")
     if cause == Status.EMPTY_SET:
         one = select(map_tensors(Tensor.detach, assembly.program), slice(item, item + 1))
         context = assembly.context
-        unit = ambiguity._in_spreads(context) if isinstance(ambiguity, TransportSet) else 1 / context.units.spread
-        radius = _filling_radius(one, settings) / float(unit[item])
-        also = f", or take radius={_rounded_up(radius)} or more" if math.isfinite(radius) else ""
+        unit = ambiguity._scale_radius(context) if isinstance(ambiguity, TransportSet) else 1 / context.units.spread
+        radius = _find_nonempty_radius(one, settings) / float(unit[item])
+        also = f", or take radius={_round_up(radius)} or more" if math.isfinite(radius) else ""
         return EmptySetError(
-            f"The ambiguity set is empty{place}: no distribution that near the samples has a second moment about "
-            f"center that sigma0 bounds. Enlarge sigma0{also}.{others}"
+            f"The ambiguity set is empty{place}: no distribution within the radius of the samples has a second "
+            f"moment as small as sigma0. Enlarge sigma0{also}.{others}"
         )
     return SolverError(_MESSAGES[cause].format(place) + others)

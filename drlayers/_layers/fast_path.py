@@ -12,16 +12,16 @@ from torch.nn.functional import pad
 
 from .._assumptions import Deferred, Unusual, assuming
 from .._backends import interior
+from .._backends.interior.batching import needs_second_solve
 from .._backends.interior.native.executors import Executor, choose_executor
 from .._backends.interior.native.whole_call import replay_call
-from .._backends.interior.parts import needs_second_solve
 from .._backends.interior.routes import MOST_NATIVE_BYTES
 from .._backends.settings import Settings
-from .._backends.threads import SMALL_SAMPLES, assembling_threads
+from .._backends.threads import SMALL_SAMPLES, limit_assembly_threads
 from .._errors import InputError, SolverError
-from .._problem.absence import without_absent_samples
 from .._problem.ambiguity.base import SMOOTHING
 from .._problem.component import Component
+from .._problem.padding import blank_absent_samples
 from .._records import map_tensors, select
 from .assembly import Model
 from .call import Call
@@ -70,7 +70,7 @@ def solve_fast(model: Model, call: Call, settings: Settings, earlier: Any) -> Re
         return None
     with (
         suppress(Unusual, InputError, SolverError, torch.linalg.LinAlgError),
-        assembling_threads(call.samples, settings),
+        limit_assembly_threads(call.samples, settings),
     ):
         if not (executor := choose_executor(call.samples, settings)):
             with assuming(Deferred()):
@@ -86,7 +86,7 @@ def _replay(
     samples, weights = call.samples, call.weights
     if extra := interior.count_padding(samples.shape[1]):
         weights = pad(weights, (0, extra))
-        samples = without_absent_samples(pad(samples, (0, 0, 0, extra)), weights)
+        samples = blank_absent_samples(pad(samples, (0, 0, 0, extra)), weights)
     values = *call.values.items(), (SMOOTHING, torch.full_like(weights[:, 0], settings.smoothing))
     budget = min(settings.memory_budget, MOST_NATIVE_BYTES)
     recorded = settings._replace(smoothing=float(settings.smoothing > 0), memory_budget=budget, on_failure="mask")

@@ -21,7 +21,7 @@ BUILDING_BYTES = 1100
 SLOW_TO_BUILD = 600
 
 
-def free_address_space() -> float:
+def measure_free_address_space() -> float:
     """Bytes, under a limit such as `ulimit -v`."""
     with suppress(ImportError, OSError):  # only Linux tells
         import resource
@@ -45,12 +45,12 @@ def refuse_early(
     if loss.per_column and not isinstance(ambiguity, Empirical):
         rows = size * (2 + len(call.values.keys() & {"lower", "upper"}))
         rank = size if estimator is not None or "sigma0" in call.values else min(size, count - 1)
-        prices, norm = (rank, ambiguity.norm) if isinstance(ambiguity, LinearCRSO) else (0, None)
-        require_fitting(Sizes(count, size, 2, size, rows, prices, norm), settings)
+        moment_order, norm = (rank, ambiguity.norm) if isinstance(ambiguity, LinearCRSO) else (0, None)
+        require_fitting(Sizes(count, size, 2, size, rows, moment_order, norm), settings)
 
 
 @contextmanager
-def explaining_exhaustion() -> Iterator[None]:
+def explain_out_of_memory() -> Iterator[None]:
     """Turn the host's allocation failures into one error. A GPU's own stays, as training tools catch it by type."""
     try:
         yield

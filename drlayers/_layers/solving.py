@@ -8,13 +8,15 @@ from torch import Tensor
 
 from .._assumptions import usually
 from .._backends.settings import Settings
-from .._backends.threads import assembling_threads
+from .._backends.threads import limit_assembly_threads
 from .._records import map_tensors
+from .._safeguards.problem import PRESOLVE
 from .._solution import Status
 from . import failures
 from .assembly import Assembler, Model
+from .attempt import Attempt
 from .call import Call
-from .sizing import Attempt, attempt_at_guess, resize
+from .rescaling import rescale, solve_at_guess
 
 
 class Result(NamedTuple):
@@ -31,14 +33,14 @@ class Result(NamedTuple):
 
 
 def solve_call(model: Model, call: Call, settings: Settings, earlier: Any = None) -> Result:
-    with assembling_threads(call.samples, settings):
-        attempt = solve_program(Assembler(call, *model, earlier=earlier), settings)
+    with limit_assembly_threads(call.samples, settings):
+        attempt = solve_with_rescaling(Assembler(call, *model, earlier=earlier), settings)
         assembly, answer = attempt.assembly, attempt.answer
         with torch.no_grad():
-            multipliers = assembly.multipliers(answer, model)
+            multipliers = assembly.read_multipliers(answer, model)
         return Result(
             attempt.decision.where(attempt.converged[:, None], 0.0),
-            attempt.value(),
+            attempt.value,
             answer.status,
             answer.gap * assembly.context.units.loss.detach(),
             answer.iterations,
@@ -48,23 +50,23 @@ def solve_call(model: Model, call: Call, settings: Settings, earlier: Any = None
         )
 
 
-def solve_program(assembler: Assembler, settings: Settings) -> Attempt:
-    with assembling_threads(assembler.call.samples, settings):
-        attempt, guess, doubtful = attempt_at_guess(assembler, settings)
+def solve_with_rescaling(assembler: Assembler, settings: Settings) -> Attempt:
+    with limit_assembly_threads(assembler.call.samples, settings):
+        attempt, guess, doubtful = solve_at_guess(assembler, settings)
         unmet = None
         if not (fine := usually(attempt.converged & ~doubtful)):
             if unmet := _find_unmet_limits(assembler, ~attempt.converged, settings):
                 doubtful = doubtful & (unmet.place < 0)
             if doubtful.any():
-                attempt = resize(assembler, attempt, guess, doubtful, settings)
+                attempt = rescale(assembler, attempt, guess, doubtful, settings)
     assembly, answer, converged = attempt.assembly, attempt.answer, attempt.converged
     failures.warn_of_no_choice(assembly, assembler.call, converged)
     if fine or converged.all():
         return attempt
-    status = failures.diagnosed(assembly.program, answer, settings)
+    status = failures.diagnose(assembly.program, answer, settings)
     status = status.masked_fill((unmet.place >= 0) & ~converged, Status.INFEASIBLE) if unmet else status
     if settings.on_failure == "raise":
-        raise failures.first_error(assembly, status, assembler, settings, unmet)
+        raise failures.build_error(assembly, status, assembler, settings, unmet)
     # Whatever a failed solve left behind must reach neither the outputs nor, as NaN times zero, a gradient.
     blank = map_tensors(lambda part: part.where(converged.view(-1, *[1] * (part.ndim - 1)), 0), answer)
     return replace(attempt, answer=blank._replace(status=status, gap=answer.gap, iterations=answer.iterations))
@@ -78,14 +80,14 @@ def _find_unmet_limits(assembler: Assembler, failed: Tensor, settings: Settings)
     place, least = torch.full_like(failed, -1, dtype=torch.long), torch.zeros_like(assembler.spread)
     # A trace of smoothing stays, because it enlarges Rank-CRSO's boxes.
     exact = settings._replace(
-        smoothing=min(settings.smoothing, failures.LEAST_MARGIN), on_failure="mask", verbose=False
+        smoothing=min(settings.smoothing, PRESOLVE.least_risk_margin), on_failure="mask", verbose=False
     )
     items = failed.nonzero()[:, 0]
     for index, (limit, _) in enumerate(assembler.limits):
         if len(items):
-            found = solve_program(replace(assembler.subset(items), least_of=index, earlier=None), exact)
+            found = solve_with_rescaling(replace(assembler.subset(items), least_of=index, earlier=None), exact)
             # A bound with less to spare than this leaves no interior.
-            least[items] = found.value() + failures.LEAST_MARGIN * found.assembly.context.units.loss
+            least[items] = found.value + PRESOLVE.least_risk_margin * found.assembly.context.units.loss
             place[items[too_low := least[items] > limit.bound[items]]] = index
             items = items[~too_low]
     return failures.Unmet(place, least)

@@ -13,11 +13,8 @@ from .._records import concatenate, map_tensors, select
 from .call import Call
 from .solving import Result
 
-_OF_THE_LIMITS = {
-    "A_eq": "E",
-    "A_ub": "U",
-    "risk": "L",
-}  # these have a multiplier for each row, and the others one for each entry
+# These constraints have a multiplier for each row, and the others one for each entry.
+_ROW_AXES = {"A_eq": "E", "A_ub": "U", "risk": "L"}
 
 
 def solve_in_parts(solve: Callable[[Call, Any], Result], call: Call, earlier: Any, size: int) -> Result:
@@ -82,10 +79,10 @@ def _solve_part(
     samples, weights = narrow(call.samples, "NK"), narrow(call.weights, "N")
     absent = None if "K" in kept else call.absent
     found = solve(call._replace(samples=samples, weights=weights, values=values, absent=absent))
-    axes = {name: domain.axes for name, domain in domains.items()} | _OF_THE_LIMITS
+    axes = {name: domain.axes for name, domain in domains.items()} | _ROW_AXES
     return found._replace(
         decision=widen(found.decision, "D"),
         value=found.value if cost is None else found.value + cost,
-        multipliers=tuple((name, widen(price, axes.get(name, ""))) for name, price in found.multipliers),
+        multipliers=tuple((name, widen(multiplier, axes.get(name, ""))) for name, multiplier in found.multipliers),
         state=None,
     )

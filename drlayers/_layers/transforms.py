@@ -14,10 +14,12 @@ from .._problem.estimator import is_built_in
 from .._problem.labels import Argument
 from .._problem.risk import RiskLimit
 from .._solution import Solution
+from . import pipeline
+from .arguments import collect_arguments, collect_domains, list_layer_parts, list_parts
 from .call import check_window
-from .estimating import estimated_unchecked
-from .gathering import collect_arguments, collect_domains, list_parts
+from .estimation import apply_estimator_unchecked
 from .operation import Operation, Solve
+from .variants import apply_risk_argument, replace_parts
 
 if TYPE_CHECKING:
     from .layer import RobustDecision
@@ -26,27 +28,26 @@ DATA = {"samples": Domain("NK"), "sample_weights": Domain("N"), "decision": Doma
 _TENSORS = ("decision", "value", "converged", "status", "gap", "iterations")
 
 
-def call_method(layer: "RobustDecision", data: dict[str, Any], arguments: dict[str, Any], warm_start: object) -> Any:
+def call_layer(layer: "RobustDecision", data: dict[str, Any], arguments: dict[str, Any], warm_start: object) -> Any:
     """The `Solution` for this data, or if that holds a decision, its worst-case loss."""
     refuse_tracing()
-    layer, arguments = layer._with_risk(arguments)
+    layer, arguments = apply_risk_argument(layer, arguments)
     if not is_transformed():
-        return _ordinary(layer, data, arguments, warm_start)
+        return _call_directly(layer, data, arguments, warm_start)
     refuse_nested_forward_mode()
-    if stray := undeclared_parameter(layer):
+    if stray := find_undeclared_parameter(layer):
         raise NotImplementedError(
             f"drlayers does not support transforms with the parameter {stray}. Declare it in domains."
         )
-    given, ranks = collect(layer, data, arguments), ranks_of(layer)
+    given, ranks = collect_tensors(layer, data, arguments), count_problem_dims(layer)
     layer = copy.copy(layer)  # a derivative solves again, with the options as they are now
-    if layer.estimator is not None and not is_built_in(
-        layer.estimator
-    ):  # it is ordinary torch code, so it runs outside
-        tensors = estimated_unchecked(
+    # A user's estimator is ordinary torch code, so it runs outside the operation.
+    if layer.estimator is not None and not is_built_in(layer.estimator):
+        tensors = apply_estimator_unchecked(
             {name: each.tensor for name, each in given.items()}, layer.estimator, layer.ambiguity
         )
         given = {name: replace(given.get(name, Argument(each)), tensor=each) for name, each in tensors.items()}
-        layer = layer._with_estimator(None)
+        layer = replace_parts(layer, estimator=None)
     latest: list[Any] = []
 
     def run(tensors: Sequence[Tensor]) -> Sequence[Tensor]:
@@ -64,23 +65,25 @@ def call_method(layer: "RobustDecision", data: dict[str, Any], arguments: dict[s
     return replace(result, **dict(zip(_TENSORS, outputs, strict=False)), multipliers=multipliers, _resume=None)
 
 
-def _ordinary(layer: "RobustDecision", data: dict[str, Any], arguments: dict[str, Any], warm_start: object) -> Any:
+def _call_directly(layer: "RobustDecision", data: dict[str, Any], arguments: dict[str, Any], warm_start: object) -> Any:
     if "decision" in data:
-        return layer._judged(data["decision"], data["samples"], data.get("sample_weights"), arguments)
-    return layer._solve(data["samples"], data.get("sample_weights"), warm_start, arguments)
+        return pipeline.evaluate_decision(
+            layer, data["decision"], data["samples"], data.get("sample_weights"), arguments
+        )
+    return pipeline.solve(layer, data["samples"], data.get("sample_weights"), warm_start, arguments)
 
 
-def ranks_of(layer: "RobustDecision") -> dict[str, int]:
+def count_problem_dims(layer: "RobustDecision") -> dict[str, int]:
     """How many of each argument's dimensions lie within one problem."""
-    domains = DATA | collect_domains(layer._parts())
+    domains = DATA | collect_domains(list_layer_parts(layer))
     return {name: len(domain.axes) for name, domain in domains.items()}
 
 
-def collect(layer: "RobustDecision", data: dict[str, Any], arguments: dict[str, Any]) -> dict[str, Argument]:
+def collect_tensors(layer: "RobustDecision", data: dict[str, Any], arguments: dict[str, Any]) -> dict[str, Argument]:
     """Every tensor of a call, with all the dimensions of one problem, so that none can be taken for a batch's."""
     given = {name: Argument.of(name, each) for name, each in data.items() if each is not None}
     check_window(layer._data_name, given["samples"].tensor)
-    own, domains = collect_arguments(layer._parts(), arguments, given["samples"])
+    own, domains = collect_arguments(list_layer_parts(layer), arguments, given["samples"])
     given |= own
     for name, each in given.items():
         (domain := (DATA | domains)[name]).check_shape(name, each.tensor)
@@ -90,12 +93,12 @@ def collect(layer: "RobustDecision", data: dict[str, Any], arguments: dict[str, 
 
 
 def call_with(layer: "RobustDecision", given: dict[str, Argument]) -> Any:
-    """The ordinary call on what `collect` gave, in place of all that the layer holds."""
-    arguments = {name: given.get(name) for name in collect_domains(layer._parts())}
-    return _ordinary(layer, {name: each for name, each in given.items() if name in DATA}, arguments, None)
+    """The ordinary call on what `collect_tensors` gave, in place of all that the layer holds."""
+    arguments = {name: given.get(name) for name in collect_domains(list_layer_parts(layer))}
+    return _call_directly(layer, {name: each for name, each in given.items() if name in DATA}, arguments, None)
 
 
-def undeclared_parameter(layer: "RobustDecision") -> str | None:
+def find_undeclared_parameter(layer: "RobustDecision") -> str | None:
     """The name of one that a set or a loss uses by itself. The operation would not see it, and give it no gradient."""
     for _, part in list_parts(layer.ambiguity, layer.loss, layer.constraints):
         for name, _ in part.named_parameters(recurse=not isinstance(part, Constraints | RiskLimit)):

@@ -18,7 +18,7 @@ VERSION = 2  # of a module, in torch's metadata. Formats 1 and 2 both have torch
 def migrate(module: nn.Module, state: dict[str, Any], prefix: str, metadata: dict[str, Any]) -> None:
     """Bring format 1 up to date in place, for the module and all below it."""
     buffers = {prefix + name for name, _ in module.named_buffers()}
-    starts = {key: "raw_".join(key.rsplit("start_", 1)) for key in _starts(module, prefix)}
+    starts = {key: "raw_".join(key.rsplit("start_", 1)) for key in _list_start_keys(module, prefix)}
     # torch's metadata marks a whole `state_dict`. Where that was lost on the way, the other buffers do.
     whole = metadata["version"] < VERSION if "version" in metadata else not buffers.isdisjoint(state)
     if whole and starts.keys().isdisjoint(state):
@@ -37,7 +37,7 @@ def warn_of_missing_starts(learned: tuple[str, ...], state: dict[str, Any], pref
             )
 
 
-def _starts(module: nn.Module, prefix: str) -> list[str]:
+def _list_start_keys(module: nn.Module, prefix: str) -> list[str]:
     return [
         f"{prefix}{path}{'.' * bool(path)}start_{name}"
         for path, part in module.named_modules()

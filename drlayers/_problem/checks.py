@@ -1,5 +1,7 @@
 """Turning what users pass into checked float64 tensors, with errors that name the argument and the batch item."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Collection
 from typing import Any
@@ -10,7 +12,7 @@ from torch import Tensor
 
 from .._assumptions import usually
 from .._errors import InputError
-from .devices import CPU, fitting
+from .devices import CPU, choose_dtype
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
@@ -43,10 +45,10 @@ def as_tensor(name: str, value: Any) -> Tensor:
         value = value.to_dense()
     if value.is_complex():
         raise InputError(f"{name} must hold only real numbers, but its type is {value.dtype}.")
-    return value if value.is_floating_point() else value.to(fitting(torch.float64, value.device))
+    return value if value.is_floating_point() else value.to(choose_dtype(torch.float64, value.device))
 
 
-def at_item(index: Collection[int]) -> str:
+def describe_item(index: Collection[int]) -> str:
     if not index:
         return ""
     return f" in batch item {next(iter(index)) if len(index) == 1 else tuple(index)}"
@@ -60,11 +62,23 @@ def require(holds: Tensor, message: str, event_dims: int = 0, shown: Tensor | No
     split = max(0, len(index) - event_dims)
     found = "" if shown is None else f", but is {shown[tuple(index)].item():g}"
     entry = f" at entry {index[split:]}" if index[split:] else ""
-    raise InputError(f"{message}{found}{entry}{at_item(index[:split])}.")
+    raise InputError(f"{message}{found}{entry}{describe_item(index[:split])}.")
 
 
 def choice(name: str, value: Any, options: Collection[Any]) -> Any:
-    """The option equal to `value`. The text "inf" stands for infinity, as in JSON and on a command line."""
+    """Check that an option is one of some choices.
+
+    Args:
+        name: the argument's name, for messages.
+        value: what the user gave. The text "inf" stands for infinity, as in JSON and on a command line.
+        options: the choices.
+
+    Returns:
+        The choice that equals the value.
+
+    Raises:
+        InputError: if none does.
+    """
     wanted = math.inf if isinstance(value, str) and value == "inf" else value
     for option in options:
         if not isinstance(wanted, bool) and option == wanted:
@@ -72,21 +86,47 @@ def choice(name: str, value: Any, options: Collection[Any]) -> Any:
     raise InputError(f"{name} must be one of {', '.join(map(repr, options))}, but is {value!r}.")
 
 
-def flag(name: str, value: Any) -> bool:
+def check_flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False, but is {value!r}.")
     return bool(value)
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
-    """An integer of at least `least`, or an `InputError` with this name."""
+    """Check that an option is an integer with a lower limit.
+
+    Args:
+        name: the argument's name, for messages.
+        value: what the user gave.
+        least: the limit.
+
+    Returns:
+        The value as an `int`.
+
+    Raises:
+        InputError: if it is no integer, or too small.
+    """
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
     return int(value)
 
 
 def number(name: str, value: Any, low: float, high: float = math.inf, *, ends: bool = True) -> float:
-    """A finite plain number between `low` and `high`, which count as inside if `ends` is set."""
+    """Check that an option is a finite, plain number in a range.
+
+    Args:
+        name: the argument's name, for messages.
+        value: what the user gave.
+        low: the range's lower end.
+        high: its upper end. By default there is none.
+        ends: whether the ends themselves are allowed. The default is True.
+
+    Returns:
+        The value as a `float`.
+
+    Raises:
+        InputError: if it is no such number.
+    """
     plain = isinstance(value, int | float | np.number) and not isinstance(value, bool) and math.isfinite(value)
     if not plain or not (low <= value <= high if ends else low < value < high):
         limits = f"{'at least' if ends else 'above'} {low:g}"

@@ -1,5 +1,7 @@
 """The base of ambiguity sets, losses and constraints: a module whose numeric arguments may be fixed or learned."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self
 
@@ -9,7 +11,7 @@ from torch import Tensor, nn
 from .._errors import InputError
 from .._types import Numeric
 from . import checkpoints
-from .devices import fitting, has_float64, precise, solving_device
+from .devices import choose_dtype, choose_solving_device, has_float64, to_float64
 from .domains import Domain, are_within_limits, check_all
 from .labels import Argument, Axis
 
@@ -21,17 +23,25 @@ _ONCE_PRIVATE = ("domains", "options", "attach", "prices", "ranges", "needs_cvxp
 
 
 class Component(nn.Module):
-    """A module whose numeric arguments may be fixed, learned, or given with a call.
+    """The base class of sets, losses and constraints: a module whose numeric arguments may be fixed or learned.
 
-    A subclass lists them in `domains`, and passes their values to `super().__init__(learn, name=value)`. Each is then
-    an attribute that reads and writes in natural units. A fixed one is stored under its own name. A learned one is its
-    domain's code for the starting value, the buffer `start_<name>`, plus the parameter `raw_<name>`. That begins at
-    zero, so weight decay pulls towards the start. The buffer `unit_<name>` holds the domain's unit, if it has one.
+    A subclass lists its numeric arguments in `domains`, and passes their values to `super().__init__(learn,
+    name=value)`. Each is then an attribute that reads and writes in natural units, and a call may replace it.
+
+    A fixed argument is stored under its own name. A learned one is stored as its domain's code for the starting value,
+    in the buffer `start_<name>`, plus the parameter `raw_<name>`. That parameter begins at zero, so weight decay pulls
+    towards the start. The buffer `unit_<name>` holds the domain's unit, if it has one.
+
+    Args:
+        learn: the names of the numeric arguments to make parameters of. By default all are fixed.
+        **arguments: the value of each numeric argument, or None for one that is not set.
 
     Attributes:
         domains: each numeric argument's shape and allowed values.
         options: the names of the other attributes that `repr` shows.
-        learn: the names of the learned arguments.
+
+    Raises:
+        InputError: if an argument has a wrong shape or value.
     """
 
     domains: ClassVar[dict[str, Domain]] = {}
@@ -75,16 +85,20 @@ class Component(nn.Module):
             return Argument(given.tensor.reshape(-1).diag_embed(), 2 * given.labels, placed)
         return given
 
-    def _checked(self, name: str, value: Any) -> Tensor:
+    def _check_value(self, name: str, value: Any) -> Tensor:
         values = {name: Argument.of(name, value).tensor}
         check_all(values, self.domains, are_within_limits(values, self.domains))
         return values[name]
 
     def _add_learned(self, name: str, given: Argument) -> None:
-        domain, value, device = self.domains[name], precise(self._checked(name, given).detach()), given.tensor.device
+        domain, value, device = (
+            self.domains[name],
+            to_float64(self._check_value(name, given).detach()),
+            given.tensor.device,
+        )
 
         def stored(tensor: Tensor) -> Tensor:
-            return tensor.to(fitting(tensor.dtype, device)).to(device, copy=True).contiguous()
+            return tensor.to(choose_dtype(tensor.dtype, device)).to(device, copy=True).contiguous()
 
         unit = domain.unit(value)
         start = stored(domain.encode(name, value, unit))
@@ -102,7 +116,7 @@ class Component(nn.Module):
         return code - self._buffer(f"start_{name}", value)
 
     def _decode(self, name: str, raw: Tensor) -> Tensor:
-        raw = precise(raw)
+        raw = to_float64(raw)
         return self.domains[name].decode(raw + self._buffer(f"start_{name}", raw), self._buffer(f"unit_{name}", raw))
 
     def _store(self, name: str, raw: Tensor) -> None:
@@ -118,7 +132,7 @@ class Component(nn.Module):
         if name in self._sources:
             source, assigned = self._sources[name]
             if assigned.to(raw).equal(raw):  # until an optimiser moves on, the value is the assigned tensor's too
-                value = value + precise(source - source.detach()).to(value.device)
+                value = value + to_float64(source - source.detach()).to(value.device)
         return value if has_float64(raw.device) else value.float().to(raw.device)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -130,8 +144,8 @@ class Component(nn.Module):
             self._assign_fixed(name, None if value is None else self._as_argument(name, value))
 
     def _assign_learned(self, name: str, given: Argument) -> None:
-        tensor, raw = self._checked(name, given), getattr(self, f"raw_{name}")
-        self._store(name, self._encode(name, tensor.detach().to(solving_device(raw.device)).double()))
+        tensor, raw = self._check_value(name, given), getattr(self, f"raw_{name}")
+        self._store(name, self._encode(name, tensor.detach().to(choose_solving_device(raw.device)).double()))
         if given.labels:
             self._labels[name] = tuple(map(list, given.labels))
         sources = self._sources
@@ -146,7 +160,7 @@ class Component(nn.Module):
                 tensor.register_hook(forget)
 
     def _assign_fixed(self, name: str, given: Argument | None) -> None:
-        tensor = None if given is None else self._checked(name, given)
+        tensor = None if given is None else self._check_value(name, given)
         self._labels[name] = tuple(map(list, given.labels)) if given else ()
         self._buffers.pop(name, None)
         self._parameters.pop(name, None)
@@ -156,7 +170,7 @@ class Component(nn.Module):
             # A private copy, so that loading a `state_dict` never writes into the caller's tensor.
             self._buffers[name] = tensor if tensor is None or tensor.requires_grad else tensor.contiguous().clone()
 
-    def _given(self, overrides: dict[str, Any]) -> dict[str, Argument]:
+    def _collect_arguments(self, overrides: dict[str, Any]) -> dict[str, Argument]:
         """The arguments of one call. Those that are None are left out."""
         arguments = {}
         for name in self.domains:
@@ -171,11 +185,23 @@ class Component(nn.Module):
         return arguments
 
     def arguments(self) -> Values:
-        """The numeric arguments that are set, by name and in natural units."""
-        return {name: argument.tensor for name, argument in self._given({}).items()}
+        """List the numeric arguments that are set.
+
+        Returns:
+            Each argument by name, in natural units. A learned one is differentiable in its parameter.
+        """
+        return {name: argument.tensor for name, argument in self._collect_arguments({}).items()}
 
     def require(self, values: Values, *names: str) -> None:
-        """Raise an `InputError` unless a call has each of these arguments."""
+        """Check that a call has some arguments.
+
+        Args:
+            values: the call's numeric arguments by name.
+            *names: the arguments that are needed.
+
+        Raises:
+            InputError: if one is missing.
+        """
         for name in names:
             if name not in values:
                 raise InputError(f"{type(self).__name__} needs {name}: give it to the constructor or to the call.")

@@ -1,5 +1,7 @@
 """Constraints on the decision."""
 
+from __future__ import annotations
+
 import copy
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -10,41 +12,45 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .._errors import InputError, warn
+from .._safeguards.problem import RESCALING
 from .._types import Numeric
 from .component import Component, Values
 from .domains import AtLeast, Covariance, Domain
 from .program import Program, identity
 from .risk import RiskLimit
 from .rows import Layout, Rows
-from .size import FENCE
-from .units import Units, or_one
+from .units import Units, replace_zero
 
 Rules = Callable[[Any], Sequence[Any]]
 
 
 class Constraints(Component):
-    """The decisions x that are allowed, and the costs that depend on x alone. Every numeric argument may be batched.
+    """The decisions x that are allowed, and the costs that depend on x alone.
 
+    Every argument is off by default, is in the decision's units, and may have leading batch dimensions.
     `RobustPortfolio` adds `budget=1` where no budget is given, and `lower=0` where neither `lower` nor `gross` is.
 
     Args:
-        lower: x ≥ lower. A number or (..., D), which may be −∞.
-        upper: x ≤ upper, likewise.
-        budget: Σx = budget. `"free"` lifts a portfolio's default.
-        gross: ‖x‖₁ ≤ gross.
-        A_eq: A_eq·x = b_eq, (..., rows, D).
-        b_eq: (..., rows).
-        A_ub: A_ub·x ≤ b_ub, (..., rows, D).
-        b_ub: (..., rows).
-        previous: the decision held now, (..., D).
-        turnover: ‖x − previous‖₁ ≤ turnover.
-        cost: adds Σ cost·|x − previous| to the loss. A number or (..., D).
+        lower: the least value of each entry, which may be −∞. A number, or shape (..., D).
+        upper: the largest value of each entry, which may be ∞. A number, or shape (..., D).
+        budget: what the entries sum to, shape (...). `"free"` lifts a portfolio's default.
+        gross: the most that the entries' absolute values sum to, shape (...).
+        A_eq: the matrix of the equalities A_eq·x = b_eq, shape (..., rows, D).
+        b_eq: the equalities' right-hand side, shape (..., rows).
+        A_ub: the matrix of the inequalities A_ub·x ≤ b_ub, shape (..., rows, D).
+        b_ub: the inequalities' right-hand side, shape (..., rows).
+        previous: the decision that is held now, shape (..., D). `turnover` and `cost` need it.
+        turnover: the most that may be traded, as a limit on Σ|x − previous|, shape (...).
+        cost: the loss for each unit that is traded, which adds Σ cost·|x − previous|. A number, or shape (..., D).
         quadratic: Q, which adds xᵀQx to the loss. A positive semidefinite matrix (..., D, D), or its diagonal as a
             vector (D,) or a number. Once built with a diagonal, the constraints take a call's as (..., D).
         risk: a `RiskLimit`, or a list of them.
         custom: a function from the decision, as a cvxpy variable, to a list of cvxpy constraints. It needs the
             `cvxpylayers` back end.
-        learn: the arguments to make parameters of.
+        learn: the names of the numeric arguments to make parameters of. By default all are fixed.
+
+    Raises:
+        InputError: if an argument has a wrong shape or value.
 
     Example:
         >>> Constraints(gross=1.6, upper=0.5)  # a 130/30 book
@@ -118,7 +124,7 @@ class Constraints(Component):
             return {"risk_": self.risk}
         return {f"risk_{place}_": limit for place, limit in enumerate(self.risk or ())}
 
-    def _portfolio_defaults(self, given: Iterable[str]) -> dict[str, float]:
+    def _list_portfolio_defaults(self, given: Iterable[str]) -> dict[str, float]:
         lower = {} if {"lower", "gross"} & {*given} else {"lower": 0.0}
         return lower if "budget" in given or self._free_budget else lower | {"budget": 1.0}
 
@@ -131,33 +137,44 @@ class Constraints(Component):
         elif "previous" in values:
             warn("previous has no effect without turnover or cost.")
 
-    def _sizes(self, values: Values, nothing: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The first three of the `Clues` to the decision's size. `nothing` is zeros, (B, 1)."""
-        forced, stops = [nothing], [nothing]
+    def _find_size_hints(self, values: Values, nothing: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The first three of the `ScaleHints` to the decision's size. `nothing` is zeros, (B, 1)."""
+        forced, breakpoints = [nothing], [nothing]
         for name, sign in (("lower", 1), ("upper", -1)):
             if name in values:
                 forced.append((sign * values[name]).relu().sum(1, keepdim=True))
-                stops.append(values[name].abs())
+                breakpoints.append(values[name].abs())
         for matrix, limit in (("A_eq", "b_eq"), ("A_ub", "b_ub")):
             if matrix in values:
-                distance = values[limit].nan_to_num(posinf=0.0) / _typical(values[matrix].abs())
+                distance = values[limit].nan_to_num(posinf=0.0) / _soften_largest(values[matrix].abs())
                 forced.append(distance if matrix == "A_eq" else (-distance).relu())
-                stops.append(distance.abs())
-        stops += [values[name][:, None] for name in ("gross", "turnover") if name in values]
+                breakpoints.append(distance.abs())
+        breakpoints += [values[name][:, None] for name in ("gross", "turnover") if name in values]
         if "turnover" in values or "cost" in values:
-            stops.append(held := values["previous"].abs().sum(1, keepdim=True))
+            breakpoints.append(held := values["previous"].abs().sum(1, keepdim=True))
             forced += [(held - values["turnover"][:, None]).relu()] if "turnover" in values else []
         budget = values["budget"].abs() if "budget" in values else nothing[:, 0]
-        return budget, torch.cat(forced, 1).norm(dim=1), torch.cat(stops, 1)
+        return budget, torch.cat(forced, 1).norm(dim=1), torch.cat(breakpoints, 1)
 
     def attach(
         self, program: Program, values: Values, units: Units, entries: int, size: Tensor
     ) -> tuple[Program, Layout]:
-        """Add the constraints on a decision with this many `entries`, inside the fence for this `size`."""
+        """Add the constraints to a program. Layers call this method, and users need not.
+
+        Args:
+            program: the program without constraints.
+            values: the call's arguments of these constraints.
+            units: the program's units.
+            entries: the number of the decision's entries D.
+            size: the decision's assumed size, shape (B,), which sets the bounding box.
+
+        Returns:
+            The program, and which of its rows belong to which constraint.
+        """
         trading = "turnover" in values or "cost" in values
         # Each ℓ1 norm takes one variable for each entry's absolute value.
         program, extra = program.with_variables(entries * (("gross" in values) + trading))
-        unit, fence = units.variables[:, :entries, None], FENCE * size[:, None, None].expand(-1, entries, 1)
+        unit, box = units.variables[:, :entries, None], RESCALING.box * size[:, None, None].expand(-1, entries, 1)
         decision = pad(identity(entries, unit) * unit, (1, program.variables - entries))
 
         def constant(value: Tensor) -> Tensor:
@@ -167,12 +184,12 @@ class Constraints(Component):
             return torch.cat([rows[..., :1].masked_fill(idle, torch.inf), rows[..., 1:]], 2)
 
         def within_reach(rows: Tensor) -> Tensor:
-            return unless(rows[..., :1] >= (rows[..., 1 : 1 + entries].abs() / unit.mT) @ fence, rows)
+            return unless(rows[..., :1] >= (rows[..., 1 : 1 + entries].abs() / unit.mT) @ box, rows)
 
         if "quadratic" in values:
-            quadratic = quadratic_matrix(values["quadratic"]) * unit * unit.mT
+            quadratic = as_symmetric_matrix(values["quadratic"]) * unit * unit.mT
             program = program._replace(quadratic=quadratic / units.loss[:, None, None])
-        equal, above, fences = {}, {}, [constant(fence) - decision, constant(fence) + decision]
+        equal, above, box_rows = {}, {}, [constant(box) - decision, constant(box) + decision]
         if "budget" in values:
             equal["budget"] = constant(values["budget"]) - decision.sum(1, keepdim=True)
         if "A_eq" in values and values["A_eq"].shape[1]:
@@ -188,8 +205,8 @@ class Constraints(Component):
 
         def absolute(name: str, variables: Tensor, centre: Tensor) -> Tensor:
             """Rows for an upper bound on each |x − centre|, whose sum may have the limit `name`."""
-            bound, farthest = variables * unit.maximum(centre.detach().abs()), fence + centre.abs()
-            fences.extend([constant(2 * farthest) - bound, constant(2 * farthest) + bound])
+            bound, farthest = variables * unit.maximum(centre.detach().abs()), box + centre.abs()
+            box_rows.extend([constant(2 * farthest) - bound, constant(2 * farthest) + bound])
             offset = decision - constant(centre)
             above[f"_{name}"] = torch.cat([bound - offset, bound + offset], 1)
             if name in values:
@@ -200,38 +217,38 @@ class Constraints(Component):
             return bound
 
         if "gross" in values:
-            absolute("gross", extra[:, :entries], torch.zeros_like(fence))
+            absolute("gross", extra[:, :entries], torch.zeros_like(box))
         if trading:
             traded = absolute("turnover", extra[:, -entries:], values["previous"][..., None])
             if "cost" in values:
                 program = program._replace(cost=(values["cost"][:, None] @ traded)[:, 0] / units.loss[:, None])
-        equalities, equality_rows = Rows.stacked(equal, program.equalities)
-        inequalities, inequality_rows = Rows.stacked({"_fence": torch.cat(fences, 1)} | above, program.inequalities)
+        equalities, equality_rows = Rows.stack(equal, program.equalities)
+        inequalities, inequality_rows = Rows.stack({"_box": torch.cat(box_rows, 1)} | above, program.inequalities)
         counts = inequality_rows.counts
-        bounds = sum(counts.get(name, 0) for name in ("_fence", "lower", "upper"))
+        bounds = sum(counts.get(name, 0) for name in ("_box", "lower", "upper"))
         program = program._replace(
-            equalities=equalities, inequalities=inequalities, fence=counts["_fence"], bounds=bounds
+            equalities=equalities, inequalities=inequalities, fence=counts["_box"], bounds=bounds
         )
         return program, Layout(equality_rows, inequality_rows)
 
 
-def quadratic_matrix(quadratic: Tensor) -> Tensor:
+def as_symmetric_matrix(quadratic: Tensor) -> Tensor:
     """(B, D, D) and symmetric, from that or a diagonal."""
     return quadratic.diag_embed() if quadratic.ndim == 2 else (quadratic + quadratic.mT) / 2
 
 
-def decision_cost(values: Values, decision: Tensor) -> Tensor:
+def evaluate_decision_cost(values: Values, decision: Tensor) -> Tensor:
     """The trading cost and the quadratic cost of decisions (B, D)."""
     cost = torch.zeros_like(decision[:, 0])
     if "cost" in values:
         cost = cost + (values["cost"] * (decision - values["previous"]).abs()).sum(1)
     if "quadratic" in values:
-        cost = cost + (decision[:, None] @ quadratic_matrix(values["quadratic"]) @ decision[..., None])[:, 0, 0]
+        cost = cost + (decision[:, None] @ as_symmetric_matrix(values["quadratic"]) @ decision[..., None])[:, 0, 0]
     return cost
 
 
-def _typical(coefficients: Tensor) -> Tensor:
+def _soften_largest(coefficients: Tensor) -> Tensor:
     """About each row's largest, but smooth where several tie. A row of zeros gets infinity."""
     largest = coefficients.detach().amax(2, keepdim=True)
-    shares = torch.where(largest > 0, coefficients / or_one(largest), 1.0)
+    shares = torch.where(largest > 0, coefficients / replace_zero(largest), 1.0)
     return (largest[..., 0] * (shares**4).sum(2) / (shares**3).sum(2)).masked_fill(largest[..., 0] == 0, torch.inf)

@@ -21,15 +21,15 @@ def _computes_in_float64(device: torch.device) -> bool:
     return True
 
 
-def solving_device(device: torch.device) -> torch.device:
+def choose_solving_device(device: torch.device) -> torch.device:
     return device if has_float64(device) else CPU
 
 
-def precise(tensor: Tensor) -> Tensor:
+def to_float64(tensor: Tensor) -> Tensor:
     """In float64, on its own device if that can hold it."""
-    return tensor.to(solving_device(tensor.device)).double()
+    return tensor.to(choose_solving_device(tensor.device)).double()
 
 
-def fitting(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+def choose_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     """`dtype`, or the nearest one that the device has."""
     return torch.float32 if dtype == torch.float64 and not has_float64(device) else dtype

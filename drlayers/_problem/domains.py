@@ -15,7 +15,7 @@ from torch import Tensor
 from .._errors import InputError
 from .._spectra import eigenpairs, eigenvalues
 from .checks import require
-from .devices import precise
+from .devices import to_float64
 from .program import identity
 
 # Raw values are cut off here, so that no optimiser step can overflow or round onto the edge of a domain.
@@ -24,9 +24,13 @@ RAW_LIMIT = 30.0
 
 @dataclass(frozen=True)
 class Domain:
-    """Real entries. Each letter of `axes` names a dimension, and equal letters must have equal sizes.
+    """The shape and the allowed values of a numeric argument. This class allows any finite entries.
 
-    K counts coordinates and D the decision's entries. With `fill`, one number may stand for the whole array.
+    Attributes:
+        axes: a letter for each dimension of one problem. Equal letters must have equal sizes. K counts the coordinates,
+            and D the decision's entries. By default the argument is one number.
+        fill: whether one number may stand for the whole array. The default is False.
+        infinity: the one infinite value that is allowed, if any is.
     """
 
     axes: str = ""
@@ -38,10 +42,28 @@ class Domain:
         return [axis if axis in "NKD" else self._scope + axis for axis in self.axes]
 
     def check_shape(self, name: str, value: Tensor) -> None:
+        """Check that a value has enough dimensions.
+
+        Args:
+            name: the argument's name, for messages.
+            value: the value, with any batch dimensions.
+
+        Raises:
+            InputError: if it has too few.
+        """
         if value.ndim < len(self.axes) and not (self.fill and value.ndim == 0):
             raise InputError(f"{name} needs at least {len(self.axes)} dimensions, but has shape {tuple(value.shape)}.")
 
     def check(self, name: str, value: Tensor) -> None:
+        """Check a value's shape and entries.
+
+        Args:
+            name: the argument's name, for messages.
+            value: the value, with any batch dimensions.
+
+        Raises:
+            InputError: if it lies outside the domain. The message names the entry.
+        """
         self.check_shape(name, value)
         allowed = value.isfinite() if self.infinity is None else value.isfinite() | (value == self.infinity)
         also = "" if self.infinity is None else f" or {self.infinity}"
@@ -53,21 +75,54 @@ class Domain:
         return min(finite[0], self.infinity or 0), max(finite[1], self.infinity or 0)
 
     def unit(self, start: Tensor) -> Tensor | None:
-        """The fixed scale that raw values are measured in, if the domain needs one."""
+        """Choose the fixed scale that a learned argument's code is measured in.
+
+        Args:
+            start: the starting value.
+
+        Returns:
+            The scale, or None if the code needs none.
+        """
         size = start.abs().mean()
         return torch.where(size > 0, size, 1.0)
 
     def encode(self, name: str, value: Tensor, unit: Tensor | None) -> Tensor:
+        """Convert a value to the unconstrained code that an optimiser moves.
+
+        Args:
+            name: the argument's name, for messages.
+            value: in natural units.
+            unit: what the method `unit` returned for the starting value.
+
+        Returns:
+            The code.
+
+        Raises:
+            InputError: if the value lies on the domain's edge, which has no code.
+        """
         require(value.isfinite(), f"To be learned, {name} must start finite", len(self.axes), value)
         return value if unit is None else value / unit
 
     def decode(self, raw: Tensor, unit: Tensor | None) -> Tensor:
+        """Convert a code back to a value, differentiably.
+
+        Args:
+            raw: any code.
+            unit: what the method `unit` returned for the starting value.
+
+        Returns:
+            A value inside the domain, in natural units.
+        """
         return raw if unit is None else raw * unit
 
 
 @dataclass(frozen=True)
 class AtLeast(Domain):
-    """At least `low`. A learned one is `low` plus an exponential."""
+    """Entries with a lower limit. A learned one is that limit plus an exponential.
+
+    Attributes:
+        low: the limit. The default is 0.
+    """
 
     low: float = 0.0
 
@@ -91,7 +146,7 @@ class AtLeast(Domain):
 
 @dataclass(frozen=True)
 class Share(Domain):
-    """Above zero and at most one."""
+    """A number above zero and at most one. A learned one is a sigmoid."""
 
     def check(self, name: str, value: Tensor) -> None:
         require((value > 0) & (value <= 1), f"{name} must be above 0 and at most 1", 0, value)
@@ -140,7 +195,7 @@ def are_within_limits(values: dict[str, Tensor], domains: Mapping[str, Domain]) 
     ends = [end for each in judged.values() for end in ((each, each) if each.ndim == 0 else each.detach().aminmax())]
     if not ends:
         return True
-    found = precise(torch.stack(ends).detach()).view(-1, 2)
+    found = to_float64(torch.stack(ends).detach()).view(-1, 2)
     limits = found.new_tensor([domains[name]._limits() for name in judged])
     return found.clamp(limits[:, :1], limits[:, 1:]).equal(found)
 
@@ -151,7 +206,7 @@ def check_all(values: dict[str, Tensor], domains: Mapping[str, Domain], within_l
         (domain.check_shape if within_limits and type(domain) in _BY_LIMITS else domain.check)(name, value)
 
 
-def _precision(value: Tensor) -> float:
+def _find_precision(value: Tensor) -> float:
     """Under autocast, a float32 tensor may be the sum of products that were rounded to far fewer digits."""
     available = filter(torch.amp.is_autocast_available, ("cpu", "cuda", "mps"))
     kinds = [kind for kind in available if value.dtype != torch.float64 and torch.is_autocast_enabled(kind)]
@@ -160,7 +215,7 @@ def _precision(value: Tensor) -> float:
 
 @dataclass(frozen=True)
 class Covariance(Domain):
-    """Symmetric and positive semidefinite. A learned one is U·exp(raw)·Uᵀ, where U·Uᵀ is its starting value."""
+    """A symmetric, positive semidefinite matrix. A learned one is U·exp(raw)·Uᵀ, where U·Uᵀ is its starting value."""
 
     axes: str = "KK"
 
@@ -169,9 +224,9 @@ class Covariance(Domain):
         if value.shape[-1] != value.shape[-2] or value.shape[-1] == 0:
             raise InputError(f"{name} must be square, but has shape {tuple(value.shape)}.")
         # Judge the correlations, so that a small asset's error is not lost beside a large asset.
-        matrix = precise(value.detach())
+        matrix = to_float64(value.detach())
         variances = matrix.diagonal(dim1=-2, dim2=-1).abs()
-        rounding = max(10 * _precision(value), 1e-6)
+        rounding = max(10 * _find_precision(value), 1e-6)
         deviations = (variances + rounding**2 * variances.amax(-1, keepdim=True)).sqrt().clamp_min(1e-150)
         matrix = matrix / deviations[..., None] / deviations[..., None, :]
         require((matrix - matrix.mT).abs() <= rounding, f"{name} must be symmetric, but is not", 2)

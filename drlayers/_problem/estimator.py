@@ -1,5 +1,7 @@
 """From a window to the samples, weights and moments that a layer sees."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import ClassVar, NamedTuple
 
@@ -11,7 +13,7 @@ from .._types import Numeric
 from .component import Component, Values
 from .domains import AtLeast, Fraction
 from .program import identity
-from .units import mean_of, or_one
+from .units import compute_mean, replace_zero
 
 # Added to the eigenvalues of correlations. A direction in which the samples vary less than this is not stretched.
 RIDGE = 1e-7
@@ -21,10 +23,10 @@ class Estimate(NamedTuple):
     """What an estimator returns. A field that is None stays as the call has it.
 
     Attributes:
-        samples: (B, N, K).
-        sample_weights: (B, N).
-        center: m0, (B, K), for a set that has one.
-        covariance: (B, K, K). For a set with a moment bound, Σ0 is γ times this.
+        samples: the samples that the set is built around, shape (B, N, K).
+        sample_weights: their relative probabilities, shape (B, N).
+        center: the mean m0, shape (B, K), for a set that has one.
+        covariance: shape (B, K, K). For a set with a moment bound, Σ0 is γ times this matrix.
     """
 
     samples: Tensor
@@ -34,22 +36,28 @@ class Estimate(NamedTuple):
 
 
 class Estimator(Component):
-    """Shrinks a window's means, volatilities and correlations, and maps its samples to have those moments.
+    """A module that takes noise out of a window's means, volatilities and correlations, before the set sees it.
 
-    The samples keep their shape, and their covariance never exceeds the estimate, so no set is empty. Rows run from
-    the oldest to the newest. A decay of d gives the oldest row exp(−d) times the weight of the newest. A column that
-    does not vary, such as cash, is left as it is.
+    It shrinks those moments, and maps the samples to have them. The samples' covariance never exceeds the estimate, so
+    no set is empty. Rows run from the oldest to the newest, and a decay of d gives the oldest row exp(−d) times the
+    weight of the newest. A column that does not vary, such as cash, is left as it is.
 
     Args:
-        mean_shrinkage: of each mean towards their average, from 0 to 1.
-        volatility_decay: for the recent volatilities.
-        volatility_reversion: of each recent variance towards the whole window's, from 0 to 1.
-        volatility_shrinkage: of the volatilities' logarithms towards their average, from 0 to 1.
-        correlation_decay: for the correlations.
-        correlation_shrinkage: of the correlations towards their average, from 0 to 1.
-        independence: and then towards zero, from 0 to 1.
-        sample_decay: for the samples' own weights, and the means.
-        learn: the arguments to make parameters of. `Estimator.domains` names them all.
+        mean_shrinkage: how far each mean moves towards the means' average, from 0 to 1. The default is 0.92.
+        volatility_decay: how much more the recent rows count in the variances. The default is 6.
+        volatility_reversion: how far each recent variance moves towards the whole window's, from 0 to 1. The default is
+            0.3.
+        volatility_shrinkage: how far the volatilities' logarithms move towards their average, from 0 to 1. The default
+            is 0.05.
+        correlation_decay: how much more the recent rows count in the correlations. The default is 0.4.
+        correlation_shrinkage: how far the correlations move towards their average, from 0 to 1. The default is 0.5.
+        independence: how far the correlations then move towards zero, from 0 to 1. The default is 0.1.
+        sample_decay: how much more the recent rows count as samples, and in the means. The default is 0.1.
+        learn: the names of the numeric arguments to make parameters of. By default all are fixed. `Estimator.domains`
+            names them all.
+
+    Raises:
+        InputError: if an argument has a wrong shape or value.
 
     Example:
         >>> import drlayers as dr
@@ -96,13 +104,30 @@ class Estimator(Component):
         )
 
     def forward(self, samples: Tensor, sample_weights: Tensor | None = None) -> Estimate:
-        """The estimate for samples (..., N, K) with weights (..., N), in float64."""
+        """Estimate the moments of a window, and map its samples to have them.
+
+        Args:
+            samples: shape (..., N, K), oldest first.
+            sample_weights: the samples' relative probabilities, shape (..., N). By default they are equal.
+
+        Returns:
+            An `Estimate` with every field, in float64.
+        """
         weights = torch.ones_like(samples[..., 0]) if sample_weights is None else sample_weights
         values = {name: value.to(samples.device).double() for name, value in self.arguments().items()}
         return self.estimate(values, samples.double(), weights.double())
 
     def estimate(self, values: Values, samples: Tensor, weights: Tensor) -> Estimate:
-        """The same with these values of the arguments."""
+        """Estimate as `forward` does, but with given values of the arguments.
+
+        Args:
+            values: each of the eight arguments by name, shape (...).
+            samples: shape (..., N, K), in float64.
+            weights: the samples' relative probabilities, shape (..., N).
+
+        Returns:
+            An `Estimate` with every field.
+        """
         self.require(values, *self.domains)
         given = {name: values[name][..., None] for name in self.domains}
         present = (weights > 0).to(weights.dtype)
@@ -112,25 +137,25 @@ class Estimator(Component):
             raised = weights * torch.exp(-rate * ages)
             return raised / raised.sum(-1, keepdim=True)
 
-        deviations = samples - mean_of(samples, decayed(0.0))[..., None, :]
-        whole, recent = (mean_of(deviations.square(), decayed(rate)) for rate in (0.0, given["volatility_decay"]))
-        varies = whole.detach() > 1e-24 * mean_of(samples.detach().square(), decayed(0.0).detach())
+        deviations = samples - compute_mean(samples, decayed(0.0))[..., None, :]
+        whole, recent = (compute_mean(deviations.square(), decayed(rate)) for rate in (0.0, given["volatility_decay"]))
+        varies = whole.detach() > 1e-24 * compute_mean(samples.detach().square(), decayed(0.0).detach())
         deviations = deviations * varies[..., None, :]
-        logs = or_one(torch.lerp(recent, whole, given["volatility_reversion"]) * varies).log() / 2
-        volatilities = _shrunk(logs, varies, given["volatility_shrinkage"]).exp() * varies
+        logs = replace_zero(torch.lerp(recent, whole, given["volatility_reversion"]) * varies).log() / 2
+        volatilities = _shrink(logs, varies, given["volatility_shrinkage"]).exp() * varies
 
         unit, pairs = identity(samples.shape[-1], samples), varies[..., None] & varies[..., None, :]
-        correlations, _ = _correlations(deviations, decayed(given["correlation_decay"]))
+        correlations, _ = _correlate(deviations, decayed(given["correlation_decay"]))
         among = (pairs & (unit == 0)).flatten(-2)
-        across = _shrunk(correlations.flatten(-2), among, given["correlation_shrinkage"]) * among
+        across = _shrink(correlations.flatten(-2), among, given["correlation_shrinkage"]) * among
         target = unit + (across * (1 - given["independence"])).unflatten(-1, unit.shape)
 
         weights = decayed(given["sample_decay"])
-        means = mean_of(samples, weights)
+        means = compute_mean(samples, weights)
         centred = (samples - means[..., None, :]) * varies[..., None, :]
-        own, scales = _correlations(centred, weights)
-        mapping = _root(own, inverse=True) @ _root(target) * volatilities[..., None, :]
-        center = _shrunk(means, varies, given["mean_shrinkage"])
+        own, scales = _correlate(centred, weights)
+        mapping = _take_root(own, inverse=True) @ _take_root(target) * volatilities[..., None, :]
+        center = _shrink(means, varies, given["mean_shrinkage"])
         covariance = (target + RIDGE * unit) * volatilities[..., None] * volatilities[..., None, :]
         return Estimate(center[..., None, :] + centred / scales[..., None, :] @ mapping, weights, center, covariance)
 
@@ -140,20 +165,20 @@ def is_built_in(estimator: object) -> bool:
     return isinstance(estimator, Estimator) and type(estimator).forward is Estimator.forward
 
 
-def _shrunk(values: Tensor, among: Tensor, share: Tensor) -> Tensor:
+def _shrink(values: Tensor, among: Tensor, share: Tensor) -> Tensor:
     """Some entries, moved towards their own average."""
     average = (values * among).sum(-1, keepdim=True) / among.sum(-1, keepdim=True).clamp_min(1)
     return values + share * among * (average - values)
 
 
-def _correlations(deviations: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+def _correlate(deviations: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """Also the columns' scales. A column of zeros has a scale of one, and no correlation with itself."""
-    scales = or_one(mean_of(deviations.square(), weights)).sqrt()
+    scales = replace_zero(compute_mean(deviations.square(), weights)).sqrt()
     standard = deviations / scales[..., None, :]
     return (standard.mT * weights[..., None, :]) @ standard, scales
 
 
-def _root(matrix: Tensor, inverse: bool = False) -> Tensor:
+def _take_root(matrix: Tensor, inverse: bool = False) -> Tensor:
     """The symmetric root of matrix + RIDGE·I. Its derivative is written out, as eigenvectors have none at ties."""
     values, axes = eigenpairs(matrix.detach())
     roots = (values.relu() + RIDGE).sqrt()[..., None]

@@ -42,7 +42,9 @@ class Argument:
         return Argument(tensor, tuple(value.axes) if labelled else (), placed)
 
 
-def aligned(arguments: dict[str, Argument], domains: dict[str, Domain], known: dict[str, Axis]) -> dict[str, Tensor]:
+def align_by_label(
+    arguments: dict[str, Argument], domains: dict[str, Domain], known: dict[str, Axis]
+) -> dict[str, Tensor]:
     """Each argument's tensor, with its entries in the order of the `known` labels of each axis.
 
     The first argument to label the rows of a constraint or the pieces of a loss sets their order.
@@ -53,7 +55,7 @@ def aligned(arguments: dict[str, Argument], domains: dict[str, Domain], known: d
         tensor, axes = argument.tensor, domains[name]._name_axes()
         for back, (axis, labels) in enumerate(zip(axes[::-1], argument.labels[::-1], strict=False), 1):
             if axis in known:
-                tensor = _reordered(name, tensor, -back, labels, known[axis])
+                tensor = _reorder(name, tensor, -back, labels, known[axis])
             elif axis not in ("N", "K", "D"):
                 known[axis] = labels
             else:
@@ -67,7 +69,7 @@ def aligned(arguments: dict[str, Argument], domains: dict[str, Domain], known: d
     return tensors
 
 
-def _reordered(name: str, tensor: Tensor, dimension: int, given: Axis, wanted: Axis) -> Tensor:
+def _reorder(name: str, tensor: Tensor, dimension: int, given: Axis, wanted: Axis) -> Tensor:
     import pandas as pd
 
     have, want = pd.Index(given), pd.Index(wanted)
@@ -82,7 +84,7 @@ def _reordered(name: str, tensor: Tensor, dimension: int, given: Axis, wanted: A
                  "It is matched by position.")  # fmt: skip
             return tensor
     if not found.all():
-        raise InputError(f"{name} lacks the label {want[~found].tolist()[0]!r}, and is matched by label.")
+        raise InputError(f"{name} lacks the label {want[~found].tolist()[0]!r}, so it cannot be matched by label.")
     if have.has_duplicates:
         twice = have[have.duplicated()].tolist()[0]
         raise InputError(f"{name} has the label {twice!r} twice, so it cannot be matched by label.")

@@ -11,48 +11,77 @@ those of another, and each has one slope. A *limit* is a further expression of t
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, NoReturn, Protocol
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._records import tensors_of
+from .._records import list_tensors
 
 DUAL_NORMS = {1: math.inf, 2: 2, math.inf: 1}
 
 
 class Box(NamedTuple):
-    """Each sample stays between its own edges, which may be infinite."""
+    """A region in which each sample stays between its own edges, which may be infinite."""
 
     lower: Tensor  # (B, N, K)
     upper: Tensor  # (B, N, K)
 
     def is_separable(self) -> bool:
-        """Whether it holds each sample by itself, but for budgets that are sums. If not, the set may be empty."""
+        """Say whether the region limits each sample by itself, apart from budgets that are sums.
+
+        Returns:
+            True if it does. If not, the set may be empty.
+        """
         return True
 
     def shares(self, points: Tensor, weights: Tensor) -> list[Tensor]:
-        """What each of some points (B, N, A, K) in the region uses of each budget that the samples share."""
+        """Measure what some points would use of the budgets that the samples share.
+
+        Args:
+            points: A points in the region for each sample, shape (B, N, A, K).
+            weights: the samples' probabilities, shape (B, N).
+
+        Returns:
+            For each budget, each point's share of it, shape (B, N, A). A box has no budget.
+        """
         return []
 
 
 class MomentBound(NamedTuple):
-    """ξ = factor·u with E[uuᵀ] ⪯ bound. A singular factor confines ξ to its range."""
+    """A region with a bound on the second moment: ξ = factor·u, with E[uuᵀ] ⪯ bound.
+
+    A singular factor confines ξ to its range.
+    """
 
     factor: Tensor  # T, (B, K, K)
     bound: Tensor  # (B, K, K)
     whitener: Tensor  # the factor's inverse on its range, (B, K, K)
 
     def is_separable(self) -> bool:
+        """Say whether the region limits each sample by itself.
+
+        Returns:
+            False, as the bound joins all the samples.
+        """
         return False
 
-    def shares(self, points: Tensor, weights: Tensor) -> list[Tensor]:
+    def shares(self, points: Tensor, weights: Tensor) -> NoReturn:
+        """Refuse to split the bound into shares, as a `Box` splits its budgets.
+
+        Args:
+            points: not read.
+            weights: not read.
+
+        Raises:
+            NotImplementedError: always.
+        """
         raise NotImplementedError("A matrix inequality is no sum of shares.")
 
 
 class BoxMenu(NamedTuple):
-    """Each sample may pick any of L boxes at a fee, and the mean fee is limited.
+    """A region in which each sample may pick any of L boxes at a fee, and the mean fee is limited.
 
     With one column of fees, a box is picked whole. With K columns, each coordinate picks for itself.
     """
@@ -63,9 +92,23 @@ class BoxMenu(NamedTuple):
     allowance: Tensor  # (B,)
 
     def is_separable(self) -> bool:
+        """Say whether the region limits each sample by itself.
+
+        Returns:
+            True, as the fees only add up.
+        """
         return True
 
     def shares(self, points: Tensor, weights: Tensor) -> list[Tensor]:
+        """Measure what some points would use of the budgets that the samples share.
+
+        Args:
+            points: A points in the region for each sample, shape (B, N, A, K).
+            weights: the samples' probabilities, shape (B, N).
+
+        Returns:
+            One tensor (B, N, A), with each point's share of the allowance.
+        """
         points = points[:, :, :, None]
         inside = (self.lower[:, :, None] - 1e-12 <= points) & (points <= self.upper[:, :, None] + 1e-12)
         inside = inside.all(4, keepdim=True) if self.fees.shape[3] == 1 else inside
@@ -75,7 +118,7 @@ class BoxMenu(NamedTuple):
 
 
 class Transport(NamedTuple):
-    """The adversary moves the samples inside a region, within a Wasserstein radius."""
+    """An adversary that moves the samples inside a region, within a Wasserstein radius."""
 
     radius: Tensor  # R0, (B,)
     order: int
@@ -98,7 +141,7 @@ class Program(NamedTuple):
     cones: Tensor | None = None  # (B, count, size, 1 + n), each first entry at least the ℓ2 norm of the rest
     transport: Transport | None = None  # without it, the samples stay where they are
     smoothing: Tensor | None = None  # the wanted central point's duality gap, (B,), or None for the optimum
-    fence: int = 0  # how many of the first inequalities only keep the variables finite
+    fence: int = 0  # how many of the first inequalities are the bounding box, which keeps the variables finite
     multiples: Tensor | None = None  # (B, J), if a set tells the solver that the slopes are these multiples of one
     bounds: int = 0  # how many of the first inequalities hold one variable each, which saves the solver work
     quadratic: Tensor | None = None  # Q, (B, D, D), which adds xᵀQx for the first D variables x
@@ -107,18 +150,27 @@ class Program(NamedTuple):
 
     @property
     def variables(self) -> int:
+        """The number of variables n."""
         return self.cost.shape[-1] - 1
 
     @property
     def terms(self) -> int:
+        """How many maxima the loss is a sum of: one, or one for each coordinate."""
         return count_terms(self.pieces, self.samples.shape[2])
 
-    def map_losses(self, function: Callable[["Program"], "Program"]) -> "Program":
+    def _map_losses(self, function: Callable[["Program"], "Program"]) -> "Program":
         """Apply a function to the objective and to each limit."""
         return function(self)._replace(limits=tuple(map(function, self.limits)))
 
     def with_variables(self, count: int) -> tuple["Program", Tensor]:
-        """Append variables. Also returns the rows that read them, with shape (B, count, 1 + n)."""
+        """Append variables.
+
+        Args:
+            count: how many.
+
+        Returns:
+            The wider program, and the rows that read the new variables, shape (B, count, 1 + n).
+        """
         width = self.cost.shape[-1]
         wider = self._replace(
             cost=pad(self.cost, (0, count)),
@@ -131,24 +183,46 @@ class Program(NamedTuple):
         return wider, pad(identity(count, self.cost), (width, 0)).expand(len(self.cost), -1, -1)
 
     def depths(self) -> Tensor:
-        """The unit of each piece's fee, (B, J, 1). A piece far below the others may take a fee as large as that gap."""
+        """Give the unit of each piece's fee. A piece far below the others may take a fee as large as that gap.
+
+        Returns:
+            One plus each piece's distance below the highest, shape (B, J, 1).
+        """
         constants = self.pieces.detach()[:, :, 0, :1].unflatten(1, (self.terms, -1))
         return (1 + constants.amax(2, keepdim=True) - constants).flatten(1, 2)
 
     def row_weight(self) -> Tensor:
-        """Each inequality's weight in the barrier, (B,). Those that can bind weigh one in all, as the samples do."""
+        """Give each inequality's weight in the barrier. Those that can bind weigh one in all, as the samples do.
+
+        Returns:
+            The weight, shape (B,).
+        """
         binding = self.inequalities[:, self.fence :, 1:].ne(0).any(2).sum(1)
         return 1 / binding.clamp_min(1).to(self.cost.dtype)
 
     def replace(self, **fields: Any) -> "Program":
-        """A copy with other values in these fields."""
+        """Copy the program with some fields changed.
+
+        Args:
+            **fields: the new values by name.
+
+        Returns:
+            The copy.
+        """
         return self._replace(**fields)
 
     def with_inequalities(self, *rows: Tensor) -> "Program":
-        """Append rows, each (B, any, 1 + n), that must be at least zero."""
+        """Append inequalities.
+
+        Args:
+            *rows: affine functions that must be at least zero, each of shape (B, any, 1 + n).
+
+        Returns:
+            The program with those rows.
+        """
         return self._replace(inequalities=torch.cat([self.inequalities, *rows], 1))
 
-    def with_limit(self, limit: "Program", shared: int) -> "Program":
+    def _with_limit(self, limit: "Program", shared: int) -> "Program":
         """Hold another program's objective at or below zero. The two share their first variables, and no others."""
         own = self.variables - shared
         program, _ = self.with_variables(limit.variables - shared)
@@ -180,7 +254,7 @@ def count_terms(pieces: Tensor, size: int) -> int:
     return size // (pieces.shape[2] - 1)
 
 
-def for_each_piece(vector: Tensor, pieces: Tensor) -> Tensor:
+def spread_over_pieces(vector: Tensor, pieces: Tensor) -> Tensor:
     """From an entry for each coordinate, (B, K), those that each piece has a slope in, (B, J, K or 1)."""
     terms = count_terms(pieces, vector.shape[1])
     return vector.unflatten(1, (terms, 1, -1)).expand(-1, -1, pieces.shape[1] // terms, -1).flatten(1, 2)
@@ -194,20 +268,23 @@ class ConeRows(Protocol):
         """The least ℓ1 norm of a decision that meets them."""
 
     @property
-    def stops(self) -> tuple[float, ...]:
+    def breakpoints(self) -> tuple[float, ...]:
         """The sizes at which they might begin to bind."""
 
 
-class LimitPrices(NamedTuple):
+class LimitDuals(NamedTuple):
     """A limit's multiplier, (B,), and the derivatives of its own worst case, as an `Answer` has the objective's."""
 
     multiplier: Tensor
-    transport_price: Tensor | None
-    region_price: Tensor | None
+    radius: Tensor | None
+    region: Tensor | None
 
 
 class Answer(NamedTuple):
-    """A back end's solution of a `Program`. Gradients flow through `variables` and `value`."""
+    """A back end's solution of a `Program`. Gradients flow through `variables` and `value`.
+
+    The fields that are named as prices are dual variables, in the program's units.
+    """
 
     variables: Tensor  # (B, n)
     value: Tensor  # (B,)
@@ -220,19 +297,27 @@ class Answer(NamedTuple):
     region_price: Tensor | None = None  # and in a moment bound, (B, K, K), or a menu's allowance, (B,)
     state: Any = None  # the back end's own record, for a warm start
     route: str = "tensor"  # what ran the torch back end's iterations
-    limit_prices: tuple[LimitPrices, ...] = ()
+    limit_duals: tuple[LimitDuals, ...] = ()
 
     @property
     def native(self) -> bool:
+        """Whether native code ran the iterations."""
         return self.route != "tensor"
 
     @staticmethod
     def of_nothing(program: Program) -> "Answer":
-        """For an empty batch. It stays in the graph, so that a training step gives gradients of zero."""
-        value = sum((each.sum() for each in tensors_of(program)), program.cost[:, 0])
+        """Build the answer for an empty batch.
+
+        Args:
+            program: a program with B = 0.
+
+        Returns:
+            An answer that stays in the graph, so that a training step gives gradients of zero.
+        """
+        value = sum((each.sum() for each in list_tensors(program)), program.cost[:, 0])
         none = value.detach()
 
-        def prices(part: Program) -> tuple[Tensor | None, Tensor | None]:
+        def list_duals(part: Program) -> tuple[Tensor | None, Tensor | None]:
             region = part.transport and part.transport.region
             own = region.bound if isinstance(region, MomentBound) else none if isinstance(region, BoxMenu) else None
             return none if region else None, own
@@ -241,8 +326,8 @@ class Answer(NamedTuple):
             value[:, None] + program.cost[:, 1:],
             (program.equalities[..., 0], program.inequalities[..., 0]),
         )
-        answer = Answer(variables, value, none.long(), none, none.long(), *rows, *prices(program))
-        return answer._replace(limit_prices=tuple(LimitPrices(none, *prices(limit)) for limit in program.limits))
+        answer = Answer(variables, value, none.long(), none, none.long(), *rows, *list_duals(program))
+        return answer._replace(limit_duals=tuple(LimitDuals(none, *list_duals(limit)) for limit in program.limits))
 
 
 class Plan(NamedTuple):

@@ -1,5 +1,7 @@
 """Robust constraints: limits on a loss's worst expectation."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 from typing import ClassVar, NamedTuple
@@ -16,18 +18,21 @@ from .losses import Loss, TailLoss, tail_mean
 
 
 class RiskLimit(Component):
-    """A constraint that holds for every distribution in the layer's set: the loss's expectation is at most `bound`.
+    """A constraint that a loss's expectation is at most `bound`, under every distribution in the layer's set.
 
-    Pass one or a list as `Constraints(risk=...)`. Each limit has an adversary of its own. In a call, the arguments are
-    named `risk_bound` and `risk_alpha`, and those of the loss `risk_loss_<name>`. In a list, the prefixes are
-    `risk_0_`, `risk_1_` and so on.
+    Pass one or a list as `Constraints(risk=...)`. Each limit has a worst distribution of its own. In a call, the
+    arguments are named `risk_bound` and `risk_alpha`, and those of the loss `risk_loss_<name>`. In a list, the prefixes
+    are `risk_0_`, `risk_1_` and so on.
 
     Args:
         loss: any loss of the same decision, such as `CVaR(0.05)`.
-        bound: in the loss's units. A number, or one for each problem, shape (...). Infinity lifts the limit.
-        alpha: if given, the limit is on the loss's CVaR: its mean in the worst share `alpha` of outcomes. The loss then
-            exceeds the bound with a probability of at most `alpha`, so this is a safe chance constraint.
-        learn: the arguments to make parameters of.
+        bound: the limit, in the loss's units. A number, or one for each problem, shape (...). Infinity lifts the limit.
+        alpha: if given, the limit is on the loss's mean in the worst share `alpha` of outcomes. The loss then exceeds
+            the bound with a probability of at most `alpha`. By default the limit is on the plain mean.
+        learn: the names of the numeric arguments to make parameters of. By default all are fixed.
+
+    Raises:
+        InputError: if an argument has a wrong shape or value.
 
     Example:
         >>> import drlayers as dr
@@ -43,7 +48,7 @@ class RiskLimit(Component):
             raise InputError(f"A RiskLimit's loss must be an object such as drlayers.CVaR(0.05), but is {loss!r}.")
         self.loss = loss
 
-    def _bind(self, prefix: str, values: Values) -> "BoundLimit":
+    def _bind(self, prefix: str, values: Values) -> BoundLimit:
         """With its own share of a call's values, whose names start with `prefix`."""
         own = _strip(prefix + "loss_", values)
         if prefix + "bound" not in values:

@@ -9,7 +9,7 @@ from .columns import list_benchmarks
 from .component import Values
 from .estimator import Estimate
 from .program import identity
-from .units import mean_of, or_one
+from .units import compute_mean, replace_zero
 
 RIDGE = 1e-10  # on the assets' correlations, so that the regression has one answer when assets outnumber samples
 
@@ -34,23 +34,26 @@ def estimate_around(
     lift = mix + identity(samples.shape[2], samples)
     whole = found @ lift + samples * aside - assets @ mix
     # The estimate's covariance is the samples' own plus a margin. Only the margin is passed on through the mix.
-    margin = covariance - _covariance(found, found, weights)
+    margin = covariance - _compute_covariance(found, found, weights)
     return Estimate(
-        whole, weights, mean_of(whole, weights), _covariance(whole, whole, weights) + lift.mT @ margin @ lift
+        whole,
+        weights,
+        compute_mean(whole, weights),
+        _compute_covariance(whole, whole, weights) + lift.mT @ margin @ lift,
     )
 
 
-def _covariance(first: Tensor, second: Tensor, weights: Tensor) -> Tensor:
-    first, second = (each - mean_of(each, weights)[:, None] for each in (first, second))
+def _compute_covariance(first: Tensor, second: Tensor, weights: Tensor) -> Tensor:
+    first, second = (each - compute_mean(each, weights)[:, None] for each in (first, second))
     return (first.mT * weights[:, None]) @ second
 
 
 def _regress(assets: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
     """The coefficients (B, K, K) of each target column, by weighted least squares with an intercept."""
-    gram, cross = _covariance(assets, assets, weights), _covariance(assets, targets, weights)
+    gram, cross = _compute_covariance(assets, assets, weights), _compute_covariance(assets, targets, weights)
     variances = gram.detach().diagonal(dim1=1, dim2=2)
-    varies = variances > 1e-24 * mean_of(assets.detach().square(), weights.detach())
-    root = torch.linalg.cholesky_ex(gram + (RIDGE * or_one(variances * varies) + ~varies).diag_embed()).L
+    varies = variances > 1e-24 * compute_mean(assets.detach().square(), weights.detach())
+    root = torch.linalg.cholesky_ex(gram + (RIDGE * replace_zero(variances * varies) + ~varies).diag_embed()).L
 
     def solve(rhs: Tensor) -> Tensor:
         half = torch.linalg.solve_triangular(root, rhs, upper=False)

@@ -7,31 +7,31 @@ import torch
 from torch import Tensor
 
 from .._layers.assembly import Assembler
-from .._layers.call import Call, sized
+from .._layers.call import Call, match_sizes
 from .._layers.layer import RobustDecision
-from .._problem.constraints import Constraints, quadratic_matrix
+from .._problem.constraints import Constraints, as_symmetric_matrix
 
 # A breach of one unit of a limit's scale costs this many of the loss's. It must exceed the limit's multiplier.
-BREACH_PRICE = 10.0
+BREACH_PENALTY = 10.0
 
 
 @torch.no_grad()
-def price_breaches(layer: RobustDecision, call: Call) -> list[float]:
+def weigh_breaches(layer: RobustDecision, call: Call) -> list[float]:
     """For each risk limit, the loss that one unit of breach counts as."""
     if not layer.constraints.risk:
         return []
     model = layer.ambiguity, layer.loss, layer.constraints
     objective, *limits = Assembler(call._replace(samples=call.samples.nan_to_num(0.0)), *model).find_scales()
-    return [BREACH_PRICE * float((objective / each).mean()) for each in limits]
+    return [BREACH_PENALTY * float((objective / each).mean()) for each in limits]
 
 
-def score_costs(constraints: Constraints, prices: list[float], call: Call, decisions: Tensor) -> Tensor | float:
+def score_costs(constraints: Constraints, penalties: list[float], call: Call, decisions: Tensor) -> Tensor | float:
     """For decisions (B, V, D), each meeting its own sample."""
     total: Tensor | float = 0.0
     if "quadratic" in call.values:
-        given = sized({"quadratic": call.values["quadratic"]}, constraints.domains, {"D": decisions.shape[2]})
-        total = ((decisions @ quadratic_matrix(given["quadratic"]) * decisions).sum(2) * call.weights).sum(1)
-    for price, (prefix, limit) in zip(prices, constraints._name_limits().items(), strict=True):
+        given = match_sizes({"quadratic": call.values["quadratic"]}, constraints.domains, {"D": decisions.shape[2]})
+        total = ((decisions @ as_symmetric_matrix(given["quadratic"]) * decisions).sum(2) * call.weights).sum(1)
+    for penalty, (prefix, limit) in zip(penalties, constraints._name_limits().items(), strict=True):
         loss, values, bound = limit._bind(prefix, call.values)
-        total = total + price * (loss.expected(values, decisions, call.samples, call.weights) - bound).relu()
+        total = total + penalty * (loss.expected(values, decisions, call.samples, call.weights) - bound).relu()
     return total

@@ -12,21 +12,25 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError
-from .learned import FELT, joined, picked
-from .rebalancing import trades
+from .learned import ACTIVE_SHARE, join_candidates, pick_candidates
+from .rebalancing import has_trading
 from .search import Search
 
 BETAS, FADE = (0.5, 0.7), 0.8  # a descent has a few dozen updates, so Adam and the ranking must soon forget
 # An argument is on a plateau if multiplying it by e would change the loss by less than this share of its scale.
-FLAT = 1e-4
-MINIBATCHES, FEWEST, MOST = 12, 4, 32  # how many a pass has, unless one would then have fewer or more windows
+PLATEAU_SLOPE = 1e-4
+MINIBATCHES, FEWEST_WINDOWS, MOST_WINDOWS = (
+    12,
+    4,
+    32,
+)  # how many a pass has, unless one would then have fewer or more windows
 RUNGS = 4  # a race screens this many points for each of its starts
 FINALISTS = 2  # they run its second half, and are then judged on all the windows
 LEAST_WINDOWS = 6
 LEAST_PASSES = 6  # a time budget must pay for this many, or the oldest windows are left out
 
 
-class Walkers:
+class MultiStart:
     """Candidates that descend side by side, from the layer's own values, the reference and a ladder.
 
     On the ladder, the first argument with a range climbs through it and the others are loose. For Linear-CRSO that
@@ -39,22 +43,28 @@ class Walkers:
         if search.caution and not all(map(torch.equal, starts[0].values(), search.reference.values())):
             starts.append(search.reference)
         for first in [each for each in learned if each.span is not None][:1]:
-            ladder = (first.along(FELT).lerp(first.loose(), (rung + 0.5) / rungs) for rung in range(rungs))
+            ladder = (
+                first.interpolate_range(ACTIVE_SHARE).lerp(first.loose(), (rung + 0.5) / rungs) for rung in range(rungs)
+            )
             starts += [{each.name: each.loose() for each in learned} | {first.name: value} for value in ladder]
-        self.positions = joined(*starts)
-        self.optimiser = torch.optim.Adam([{"params": raw} for raw in self.positions.values()], 1, BETAS, FLAT / 1000)
+        self.positions = join_candidates(*starts)
+        self.optimiser = torch.optim.Adam(
+            [{"params": raw} for raw in self.positions.values()], 1, BETAS, PLATEAU_SLOPE / 1000
+        )
         self.alive = torch.arange(len(starts), device=scale.device)[:, None].expand(-1, len(scale))  # (C, P)
         self.recent = scale.new_zeros(self.alive.shape)  # a fading sum of each one's losses
 
     def keep(self, places: Tensor | int) -> None:
-        """The walkers at these places, or this many of the best."""
+        """The runs at these places, or this many of the best."""
         places = self.recent.argsort(dim=0, stable=True)[:places] if isinstance(places, int) else places
         self.alive, self.recent = self.alive.gather(0, places), self.recent.gather(0, places)
 
     def move(self, picks: Tensor, rate: float, descends: bool = True) -> Tensor:
-        """Update every walker on these folds, and return the losses that they had. Some moves need no gradient."""
+        """Update every run on these folds, and return the losses that they had. Some moves need no gradient."""
         with torch.set_grad_enabled(descends):
-            candidates = {name: raw.requires_grad_() for name, raw in picked(self.positions, self.alive).items()}
+            candidates = {
+                name: raw.requires_grad_() for name, raw in pick_candidates(self.positions, self.alive).items()
+            }
             losses = self.search.objective(candidates, picks)
             if descends and not losses.requires_grad:
                 raise InputError("The validation loss has no gradient in the learned arguments.")
@@ -73,12 +83,12 @@ class Walkers:
             raw, at, slope = self.positions[each.name], candidates[each.name], slope.nan_to_num(0.0, 0.0, 0.0)
             if each.span is not None:
                 # A slack constraint tightens, and one too tight to matter loosens. Adam makes full steps of this pull.
-                flat = slope.abs() < FLAT
+                flat = slope.abs() < PLATEAU_SLOPE
                 at = raw[places] = at.clamp(each.span[0], each.loose()).where(flat, at)
-                slope = (FLAT * (at - each.along(FELT)).sign()).where(flat, slope)
+                slope = (PLATEAU_SLOPE * (at - each.interpolate_range(ACTIVE_SHARE)).sign()).where(flat, slope)
             # What fails is most often a set so tight that it is empty.
             slope = (at - each.loose()).sign().where(losses.isinf().view(*losses.shape, *[1] * (at.ndim - 2)), slope)
-            raw.grad, group["lr"] = torch.zeros_like(raw).index_put(places, slope), rate * each.stride()
+            raw.grad, group["lr"] = torch.zeros_like(raw).index_put(places, slope), rate * each.measure_step()
         self.optimiser.step()
         worst = (
             self.recent.nan_to_num(posinf=-torch.inf).amax(0).nan_to_num(neginf=0.0)
@@ -92,7 +102,7 @@ def descend(search: Search) -> None:
     """A step costs as many solves as there are folds."""
     objective, options, reserve = search.objective, search.options, _fit_to_budget(search)
     folds, scale = objective.all_folds(), objective.spreads(as_seen=False)
-    parts = max(min(MINIBATCHES, len(folds) // FEWEST), math.ceil(len(folds) / MOST))
+    parts = max(min(MINIBATCHES, len(folds) // FEWEST_WINDOWS), math.ceil(len(folds) / MOST_WINDOWS))
     races = objective.rolling and min(parts, options.steps) > FINALISTS
     objective.bar.total = len(folds) * (options.steps + 2 + (0 if races else options.starts + 1))
     if search.caution or objective.rolling:
@@ -104,42 +114,42 @@ def descend(search: Search) -> None:
     rate, steps = (options.step_size / parts**0.5, 0) if races else (options.step_size, options.steps)
     if races:
         search.record(search.reference, loss)
-    walkers = _race(search, parts, rate, scale, reserve) if races else Walkers(search, options.starts, scale)
+    runs = _race(search, parts, rate, scale, reserve) if races else MultiStart(search, options.starts, scale)
     waited = torch.zeros_like(scale)
     for step in count():
-        losses = walkers.move(folds, rate * (1 - min(step, steps) / (steps + 1)), step < steps)
+        losses = runs.move(folds, rate * (1 - min(step, steps) / (steps + 1)), step < steps)
         losses = losses.where(waited < options.patience, torch.nan)
         waited = torch.where(losses[0] < search.lowest().values, 0, waited + 1) if step else waited
         search.record(search.moves[-1][1], losses)
-        walkers.keep(1)
+        runs.keep(1)
         # A race's winner may fail on a window that its last minibatches lacked. It then goes on until it does not.
         finished = step >= steps and not (races and losses.isinf().all())
         if finished or (waited >= options.patience).all() or search.time_spent() > 1:
             break
 
 
-def _race(search: Search, parts: int, rate: float, scale: Tensor, reserve: float) -> Walkers:
+def _race(search: Search, parts: int, rate: float, scale: Tensor, reserve: float) -> MultiStart:
     """The layer's own values race the best rung from each stretch of the ladder. Returns the finalists."""
     objective, options = search.objective, search.options
     began, budget = objective.solves, (options.steps + 1 - FINALISTS) * len(objective.all_folds())
-    rungs, batches = min(RUNGS, max(1, parts // max(1, options.starts))), _minibatches(search, parts)
-    walkers = Walkers(search, options.starts * rungs, scale)
-    losses, places = walkers.move(next(batches), rate), walkers.alive[:, 0]
-    walkers.keep(torch.cat([places[:1], places[1::rungs] + losses[1:].view(-1, rungs).argmin(1)])[:, None])
+    rungs, batches = min(RUNGS, max(1, parts // max(1, options.starts))), _draw_minibatches(search, parts)
+    runs = MultiStart(search, options.starts * rungs, scale)
+    losses, places = runs.move(next(batches), rate), runs.alive[:, 0]
+    runs.keep(torch.cat([places[:1], places[1::rungs] + losses[1:].view(-1, rungs).argmin(1)])[:, None])
     for picks in batches:
         done = max((objective.solves - began) / budget, search.time_spent() / (1 - reserve))
-        walkers.keep(FINALISTS if done > 0.5 else len(walkers.alive))
-        if done + len(picks) * len(walkers.alive) / budget > 1:
+        runs.keep(FINALISTS if done > 0.5 else len(runs.alive))
+        if done + len(picks) * len(runs.alive) / budget > 1:
             break
-        walkers.move(picks, rate * (1 - done))
-    walkers.keep(FINALISTS)
-    return walkers
+        runs.move(picks, rate * (1 - done))
+    runs.keep(FINALISTS)
+    return runs
 
 
-def _minibatches(search: Search, parts: int) -> Iterator[Tensor]:
+def _draw_minibatches(search: Search, parts: int) -> Iterator[Tensor]:
     folds, generator = search.objective.all_folds(), torch.Generator().manual_seed(search.options.seed)
     while True:
-        if trades(search.objective.call.values):  # a decision then needs the one before it
+        if has_trading(search.objective.call.values):  # a decision then needs the one before it
             yield from (
                 folds.tensor_split(parts)[at] for at in torch.randperm(parts, generator=generator, device="cpu")
             )

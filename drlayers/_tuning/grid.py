@@ -13,19 +13,19 @@ POINTS = (7, 4)  # for the first argument that a set lists, and for each other o
 PROBLEMS = 64  # in one batch, about
 
 
-def _axis(learned: Learned, given: Any, points: int, bottom: int) -> Tensor:
+def _build_axis(learned: Learned, given: Any, points: int, bottom: int) -> Tensor:
     """One argument's raw values, (points, P)."""
     name, _, owner, start, span, argument = learned
     if owner is None or start.ndim > 2:
         raise InputError(f'A grid cannot search {name}, which has more than one entry. Use method="gradient".')
     if given is not None:
-        values = owner._checked(argument, given).to(start).flatten()
+        values = owner._check_value(argument, given).to(start).flatten()
         if not len(values):
             raise InputError(f"grid has no values for {name}.")
         return owner._encode(argument, values)[:, None].expand(-1, start.shape[1])
     if span is None:
         raise InputError(f"{name} has no default range. Give its values as grid={{{name!r}: [...]}}.")
-    return torch.cat([learned.along(bottom + point / (points - 1)) for point in range(points)])
+    return torch.cat([learned.interpolate_range(bottom + point / (points - 1)) for point in range(points)])
 
 
 @torch.no_grad()
@@ -34,7 +34,9 @@ def search_grid(search: Search) -> None:
     if unknown := (grid := search.options.grid).keys() - {each.name for each in learned}:
         raise InputError(f"grid names {min(unknown)!r}, which the layer does not learn.")
     for bottom in (0, 1):  # if the set is empty somewhere at every setting, the grid goes on above the ranges
-        axes = [_axis(each, grid.get(each.name), POINTS[min(place, 1)], bottom) for place, each in enumerate(learned)]
+        axes = [
+            _build_axis(each, grid.get(each.name), POINTS[min(place, 1)], bottom) for place, each in enumerate(learned)
+        ]
         points = torch.cartesian_prod(*(torch.arange(len(axis), device=axis.device) for axis in axes))
         if search.caution and not bottom:
             objective.measure_from(search.reference, search.caution)

@@ -11,14 +11,15 @@ import torch
 from torch import Tensor, nn
 
 from .._errors import InputError
+from .._layers.arguments import list_layer_parts
 from .._layers.layer import RobustDecision
 from .._problem.component import Component, Values
-from .._problem.devices import precise
+from .._problem.devices import to_float64
 from .._problem.estimator import is_built_in
 
 # How far past the top of its range a constraint is taken to be loose, in raw units.
-LOOSE = 2.0
-FELT = 0.25  # the share of its range from which an argument surely matters
+LOOSE_MARGIN = 2.0
+ACTIVE_SHARE = 0.25  # the share of its range from which an argument surely matters
 
 
 class Learned(NamedTuple):
@@ -29,21 +30,21 @@ class Learned(NamedTuple):
     span: Tensor | None  # the raw ends of its range, (2, P)
     argument: str = ""  # the owner's name for it, which lacks a risk limit's prefix
 
-    def along(self, share: float) -> Tensor:
+    def interpolate_range(self, share: float) -> Tensor:
         """A point between the bottom of the range (0) and its top (1). Without a range it is the start."""
         return self.start if self.span is None else self.span[:1].lerp(self.span[1:], share)
 
     def loose(self) -> Tensor:
-        return self.start if self.span is None else self.span[1:] + LOOSE
+        return self.start if self.span is None else self.span[1:] + LOOSE_MARGIN
 
-    def stride(self) -> float:
+    def measure_step(self) -> float:
         """The size of a large step in each entry. Many entries that step together go farther than one."""
         if self.owner is None:
             return 0.3 * max(0.1, float(self.start.square().mean().sqrt()))
         return self.parameter.numel() ** -0.25
 
 
-def own_estimator(layer: RobustDecision) -> nn.Module | None:
+def find_own_estimator(layer: RobustDecision) -> nn.Module | None:
     """The estimator, if it is a module that cannot take its arguments with a call."""
     return None if is_built_in(layer.estimator) else layer.estimator
 
@@ -55,20 +56,20 @@ def find_learned(
     ranges, found = [layer.ambiguity.ranges(spread, *shape) for spread in spreads.tolist()], []
 
     def add(name: str, parameter: nn.Parameter, owner: Component | None, argument: str = "") -> None:
-        raw, span = precise(parameter.detach()).to(spreads.device, copy=True), None
+        raw, span = to_float64(parameter.detach()).to(spreads.device, copy=True), None
         if owner and name in ranges[0]:
             span = owner._encode(name, raw.new_tensor([each[name] for each in ranges]).T)
         if parameter.requires_grad:
             found.append(Learned(name, parameter, owner, raw.expand(1, len(spreads), *raw.shape), span, argument))
 
-    for prefix, owner in layer._parts():
+    for prefix, owner in list_layer_parts(layer):
         for name in filter(owner.learn.__contains__, owner.domains):
             if getattr(owner, f"raw_{name}").ndim > len(owner.domains[name].axes) or prefix + name in passed:
                 raise InputError(
                     f"tune learns one {prefix}{name} for all windows, so it may be neither batched nor passed."
                 )
             add(prefix + name, getattr(owner, f"raw_{name}"), owner, name)
-    if modules and (module := own_estimator(layer)) is not None and not isinstance(module, Component):
+    if modules and (module := find_own_estimator(layer)) is not None and not isinstance(module, Component):
         for name, parameter in module.named_parameters(prefix="estimator"):
             add(name, parameter, None)
     if not found:
@@ -76,15 +77,15 @@ def find_learned(
     return found
 
 
-def natural(learned: list[Learned], candidates: Values) -> Values:
+def decode_candidates(learned: list[Learned], candidates: Values) -> Values:
     """The layer's learned arguments in their own units."""
     return {each.name: each.owner._decode(each.argument, candidates[each.name]) for each in learned if each.owner}
 
 
-def joined(*batches: Values) -> Values:
+def join_candidates(*batches: Values) -> Values:
     return {name: torch.cat([batch[name].detach() for batch in batches]) for name in batches[0]}
 
 
-def picked(candidates: Values, places: Tensor) -> Values:
+def pick_candidates(candidates: Values, places: Tensor) -> Values:
     """The candidates at these places (C, P), which may differ from set to set."""
     return {name: raw[places, torch.arange(raw.shape[1], device=raw.device)] for name, raw in candidates.items()}

@@ -9,16 +9,17 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
+from .._layers.arguments import build_call, collect_arguments, collect_domains, list_parts
 from .._layers.call import Call
-from .._layers.gathering import collect_arguments, collect_domains, list_parts
 from .._layers.layer import RobustDecision
+from .._layers.variants import replace_parts
 from .._problem.component import Values
 from .._problem.constraints import Constraints
 from .._problem.labels import Argument
-from .._problem.units import in_metric, spread_of
+from .._problem.units import apply_metric, compute_spread
 from .._solution import Status
-from .costs import price_breaches, score_costs
-from .learned import Learned, natural, own_estimator
+from .costs import score_costs, weigh_breaches
+from .learned import Learned, decode_candidates, find_own_estimator
 from .rebalancing import rebalance
 from .splits import Folds
 from .validation import LEAST_HOLD, Score
@@ -27,8 +28,8 @@ RESAMPLES = 50
 # To learn d numbers from n scored rows, a caution of one asks for √(ROWS · d/n) standard errors. With few rows for each
 # number, a true gain is small beside the noise, so a candidate that stands out has far more likely been lucky.
 # With more than ROWS it fades as 1/n, like a prior, so that an arbitrary start does not choose between two valleys.
-ROWS = 400
-ROUNDING = 1e-6
+AMPLE_ROWS = 400
+LEAST_NOISE = 1e-6
 
 
 @dataclass
@@ -53,8 +54,8 @@ class Objective:
     reference: Tensor | None = None  # the decisions that caution measures from, (F, 1, P, ..., D)
 
     @cached_property
-    def breach_prices(self) -> list[float]:
-        return price_breaches(self.layer, self.call)
+    def breach_penalties(self) -> list[float]:
+        return weigh_breaches(self.layer, self.call)
 
     def all_folds(self) -> Tensor:
         return torch.arange(len(self.folds.training), device=self.samples.device)
@@ -74,14 +75,14 @@ class Objective:
         samples, weights = self.samples[None, None], self.weights[None, None]
         if self.rolling:
             samples, weights = self.windows(self.all_folds())
-        call = self.layer._call(self.labelled(samples.nan_to_num(0.0)), weights, self.arguments)
+        call = build_call(self.layer, self.labelled(samples.nan_to_num(0.0)), weights, self.arguments)
         metric = self.layer.ambiguity._metric(call.values) if as_seen else None
-        spreads = spread_of(in_metric(call.samples, metric), call.weights).view(call.shape)
+        spreads = compute_spread(apply_metric(call.samples, metric), call.weights).view(call.shape)
         return spreads.movedim(2, 0).flatten(1).mean(1)
 
     def decide(self, candidates: Values, picks: Tensor) -> tuple[Tensor, Tensor]:
         """The decisions (F, C, P, ..., D), and whether each candidate solved all its problems, (C, P)."""
-        layer, module, values = self.layer, own_estimator(self.layer), natural(self.learned, candidates)
+        layer, module, values = self.layer, find_own_estimator(self.layer), decode_candidates(self.learned, candidates)
         if module is not None:
             if (count := max(map(len, candidates.values()), default=1)) > 1:  # a module takes one set of weights
                 singles = ({name: raw[[place]] for name, raw in candidates.items()} for place in range(count))
@@ -113,7 +114,9 @@ class Objective:
         state = {name: raws[each].to(each) for name, each in module.named_parameters() if each in raws}
         state |= {name: each.clone() for name, each in module.named_buffers()}  # a forward pass may write to these
         estimate = partial(torch.func.functional_call, module, state)
-        return self.layer._with_estimator(lambda *given: estimate(tuple(part.to(self.call.dtype) for part in given)))
+        return replace_parts(
+            self.layer, estimator=lambda *given: estimate(tuple(part.to(self.call.dtype) for part in given))
+        )
 
     @torch.no_grad()
     def measure_from(self, reference: Values, caution: float) -> Tensor:
@@ -121,7 +124,7 @@ class Objective:
         decisions, solved = self.decide(reference, self.all_folds())
         if caution and solved.any():
             count, numbers = len(self.folds.owner), sum(each.parameter.numel() for each in self.learned)
-            scarcity = ROWS * numbers / (count * self.weights[0, ..., 0].numel())
+            scarcity = AMPLE_ROWS * numbers / (count * self.weights[0, ..., 0].numel())
             self.errors = caution * min(scarcity, scarcity**0.5) / count**0.5
             self.reference = decisions
         return self._losses(decisions, solved, self.all_folds())
@@ -141,7 +144,7 @@ class Objective:
         differences = torch.stack([self._scores(each, picks, draws) - base for each in decisions.split(1, 1)])
         noise = (differences - differences.mean(1, keepdim=True)).nan_to_num(0.0, 0.0, 0.0).norm(dim=1)
         # At the reference itself the noise is rounding, and its gradient would point anywhere.
-        noise = noise.where(noise > ROUNDING * base.std(0, correction=0), 0.0)
+        noise = noise.where(noise > LEAST_NOISE * base.std(0, correction=0), 0.0)
         return losses + self.errors * (draws.shape[1] / max(1, len(draws) - 1)) ** 0.5 * noise
 
     def _draws(self, picks: Tensor) -> Tensor:
@@ -187,5 +190,5 @@ class Objective:
             call = Call.of("samples", repeated, weights, given, domains, per_column=self.layer.loss.per_column)
         scores = self.score(call.values, decisions.flatten(0, -3), call.samples, call.weights)
         if self.adds_costs:
-            scores = scores + score_costs(self.layer.constraints, self.breach_prices, call, decisions.flatten(0, -3))
+            scores = scores + score_costs(self.layer.constraints, self.breach_penalties, call, decisions.flatten(0, -3))
         return scores.view(*decisions.shape[:2], -1).mean(2)

@@ -7,21 +7,22 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError, warn
+from .._layers.arguments import build_call, collect_domains, list_parts
 from .._layers.call import Call
-from .._layers.gathering import collect_domains, list_parts
 from .._layers.layer import RobustDecision
+from .._layers.variants import make_nominal
 from .._problem.component import Values
 from .._problem.labels import Argument
 from .._solution import Status
-from .splits import Folds, rolling_folds
+from .splits import Folds, make_rolling_folds
 
 
-def trades(values: Values) -> bool:
+def has_trading(values: Values) -> bool:
     """Whether a decision depends on the one before it."""
     return "cost" in values or "turnover" in values
 
 
-def listed_in(windows: Tensor, weights: Tensor) -> Tensor:
+def find_listed(windows: Tensor, weights: Tensor) -> Tensor:
     """The assets with a value in each row that counts, (..., K)."""
     return (windows.isfinite() | (weights[..., None] == 0)).all(-2)
 
@@ -34,16 +35,16 @@ def rebalance(
     def at(index: int | slice, samples: Tensor = windows.tensor) -> tuple[Argument, Tensor]:
         return Argument(samples[index], windows.labels, placed=True), weights[index]
 
-    call = layer._call(*at(0, windows.tensor.nan_to_num(0.0)), arguments)
+    call = build_call(layer, *at(0, windows.tensor.nan_to_num(0.0)), arguments)
     given = {name: value.reshape((*call.shape, *value.shape[1:])) for name, value in call.values.items()}
-    listed, decisions, statuses = listed_in(windows.tensor, weights), [], []
+    listed, decisions, statuses = find_listed(windows.tensor, weights), [], []
     held = given.get("previous")
-    for index in range(len(listed)) if trades(given) else [slice(None)]:
+    for index in range(len(listed)) if has_trading(given) else [slice(None)]:
         changes: dict[str, Any] = {}
         if not listed[index].all():
             ends = {"lower": -torch.inf, "upper": torch.inf}
             changes |= {name: torch.where(listed[index], given.get(name, end), 0.0) for name, end in ends.items()}
-        if trades(given):
+        if has_trading(given):
             changes |= {"cost": None, "turnover": None} if held is None else {"previous": held}
             if held is not None and "turnover" in given and not listed[index].all():
                 # Selling a delisted asset and reinvesting the money is forced, so the limit does not count it.
@@ -53,11 +54,11 @@ def rebalance(
         held = decision if held is None else decision.where(solution.converged[..., None], held)
         decisions.append(solution.decision)
         statuses.append(solution.status)
-    return (torch.stack(decisions), torch.stack(statuses)) if trades(given) else (decisions[0], statuses[0])
+    return (torch.stack(decisions), torch.stack(statuses)) if has_trading(given) else (decisions[0], statuses[0])
 
 
 @torch.no_grad()
-def rolling_windows(
+def cut_windows(
     layer: RobustDecision, history: Any, row_weights: Any, arguments: dict[str, Any], window: int, hold: int
 ) -> tuple[Call, Folds]:
     """The checked call on a whole history, with NaN in its gaps, and the windows in which there is a decision."""
@@ -68,25 +69,27 @@ def rolling_windows(
             f"{window + hold} rows, but has shape {tuple(given.tensor.shape)}."
         )
     gaps = given.tensor.isnan() & layer.loss.portfolio
-    call = layer._call(replace(given, tensor=given.tensor.masked_fill(gaps, 0.0)), row_weights, arguments)
+    call = build_call(layer, replace(given, tensor=given.tensor.masked_fill(gaps, 0.0)), row_weights, arguments)
     if call.shape:
         raise InputError("tune learns one setting for a history, so no argument may be batched.")
     rows, weights = call.samples[0].masked_fill(gaps.to(call.samples.device), torch.nan), call.weights[0]
     ends = torch.arange(window + (len(rows) - window) % hold, len(rows), hold, device=rows.device)
-    past, _, future, _ = rolling_folds(ends, window, hold)
-    usable = listed_in(rows[past], weights[past]).any(1) & weights[past].any(1) & weights[future].view(-1, hold).any(1)
+    past, _, future, _ = make_rolling_folds(ends, window, hold)
+    usable = (
+        find_listed(rows[past], weights[past]).any(1) & weights[past].any(1) & weights[future].view(-1, hold).any(1)
+    )
     if not usable.any():
         raise InputError(f"No asset has a value in each of {window} consecutive rows. Shorten the window.")
     ends, past = ends[usable], past[usable]
     if gaps.any():
         windows = Argument(rows[past].to(call.dtype).to(call.device), given.labels[-1:], placed=True)
-        ends = ends[_feasible(layer, windows, weights[past].to(windows.tensor), arguments).to(ends.device)]
-    return call._replace(samples=rows[None]), rolling_folds(ends, window, hold)
+        ends = ends[_find_feasible(layer, windows, weights[past].to(windows.tensor), arguments).to(ends.device)]
+    return call._replace(samples=rows[None]), make_rolling_folds(ends, window, hold)
 
 
-def _feasible(layer: RobustDecision, windows: Argument, weights: Tensor, arguments: dict[str, Any]) -> Tensor:
+def _find_feasible(layer: RobustDecision, windows: Argument, weights: Tensor, arguments: dict[str, Any]) -> Tensor:
     """With few assets listed, the constraints may allow no portfolio at all. That is no candidate's failure."""
-    nominal, names = layer._nominal(), collect_domains(list_parts(layer.loss, layer.constraints))
+    nominal, names = make_nominal(layer), collect_domains(list_parts(layer.loss, layer.constraints))
     nominal.on_failure = "mask"
     own = {name: value for name, value in arguments.items() if name in names} | {"cost": None, "turnover": None}
     infeasible = rebalance(nominal, windows, weights, own)[1] == Status.INFEASIBLE

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._problem.component import Values
-from .learned import joined, picked
+from .learned import join_candidates, pick_candidates
 from .objective import Objective
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ class Search:
     began: float = field(default_factory=time.monotonic)
     tried: Values = field(default_factory=dict)  # on all the folds, each (T, P, ...)
     losses: Tensor = field(init=False)  # (T, P). NaN where a set had stopped, and inf where a solve failed.
-    moves: list[tuple[Tensor, Values]] = field(default_factory=list)  # a descent's walkers (C, P), and where they stood
+    moves: list[tuple[Tensor, Values]] = field(default_factory=list)  # a descent's runs (C, P), and where they stood
     remark: str = ""
 
     def time_spent(self) -> float:
@@ -34,18 +34,21 @@ class Search:
 
     def record(self, candidates: Values, losses: Tensor) -> None:
         self.losses = torch.cat([self.losses, losses]) if self.tried else losses
-        self.tried = joined(self.tried, candidates) if self.tried else joined(candidates)
+        self.tried = join_candidates(self.tried, candidates) if self.tried else join_candidates(candidates)
 
     def lowest(self) -> torch.return_types.min:
         return self.losses.nan_to_num(torch.inf, torch.inf).min(0)
 
     def best(self) -> Values:
-        return picked(self.tried, self.lowest().indices[None])
+        return pick_candidates(self.tried, self.lowest().indices[None])
 
     def paths_of(self, index: int) -> list[Values]:
-        """Where each walker of one set went. The one that reached the result comes first."""
-        walkers, places = torch.cat([who[:, index] for who, _ in self.moves]), joined(*(at for _, at in self.moves))
-        paths = [{name: raw[walkers == each, index] for name, raw in places.items()} for each in walkers.unique()]
+        """Where each run of one set went. The one that reached the result comes first."""
+        runs, places = (
+            torch.cat([who[:, index] for who, _ in self.moves]),
+            join_candidates(*(at for _, at in self.moves)),
+        )
+        paths = [{name: raw[runs == each, index] for name, raw in places.items()} for each in runs.unique()]
         name, result = next(iter(self.best().items()))
         return sorted(paths, key=lambda path: not any(map(result[0, index].equal, path[name])))
 
@@ -56,5 +59,6 @@ class Search:
         if not all(best[name][0, index].allclose(raw[0, index], atol=0.05) for name, raw in self.reference.items()):
             return f"{'Learned across' if objective.rolling else 'Cross-validated on'} {evidence}.{self.remark}"
         own = all(each.start.equal(self.reference[each.name]) for each in objective.learned)
-        reference = "the starting values, so they stay" if own else "the middle of the ranges, so that is the result"
-        return f"On {evidence}, nothing did clearly better than {reference}.{self.remark}"
+        reference = "the starting values" if own else "the middle of the search ranges"
+        outcome = "keep those values" if own else "are set to that middle"
+        return f"On {evidence}, nothing did clearly better than {reference}, so the parameters {outcome}.{self.remark}"

@@ -43,7 +43,7 @@ def make_folds(split: str, count: int, folds: int, seed: int, device: torch.devi
     return Folds(*(part.to(device) for part in (padded.clamp_min(0), padded >= 0, torch.cat(held), owner)))
 
 
-def rolling_folds(ends: Tensor, window: int, hold: int) -> Folds:
+def make_rolling_folds(ends: Tensor, window: int, hold: int) -> Folds:
     """A fold for each of these rows, with the `window` rows before it to fit and the `hold` rows from it to score."""
     training, scored = (ends[:, None] + torch.arange(-window, hold, device=ends.device)).split([window, hold], 1)
     owner = torch.arange(len(ends), device=ends.device).repeat_interleave(hold)

@@ -1,5 +1,7 @@
 """The options that the gradient and grid tuners share, and the ways to use them."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -10,18 +12,21 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._errors import InputError, SolverError, warn
+from .._layers.arguments import build_call
 from .._layers.layer import RobustDecision
+from .._layers.options import read_settings
+from .._layers.variants import apply_risk_argument
 from .._problem.checks import choice, number, whole_number
-from .._problem.devices import fitting
+from .._problem.devices import choose_dtype
 from .._types import Method, Numeric, Split
 from .descent import descend
 from .grid import search_grid
-from .learned import find_learned, natural
+from .learned import decode_candidates, find_learned
 from .objective import Objective
-from .rebalancing import rolling_windows
+from .rebalancing import cut_windows
 from .search import Search
 from .splits import SPLITS, make_folds
-from .validation import Validation, scorer
+from .validation import Validation, choose_score
 
 # What tuning smooths by if the layer does not. A linear program's exact solution has no gradient.
 SMOOTHING = 1e-3
@@ -31,17 +36,18 @@ TOLERANCE = 1e-3
 
 @dataclass(frozen=True)
 class History:
-    """The candidates that `tune` judged on all the folds or windows, in order.
+    """The T candidates that `tune` scored on all the folds or windows, in order.
 
     Attributes:
-        losses: (T,), each candidate's validation loss, with the penalty of `caution`, or inf if a solve failed.
-        parameters: each learned argument's values in the layer's own units, (T, ...).
+        losses: each candidate's validation loss with the penalty of `caution`, shape (T,). It is infinite if a solve
+            failed.
+        parameters: each learned argument's values by name, in natural units, shape (T, ...).
         best: the index of the candidate that the layer now holds.
         solves: how many problems were solved.
-        split: what "auto" chose.
-        validation: likewise.
+        split: the split that was used, or `"history"`.
+        validation: the validation loss that was used.
         summary: what was learned, and on how much evidence, in words.
-        paths: for each start of a descent, the values (steps, ...) that it went through. The winner's comes first.
+        paths: for each start of a descent, the values (steps, ...) that it went through. The winner's path comes first.
         failures: how many of the solves failed.
     """
 
@@ -61,7 +67,32 @@ class History:
 
 @dataclass(frozen=True)
 class Tuner:
-    """The options of `tune`, checked and kept. They have the same meanings here.
+    """The options of `tune` as an object, which can also tune on many data sets at once.
+
+    Args:
+        method: `"gradient"` (default) for gradient descent, or `"grid"`.
+        split: how the samples are cut into folds: `"kfold"`, `"holdout"` or `"walk_forward"`. The default, `"auto"`,
+            walks forward on a DataFrame with dates, and otherwise takes k-fold.
+        folds: how many folds there are. The default is 5.
+        validation: the loss on held-out rows: `"empirical"`, `"normal"`, `"gini"`, or a function from decisions (V, D)
+            and their samples (V, K) to one number. The default, `"auto"`, takes `"gini"` for the CVaR losses and
+            `"empirical"` for the others.
+        seed: the seed of the shuffles. The default is 0.
+        caution: how much evidence a parameter needs to leave its reference value. The default is 1. With 0, the lowest
+            validation loss wins, noise and all.
+        steps: the most steps of the descent. Each costs a solve for every fold or window. The default is 9.
+        step_size: the first step's length, in log units. The default is 0.7.
+        starts: how many starting points are tried besides the layer's own values. The default is 3.
+        patience: the descent stops after this many steps without a gain. The default is 4.
+        smoothing: the smoothing of the solves while tuning. By default it is the layer's, or 0.001 if that has none.
+        grid: for the grid, the values to try by name, in natural units. By default they come from the data.
+        window: how many rows a decision sees, for learning across a history. By default the samples are
+            cross-validated.
+        hold: for how many rows a decision is kept. By default it is an eighth of `window`.
+        seconds: a time budget for learning across a history. By default there is none.
+
+    Raises:
+        InputError: if an option is not valid.
 
     Example:
         >>> import drlayers as dr
@@ -113,7 +144,17 @@ class Tuner:
             raise InputError('grid is for method="grid".')
 
     def split_for(self, samples: Numeric) -> Split:
-        """The split that these samples get."""
+        """Say which split some samples would get.
+
+        Args:
+            samples: a tensor, an array or a DataFrame.
+
+        Returns:
+            `"kfold"`, `"holdout"` or `"walk_forward"`.
+
+        Raises:
+            InputError: if the samples have dates that do not rise.
+        """
         index: Any = getattr(samples, "index", None)
         dated = getattr(index, "inferred_type", None) in ("datetime64", "datetime", "date", "period")
         if dated and not index.is_monotonic_increasing:
@@ -129,8 +170,24 @@ class Tuner:
         progress: bool = False,
         **arguments: Numeric | None,
     ) -> History:
-        """As the function `tune`."""
-        layer, arguments = layer._with_risk(arguments)
+        """Learn the layer's `learn=` arguments in place, as the function `tune` does.
+
+        Args:
+            layer: the layer, with the arguments to tune named in `learn=`.
+            samples: shape (..., N, K). Leading dimensions are windows, and one setting serves them all. With `window`
+                it is one history (T, K), oldest first, in which a portfolio's assets may enter and leave.
+            sample_weights: the samples' relative probabilities, shape (..., N). By default they are equal.
+            progress: whether to show a progress bar. The default is False.
+            **arguments: numeric arguments that every call of the layer gets.
+
+        Returns:
+            The `History` of what was tried.
+
+        Raises:
+            InputError: if the layer learns nothing, or an argument has a wrong shape or value.
+            SolverError: if no candidate could be solved on all the folds or windows.
+        """
+        layer, arguments = apply_risk_argument(layer, arguments)
         search = self._search(self._objective(layer, samples, sample_weights, arguments), progress)
         (history,) = self._histories(search, "history" if self.window else self.split_for(samples))
         # This is the only write to the layer, so a tuning that raises has changed nothing.
@@ -147,7 +204,21 @@ class Tuner:
         sample_weights: Numeric | None = None,
         **arguments: Numeric | None,
     ) -> list[History]:
-        """Tune on each of P sets of samples (P, ..., N, K) by itself, all in one batch. The layer stays as it is."""
+        """Tune on each of P data sets by itself, all in one batch. The layer stays as it is.
+
+        Args:
+            layer: the layer, with the arguments to tune named in `learn=`.
+            samples: shape (P, ..., N, K).
+            sample_weights: the samples' relative probabilities, shape (..., N). By default they are equal.
+            **arguments: numeric arguments that every call of the layer gets.
+
+        Returns:
+            A `History` for each data set.
+
+        Raises:
+            InputError: if the layer learns nothing, or an argument has a wrong shape or value.
+            SolverError: if no candidate could be solved on all the folds or windows.
+        """
         if self.window:
             raise InputError("With window=, a Tuner takes one history at a time. Use its method tune.")
         objective = self._objective(layer, samples, sample_weights, arguments, separate=True)
@@ -161,7 +232,21 @@ class Tuner:
         sample_weights: Numeric | None = None,
         **arguments: Numeric | None,
     ) -> float:
-        """The loss of the layer as it is on all the folds or windows, without the penalty of `caution`."""
+        """Score a layer as it is, on all the folds or windows.
+
+        Args:
+            layer: the layer, which need not learn anything.
+            samples: shape (..., N, K). Leading dimensions are windows, and one setting serves them all. With `window`
+                it is one history (T, K), oldest first, in which a portfolio's assets may enter and leave.
+            sample_weights: the samples' relative probabilities, shape (..., N). By default they are equal.
+            **arguments: numeric arguments that every call of the layer gets.
+
+        Returns:
+            The validation loss, without the penalty of `caution`. It is infinite if a masked solve failed.
+
+        Raises:
+            InputError: if an argument has a wrong shape or value.
+        """
         objective = self._objective(layer, samples, sample_weights, arguments)
         return float(objective({}, objective.all_folds()))
 
@@ -169,13 +254,13 @@ class Tuner:
         self, layer: RobustDecision, samples: Any, weights: Any, arguments: dict[str, Any], separate: bool = False
     ) -> Objective:
         """With `separate`, the first dimension lists sets of samples. Otherwise all are one set."""
-        layer, arguments = layer._with_risk(arguments)
+        layer, arguments = apply_risk_argument(layer, arguments)
         hold = self.hold or max(1, self.window // 8) if self.window else 0
-        split, score = self.split_for(samples), scorer(self.validation, layer.loss, hold)[1]
+        split, score = self.split_for(samples), choose_score(self.validation, layer.loss, hold)[1]
         if self.window:
-            call, folds = rolling_windows(layer, samples, weights, arguments, self.window, hold)
+            call, folds = cut_windows(layer, samples, weights, arguments, self.window, hold)
         else:
-            call = layer._call(samples, weights, arguments)
+            call = build_call(layer, samples, weights, arguments)
             if len(call.samples) == 0 or (separate and not call.shape):
                 raise InputError(f"{layer._data_name} has no windows to tune on.")
             folds = make_folds(split, call.samples.shape[1], self.folds, self.seed, call.samples.device)
@@ -199,7 +284,7 @@ class Tuner:
 
     def _search(self, objective: Objective, progress: bool) -> Search:
         # The copy has the same parameters, and the options that suit a search.
-        settings, layer = objective.layer._settings(), copy.copy(objective.layer)
+        settings, layer = read_settings(objective.layer), copy.copy(objective.layer)
         layer.smoothing = settings.smoothing or SMOOTHING if self.smoothing is None else self.smoothing
         layer.tolerance = max(settings.tolerance, min(TOLERANCE, layer.smoothing) * (settings.backend == "torch"))
         layer.on_failure, objective.layer = "mask", layer
@@ -209,7 +294,7 @@ class Tuner:
         # A start in relative units or behind an estimator was chosen for any data. An absolute one may be far off, and
         # on one window there is too little evidence to leave it.
         trusted = objective.rolling or layer.estimator is not None or getattr(layer.ambiguity, "relative", False)
-        reference = {each.name: each.start if trusted else each.along(0.5) for each in learned}
+        reference = {each.name: each.start if trusted else each.interpolate_range(0.5) for each in learned}
         caution = self.caution * (objective.rolling or any(each.span is not None for each in learned))
         search = Search(objective, self, reference, caution)
         with tqdm(desc="Tuning", unit="solve", disable=not progress) as objective.bar:
@@ -224,13 +309,15 @@ class Tuner:
         return search
 
     def _histories(self, search: Search, split: str) -> list[History]:
-        objective, validation = search.objective, scorer(self.validation, search.objective.layer.loss)[0]
+        objective, validation = search.objective, choose_score(self.validation, search.objective.layer.loss)[0]
 
         def delivered(values: Tensor) -> Tensor:
-            return values.to(fitting(values.dtype, objective.call.device)).to(objective.call.device)
+            return values.to(choose_dtype(values.dtype, objective.call.device)).to(objective.call.device)
 
         def arguments(candidates: dict[str, Tensor], *index: Any) -> dict[str, Tensor]:
-            return {name: delivered(each[index]) for name, each in natural(objective.learned, candidates).items()}
+            return {
+                name: delivered(each[index]) for name, each in decode_candidates(objective.learned, candidates).items()
+            }
 
         return [
             History(

@@ -22,23 +22,23 @@ Score = Callable[[Values, Tensor, Tensor, Tensor], Tensor]
 Validation = str | Callable[[Tensor, Tensor], Tensor]
 
 
-def _deviation(centred: Tensor, weights: Tensor, pairs: Tensor | float) -> Tensor:
+def _measure_deviation(centred: Tensor, weights: Tensor, pairs: Tensor | float) -> Tensor:
     return torch.linalg.vector_norm(centred * weights.sqrt(), dim=-1) / pairs**0.5
 
 
-def _gini_deviation(centred: Tensor, weights: Tensor, pairs: Tensor | float) -> Tensor:
+def _measure_gini_deviation(centred: Tensor, weights: Tensor, pairs: Tensor | float) -> Tensor:
     """The mean difference between two losses, scaled to equal a normal's deviation. Outliers sway it less."""
     ordered, order = centred.sort(-1)
     weights = weights.gather(-1, order)
     return math.sqrt(math.pi) * (ordered * weights * (2 * weights.cumsum(-1) - weights - 1)).sum(-1) / pairs
 
 
-def normal_tail(alpha: Tensor) -> Tensor:
+def compute_normal_cvar(alpha: Tensor) -> Tensor:
     """The CVaR of a standard normal."""
     return torch.exp(-torch.special.ndtri(alpha).square() / 2) / (math.sqrt(2 * math.pi) * alpha)
 
 
-def scorer(validation: Validation, loss: Loss, hold: int = 0) -> tuple[str, Score]:
+def choose_score(validation: Validation, loss: Loss, hold: int = 0) -> tuple[str, Score]:
     """The validation loss's name and function. Across a history, each decision has `hold` consecutive rows."""
     if callable(validation):
 
@@ -57,7 +57,7 @@ def scorer(validation: Validation, loss: Loss, hold: int = 0) -> tuple[str, Scor
         return name, loss.expected
     if not isinstance(loss, TailLoss):
         raise InputError(f'validation={name!r} estimates a CVaR, so it needs MeanCVaR or CVaR. Use "empirical".')
-    spread = _deviation if name == "normal" else _gini_deviation
+    spread = _measure_deviation if name == "normal" else _measure_gini_deviation
 
     def estimate(values: Values, decisions: Tensor, samples: Tensor, weights: Tensor) -> Tensor:
         # Pooled rows would count the differences between the decisions' means as risk, so each is measured apart.
@@ -72,6 +72,6 @@ def scorer(validation: Validation, loss: Loss, hold: int = 0) -> tuple[str, Scor
             (each * shares).sum(1) for each in (means, spread(losses - means[..., None], weights, pairs))
         )
         of_mean, of_tail = loss._mix(values)
-        return of_mean * mean + of_tail * (mean + normal_tail(values["alpha"]) * deviation)
+        return of_mean * mean + of_tail * (mean + compute_normal_cvar(values["alpha"]) * deviation)
 
     return name, estimate

@@ -6,7 +6,7 @@ from torch import Tensor
 import drlayers as dr
 
 
-def ledoit_wolf(returns: Tensor) -> Tensor:
+def estimate_ledoit_wolf(returns: Tensor) -> Tensor:
     """The covariance of returns (..., N, K), shrunk towards a multiple of the identity by their estimated share."""
     centred, (count, size) = returns - returns.mean(-2, keepdim=True), returns.shape[-2:]
     sample = centred.mT @ centred / count
@@ -18,10 +18,12 @@ def ledoit_wolf(returns: Tensor) -> Tensor:
 
 class _WithoutMeans(torch.nn.Module):
     def forward(self, returns: Tensor, _: Tensor) -> dr.Estimate:
-        return dr.Estimate(returns, center=torch.zeros_like(returns[:, 0]), covariance=ledoit_wolf(returns))
+        return dr.Estimate(returns, center=torch.zeros_like(returns[:, 0]), covariance=estimate_ledoit_wolf(returns))
 
 
-def minimum_variance(constraints: dr.Constraints | None = None, benchmark: int | None = None) -> dr.RobustPortfolio:
+def build_minimum_variance(
+    constraints: dr.Constraints | None = None, benchmark: int | None = None
+) -> dr.RobustPortfolio:
     """With means of zero, the moment set's worst case is a multiple of the deviation."""
     return dr.RobustPortfolio(
         dr.Moment(1.0), dr.MeanCVaR(10, 0.2, benchmark=benchmark), constraints, estimator=_WithoutMeans()

@@ -14,7 +14,7 @@ from drlayers import Tuner
 from drlayers.extend import AmbiguitySet, Loss, choice, whole_number
 
 from .market import Market
-from .reports.text import label, listing
+from .reports.text import format_label, list_names
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,13 +38,13 @@ def build(group: str, make: Callable[..., Built], options: Config, *leave_out: s
         raise type(error)(f"{group}: {error}") from None
 
 
-def _named(config: Config, group: str, base: type) -> Any:
+def _build_named(config: Config, group: str, base: type) -> Any:
     """Build the public class that the group names."""
     classes = [name for name in dr.__all__ if isinstance(each := getattr(dr, name), type) and issubclass(each, base)]
     return build(group, getattr(dr, choice(f"{group}.name", config[group]["name"], classes)), config[group])
 
 
-def shipped(config: Config, group: str) -> Config:
+def load_defaults(config: Config, group: str) -> Config:
     """The defaults of the group's chosen class, as `--help` displays them. Empty for a class without a file."""
     paths = (files("drlayers._configs") / group).iterdir() if group != "constraints" else ()
     choices: Any = (OmegaConf.to_container(OmegaConf.create(path.read_text(encoding="utf-8"))) for path in paths)
@@ -72,53 +72,53 @@ def wants_history(config: Config) -> bool:
     return across == "history" and learns(config) and config["tuner"].get("split", "auto") == "auto"
 
 
-def with_correlation(config: Config) -> Config:
+def resolve_correlation(config: Config) -> Config:
     """The config, with a number in place of `data.rho=null`."""
     if config["data"].get("rho", 0) is not None:
         return config
     return config | {"data": config["data"] | {"rho": BOTH_MATTER if wants_history(config) else USUAL}}
 
 
-def layer_of(config: Config, ambiguity: Any = None, **options: Any) -> dr.RobustPortfolio:
+def build_layer(config: Config, ambiguity: Any = None, **options: Any) -> dr.RobustPortfolio:
     if ambiguity is None:
-        ambiguity = _named(config, "ambiguity", AmbiguitySet)
-    if tracks(config):  # `returns_of` puts that column last. Lists of limits are for the assets alone.
+        ambiguity = _build_named(config, "ambiguity", AmbiguitySet)
+    if tracks(config):  # `load_returns` puts that column last. Lists of limits are for the assets alone.
         limits = {
             name: [*each, 0]
             for name, each in config["constraints"].items()
             if name in _BY_ASSET and isinstance(each, list)
         }
         config = config | {"loss": config["loss"] | {"benchmark": -1}, "constraints": config["constraints"] | limits}
-    parts = {"ambiguity": ambiguity, "loss": _named(config, "loss", Loss), "backend": config["backend"]["name"]}
+    parts = {"ambiguity": ambiguity, "loss": _build_named(config, "loss", Loss), "backend": config["backend"]["name"]}
     constraints = build("constraints", dr.Constraints, config["constraints"])
     return build("backend", dr.RobustPortfolio, config["backend"] | options, constraints=constraints, **parts).to(
         config["device"]
     )
 
 
-def tuner_of(config: Config, **options: Any) -> Tuner:
+def build_tuner(config: Config, **options: Any) -> Tuner:
     return build("tuner", Tuner, config["tuner"] | options, seed=config["seed"])
 
 
-def market_of(config: Config, **options: Any) -> Market:
+def build_market(config: Config, **options: Any) -> Market:
     if config["data"]["name"] != "market":
         raise dr.InputError(f"experiment={config['experiment']['name']} runs on data=market only.")
     whole_number("data.samples", config["data"]["samples"], 2)
     return build("data", Market, config["data"] | options, "samples")
 
 
-def window_of(config: Config) -> int | None:
+def read_window(config: Config) -> int | None:
     name = "samples" if config["data"]["name"] == "market" else "window"
     return None if config["data"][name] is None else whole_number(f"data.{name}", config["data"][name], 2)
 
 
-def returns_of(config: Config, extra: int = 0) -> "pd.DataFrame":
+def load_returns(config: Config, extra: int = 0) -> "pd.DataFrame":
     """The file's returns, or a window of simulated ones and `extra` more."""
     import pandas as pd
 
     if config["data"]["name"] == "file":
         return _read_file(config)
-    market = market_of(config)
+    market = build_market(config)
     returns = market.sample(config["data"]["samples"] + extra, np.random.default_rng(config["seed"]))
     frame = pd.DataFrame(returns.numpy(), columns=[f"asset {index + 1}" for index in range(market.assets)])
     frame.attrs = {"period": "period", "notes": [f"The returns are simulated, with correlation {market.rho:g}."]}
@@ -134,14 +134,14 @@ def _read_file(config: Config) -> "pd.DataFrame":
         options["assets"] = [*assets, name]
     frame = build("data", dr.read_returns, options, "window")
     if name not in frame.columns or len(frame.columns) < 2:
-        raise dr.InputError(f"loss.benchmark is {name}, but the file's columns are {listing(list(frame.columns))}.")
+        raise dr.InputError(f"loss.benchmark is {name}, but the file's columns are {list_names(list(frame.columns))}.")
     frame, ragged = frame[[*frame.columns.drop(name), name]], frame.attrs.get("ragged", [])
     gaps = np.setdiff1d(np.flatnonzero(frame[name].isna()), ragged)
     if (first := gaps.max(initial=-1) + 1) > len(frame) - 2:
-        raise dr.InputError(f"The benchmark {name} has no return for {label(frame.index[first - 1])}.")
+        raise dr.InputError(f"The benchmark {name} has no return for {format_label(frame.index[first - 1])}.")
     note = f"Tracking {name}, which is not held. Losses are of the return in excess of it."
     if first:
-        note += f" It has no return for {label(frame.index[first - 1])}, so the rows up to there are left out."
+        note += f" It has no return for {format_label(frame.index[first - 1])}, so the rows up to there are left out."
     kept = frame.iloc[first:]
     kept.attrs = frame.attrs | {
         "notes": [*frame.attrs["notes"], note],
@@ -150,12 +150,12 @@ def _read_file(config: Config) -> "pd.DataFrame":
     return kept
 
 
-def counts(config: Config, **least: int) -> list[int]:
+def read_counts(config: Config, **least: int) -> list[int]:
     """The experiment's whole-number options with these names, each checked against its least value."""
     return [whole_number(f"experiment.{name}", config["experiment"][name], value) for name, value in least.items()]
 
 
-def middle_of(layer: dr.RobustDecision, returns: Tensor) -> dict[str, Any]:
+def find_middle(layer: dr.RobustDecision, returns: Tensor) -> dict[str, Any]:
     """The middle of each learned argument's range, for each of P sets of windows (P, ..., N, K)."""
     spreads = returns.var(-2, correction=0).mean(-1).sqrt().reshape(len(returns), -1).mean(1).tolist()
     ranges, middles = [layer.ambiguity.ranges(spread, *returns.shape[-2:]) for spread in spreads], {}
@@ -166,7 +166,7 @@ def middle_of(layer: dr.RobustDecision, returns: Tensor) -> dict[str, Any]:
     return middles
 
 
-def parameters_of(layer: dr.RobustDecision) -> dict[str, Any]:
+def list_parameters(layer: dr.RobustDecision) -> dict[str, Any]:
     """The ambiguity set's numeric arguments, and any other that is learned."""
     values = layer.ambiguity.arguments() | {
         name: getattr(part, name) for part in layer.components() for name in part.learn

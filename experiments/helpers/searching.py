@@ -11,7 +11,7 @@ from torch import Tensor
 
 import drlayers as dr
 
-from .building import Config, layer_of
+from .building import Config, build_layer
 
 SIZES = {"pair": ("radius", "gamma"), "metric": ("radius", "gamma", "metric"), "sigma0": ("radius", "metric", "sigma0")}
 PARTS = 5  # a trial of TPE is scored on this many stretches of the history, and may be pruned after each
@@ -41,7 +41,7 @@ class Task:
         return dr.Tuner(window=self.size, hold=self.size, caution=0, **options)
 
     def _tuned(self, **options: Any) -> tuple[Any, float]:
-        layer = layer_of(self.config, dr.LinearCRSO(**self.start, learn=self.names))
+        layer = build_layer(self.config, dr.LinearCRSO(**self.start, learn=self.names))
         return layer.ambiguity, self.tuner(**options).tune(layer, self.history).solves
 
     def gradient(self) -> Found:
@@ -86,7 +86,7 @@ class Task:
         for count in self.passes:
             while solves < count * self.windows:  # the last trial may go over, which favours TPE
                 trial, loss = study.ask(), 0.0
-                layer = layer_of(self.config, ambiguity := self._suggested(trial), **ROUGH)
+                layer = build_layer(self.config, ambiguity := self._suggested(trial), **ROUGH)
                 for step, stretch in enumerate(stretches):
                     rows = self.history[stretch[0] * self.size : (stretch[-1] + 2) * self.size]
                     loss += self.tuner().validation_loss(layer, rows) * len(stretch) / self.windows

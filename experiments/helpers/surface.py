@@ -18,7 +18,7 @@ class Surface(NamedTuple):
     binds: Tensor  # for the radius and for the bound, (radii, gammas, windows, 2)
 
 
-def surface_of(layer: dr.RobustDecision, windows: Tensor, radii: Tensor, gammas: Tensor) -> Surface:
+def compute_surface(layer: dr.RobustDecision, windows: Tensor, radii: Tensor, gammas: Tensor) -> Surface:
     """For rising radii and γ. A slack constraint stays slack as it is loosened, so most points need no solve."""
     exact, shape = copy.copy(layer), (len(radii), len(gammas), len(windows))
     exact.smoothing, exact.tolerance = 0.0, TOLERANCE

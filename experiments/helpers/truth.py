@@ -6,7 +6,7 @@ from torch import Tensor
 
 import drlayers as dr
 
-from .building import Config, layer_of
+from .building import Config, build_layer
 from .market import Market
 
 DRAWS = 5000  # for a loss without a closed form
@@ -18,12 +18,12 @@ class Truth:
     def __init__(self, config: Config, market: Market, random: np.random.Generator) -> None:
         self.market, self.alpha, self.c = market, config["loss"].get("alpha"), config["loss"].get("c")
         if self.alpha is None:
-            self.layer, self.samples = layer_of(config, dr.Empirical()), market.sample(DRAWS, random)
+            self.layer, self.samples = build_layer(config, dr.Empirical()), market.sample(DRAWS, random)
         else:
             # A moment set's worst CVaR is the mean plus a multiple of the deviation, and so is the market's true one.
             mean, covariance = market.moments()
             share = market.unit_tail(self.alpha) ** 2 * self.alpha / (1 - self.alpha) if self.alpha < 1 else 1.0
-            self.layer = layer_of(config, dr.Moment(center=mean, sigma0=share * covariance))
+            self.layer = build_layer(config, dr.Moment(center=mean, sigma0=share * covariance))
             self.samples = market.sample(2, random)
         self.samples, self.layer.smoothing = self.samples.to(config["device"]), 0.0
         with torch.no_grad():

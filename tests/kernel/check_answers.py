@@ -14,6 +14,7 @@ import drlayers as dr
 from drlayers._backends.interior.native import executors, gpu, replay
 from drlayers._backends.interior.native.gpu.bounds import check_bounds
 from drlayers._backends.interior.native.rules import UnknownOperation
+from drlayers._layers.options import read_settings
 
 
 @pytest.fixture(autouse=True)
@@ -70,7 +71,7 @@ def test_the_batch_s_size_picks_the_route(monkeypatch):
     layer = portfolio("wasserstein", tolerance=1e-3)
     large, small = (torch.empty(count, device="meta") for count in (32, 31))
     monkeypatch.setitem(executors._KERNELS, large.device, executors._KERNELS[CPU])
-    assert [executors.choose_executor(each, layer._settings()).name for each in (large, small)] == ["kernel", "host"]
+    assert [executors.choose_executor(each, read_settings(layer)).name for each in (large, small)] == ["kernel", "host"]
     assert portfolio("linear", native="kernel", newton="matrix_free").solve(returns()).route == "tensor"
     assert portfolio("wasserstein", native=False).solve(returns()).route == "tensor"
 
@@ -79,7 +80,7 @@ def test_the_arenas_keep_to_the_budget(launcher, monkeypatch):
     seen, launch = [], launcher.launch
     monkeypatch.setattr(launcher, "launch", lambda blocks, *rest: (seen.append(blocks), launch(blocks, *rest)))
     for budget in (1e9, 3e4):
-        replay.replayed(gpu.Kernel(launcher, budget), torch.neg, returns(5, 12, 4))
+        replay.try_replay(gpu.Kernel(launcher, budget), torch.neg, returns(5, 12, 4))
     assert seen == [2, 1]
 
 

@@ -12,7 +12,7 @@ from ..settings import Settings
 SOLVERS = ("clarabel", "scs", "moreau")
 
 
-def rows_of(custom: Rules, entries: int) -> ConeRows | None:
+def compile_custom(custom: Rules, entries: int) -> ConeRows | None:
     from .custom import CustomRows
 
     return CustomRows.of(custom, entries)

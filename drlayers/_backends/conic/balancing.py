@@ -16,7 +16,7 @@ class Balance(NamedTuple):
 
     @staticmethod
     def of(program: ConeProgram) -> "Balance":
-        rows, columns = _balanced_squares(program)
+        rows, columns = _balance_squares(program)
         matrix, cones = abs(sparse.csr_array(program.matrix @ sparse.diags_array(columns))), program.cones
         sizes = np.where(matrix @ (columns != 1) > 0, matrix.max(axis=1).toarray().ravel(), 1.0)
         # The solvers judge feasibility against the largest constant, so a distant limit would loosen every other.
@@ -24,19 +24,19 @@ class Balance(NamedTuple):
         scales[orthant] = 1 / np.maximum(sizes, program.constant)[orthant]
         return Balance((*rows, sparse.diags_array(scales)), columns)
 
-    def applied(self, program: ConeProgram) -> ConeProgram:
+    def apply(self, program: ConeProgram) -> ConeProgram:
         matrix, constant = program.matrix @ sparse.diags_array(self.columns), program.constant
         for step in self.rows:
             matrix, constant = step @ matrix, step @ constant
         return ConeProgram(program.cost * self.columns, matrix, constant, program.cones)
 
-    def restored(self, dual: Array) -> Array:
+    def restore(self, dual: Array) -> Array:
         for step in self.rows[::-1]:
             dual = step.T @ dual
         return dual
 
 
-def _balanced_squares(program: ConeProgram) -> tuple[tuple[Any, ...], Array]:
+def _balance_squares(program: ConeProgram) -> tuple[tuple[Any, ...], Array]:
     """cvxpy writes ‖x‖² ≤ t as ‖(1 − t, 2x)‖ ≤ 1 + t, which is badly scaled unless x is about one in size.
 
     With p and q the sum and the difference of its first two rows, such a cone says p·q ≥ ‖2x‖². So the constant one

@@ -6,7 +6,7 @@ from itertools import groupby
 import numpy as np
 from numpy.typing import NDArray
 
-from .scalings import Scaling, orthant, second_order, semidefinite, split
+from .scalings import Scaling, scale_orthant, scale_second_order, scale_semidefinite, split
 from .solvers import Array, Cones
 
 
@@ -84,7 +84,7 @@ class Orthant(Symmetric):
         return outer**2 * inner
 
     def _scaling(self, difference: Array) -> Scaling:
-        return orthant(difference, 1.0)
+        return scale_orthant(difference, 1.0)
 
 
 class SecondOrder(Symmetric):
@@ -103,7 +103,7 @@ class SecondOrder(Symmetric):
         return outer * (outer * inner).sum(1, keepdims=True) - determinant * np.hstack([inner[:, :1], -inner[:, 1:]])
 
     def _scaling(self, difference: Array) -> Scaling:
-        return second_order(difference, 1.0)
+        return scale_second_order(difference, 1.0)
 
 
 class Semidefinite(Symmetric):
@@ -130,7 +130,7 @@ class Semidefinite(Symmetric):
         return self._point(self._matrices(outer) @ self._matrices(inner) @ self._matrices(outer))
 
     def _scaling(self, difference: Array) -> Scaling:
-        return semidefinite(difference, self.degree, 1.0)
+        return scale_semidefinite(difference, self.degree, 1.0)
 
 
 class Curved(Barrier):
@@ -184,7 +184,7 @@ class Curved(Barrier):
         return 1.5 * rate
 
 
-def barriers_of(cones: Cones) -> list[Barrier]:
+def build_barriers(cones: Cones) -> list[Barrier]:
     """In the order of the rows after the equalities."""
     found: list[Barrier] = [Orthant(cones.nonneg, 1)]
     found += [SecondOrder(len(list(group)), size) for size, group in groupby(cones.soc)]

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._problem.program import Answer, Program
-from ..._records import leaves_of, map_leaves, tensors_of
+from ..._records import list_leaves, list_tensors, map_leaves
 from ..guards import first_order
 from ..settings import Settings
 from .dual import Dual, Numbers, Outputs
@@ -21,7 +21,7 @@ from .interface import CheckedSolver, Request
 @lru_cache(maxsize=16)
 def _compile(form: Any) -> tuple[CvxpyLayer, Outputs]:
     dual = Dual(form)
-    given, outputs = leaves_of(dual.given, cp.Parameter), leaves_of(dual.outputs, cp.Variable)
+    given, outputs = list_leaves(dual.given, cp.Parameter), list_leaves(dual.outputs, cp.Variable)
     with torch.inference_mode(False), torch.device("cpu"):
         return CvxpyLayer(dual.problem, given, outputs, CheckedSolver(), canon_backend="COO"), dual.outputs
 
@@ -52,7 +52,7 @@ def evaluate(program: Program, numbers: Numbers, settings: Settings) -> tuple[An
         None if program.smoothing is None else torch.stack([program.smoothing, program.row_weight()], 1).tolist()
     )
     request = Request(settings, smoothing, reports=[])
-    inputs, quadratic = tensors_of(numbers), program.quadratic
+    inputs, quadratic = list_tensors(numbers), program.quadratic
     leaves = [each.detach().requires_grad_(each.requires_grad) for each in inputs]
     if quadratic is not None and quadratic.requires_grad:
         leaves[0].requires_grad_()
@@ -72,10 +72,10 @@ def evaluate(program: Program, numbers: Numbers, settings: Settings) -> tuple[An
         torch.tensor(status, device=device),
         torch.tensor(gap, dtype=torch.float64, device=device),
         torch.tensor(iterations, device=device),
-        outputs.inequality_prices[:, :0] if outputs.equality_prices is None else outputs.equality_prices,
-        outputs.inequality_prices,
-        outputs.transport_price,
-        outputs.region_price,
-        limit_prices=outputs.limit_prices,
+        outputs.inequality_duals[:, :0] if outputs.equality_duals is None else outputs.equality_duals,
+        outputs.inequality_duals,
+        outputs.radius_dual,
+        outputs.region_dual,
+        limit_duals=outputs.limit_duals,
     )
     return answer, list(map(list, outputs.multipliers))

@@ -8,7 +8,7 @@ from ..._problem.program import Program
 from .regions import REGIONS
 
 
-def nearest_points(program: Program, root: np.ndarray, origin: np.ndarray, place: str) -> np.ndarray:
+def find_nearest_points(program: Program, root: np.ndarray, origin: np.ndarray, place: str) -> np.ndarray:
     """The points that minimise E‖(origin + ξ)·root‖² in the set of a program with one item, on the CPU."""
     transport = program.transport
     assert transport

@@ -30,7 +30,7 @@ class CustomRows:
     def of(custom: Rules, entries: int) -> "CustomRows | None":
         decision = cp.Variable(entries)
         # An objective with a different coefficient for each entry shows which columns are the decision's.
-        problem = cp.Problem(cp.Minimize(np.arange(1, entries + 1) @ decision), _checked(custom(decision)))
+        problem = cp.Problem(cp.Minimize(np.arange(1, entries + 1) @ decision), _check_rules(custom(decision)))
         if not problem.constraints:
             return None
         data = problem.get_problem_data(cp.SCS, canon_backend="SCIPY")[0]
@@ -45,7 +45,7 @@ class CustomRows:
         return CustomRows(entries, Cones.of(data["dims"]), key, matrix, constant)
 
     @property
-    def stops(self) -> tuple[float, ...]:
+    def breakpoints(self) -> tuple[float, ...]:
         largest = abs(self.matrix).max(axis=1).toarray().ravel()
         return tuple(np.unique(np.abs(self.constant) / np.where(largest > 0, largest, 1.0)))
 
@@ -56,7 +56,7 @@ class CustomRows:
         needed = np.append(np.abs(self.constant[:zero]), -self.constant[zero:linear])
         rows = abs(self.matrix[:linear]).toarray()
         own = rows.any(1) & ~rows[:, self.entries :].any(1)
-        return float((needed[own] / rows[own].max(1)).max(initial=0)) or _least_size(self, self.constant.tobytes())
+        return float((needed[own] / rows[own].max(1)).max(initial=0)) or _find_least_size(self, self.constant.tobytes())
 
     def constraints(self, decision: Any, constant: Any) -> list[Any]:
         helpers = self.matrix.shape[1] - self.entries
@@ -86,8 +86,8 @@ class CustomRows:
 
 
 @lru_cache(maxsize=16)
-def _least_size(rows: CustomRows, _: bytes) -> float:
-    unit, decision = min((stop for stop in rows.stops if stop > 0), default=1.0), cp.Variable(rows.entries)
+def _find_least_size(rows: CustomRows, _: bytes) -> float:
+    unit, decision = min((stop for stop in rows.breakpoints if stop > 0), default=1.0), cp.Variable(rows.entries)
     problem = cp.Problem(cp.Minimize(cp.norm1(decision)), rows.constraints(decision, rows.constant / unit))
     # It is only a first guess, so this goes round `problem.solve`, which warns of an inaccurate answer.
     data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
@@ -103,7 +103,7 @@ def _needs_whole_numbers(part: Any) -> bool:
     return isinstance(part, cp.FiniteSet) or any(map(_needs_whole_numbers, inner))
 
 
-def _checked(rules: Any) -> list[Any]:
+def _check_rules(rules: Any) -> list[Any]:
     rules = list(rules) if isinstance(rules, list | tuple) else [rules]
     for rule in rules:
         if not isinstance(rule, cp.Constraint):

@@ -9,14 +9,9 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..._errors import SolverError
-from .scalings import at_optimum
+from ..._safeguards.conic import ADJOINT
+from .scalings import scale_at_optimum
 from .solvers import Array, ConeProgram, ConeSolution
-
-# These duals are degenerate: many blocks pin the same entries of Λ. A solver leaves their null spaces slightly askew,
-# and the exact Jacobian there has a curvature that the problem lacks, which can put a gradient off by a quarter.
-# A shift of the diagonal hides it. A few refinements, and no more, then take out the bias that the shift adds.
-SHIFT = 1e-6
-REFINEMENTS = 3
 
 
 class OptimalityConditions:
@@ -46,7 +41,7 @@ class OptimalityConditions:
 
     def refined(self, target: Array) -> Array:
         unknowns = self.factor.solve(target)
-        for _ in range(REFINEMENTS):
+        for _ in range(ADJOINT.refinements):
             unknowns += self.factor.solve(target - self._product(unknowns))
         return unknowns
 
@@ -62,7 +57,7 @@ class OptimalityConditions:
         return primal, self.rotation.T @ dual
 
 
-def adjoint_at_optimum(program: ConeProgram, solution: ConeSolution, rhs: Array) -> tuple[Array, Array]:
-    rotation, scaling = at_optimum(program.cones, solution.slack, solution.dual)
-    conditions = OptimalityConditions(program.matrix, rotation, scaling, 0.0, SHIFT)
+def solve_adjoint(program: ConeProgram, solution: ConeSolution, rhs: Array) -> tuple[Array, Array]:
+    rotation, scaling = scale_at_optimum(program.cones, solution.slack, solution.dual)
+    conditions = OptimalityConditions(program.matrix, rotation, scaling, 0.0, ADJOINT.shift)
     return conditions.adjoint(conditions.refined, rhs)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 from torch import Tensor
 
-from ..._problem.program import LimitPrices, Program
+from ..._problem.program import LimitDuals, Program
 from ..._records import map_leaves, map_tensors
 from ..._spectra import eigenpairs
 from .custom import CustomRows
@@ -101,12 +101,12 @@ class Outputs(NamedTuple):
 
     variables: Any
     value: Any
-    inequality_prices: Any  # the third, where smoothing looks for their rows
-    equality_prices: Any
-    transport_price: Any
-    region_price: Any
+    inequality_duals: Any  # the third, where smoothing looks for their rows
+    equality_duals: Any
+    radius_dual: Any
+    region_dual: Any
     multipliers: tuple[tuple[Any, ...], ...]  # that the region's plan needs, for each piece
-    limit_prices: tuple[LimitPrices, ...]
+    limit_duals: tuple[LimitDuals, ...]
 
 
 class Dual:
@@ -122,31 +122,31 @@ class Dual:
         if custom := given.custom:
             decision = cp.multiply(custom.units, self.variables[: custom.rows.entries])
             constraints += custom.rows.constraints(decision, custom.constant)
-        objective, own_price, own_region_price, read = self._add_worst_case(given.objective)
+        objective, own_radius_dual, own_region_dual, read = self._add_worst_case(given.objective)
         if given.root is not None:
             square, image = cp.Variable(), given.root @ self.variables[: given.root.shape[1]]
             constraints.append(cp.SOC(1 + square, cp.hstack([1 - square, 2 * image])))
             objective += square
-        limit_prices = []
+        limit_duals = []
         for limit in given.limits:
-            worst, price, region_price, _ = self._add_worst_case(limit)
+            worst, radius_dual, region_dual, _ = self._add_worst_case(limit)
             constraints.append(worst <= 0)
-            limit_prices.append(LimitPrices(constraints[-1].dual_variables[0], price, region_price))
+            limit_duals.append(LimitDuals(constraints[-1].dual_variables[0], radius_dual, region_dual))
 
         self.problem = cp.Problem(cp.Minimize(value), [*constraints, value == objective])
-        prices = inequalities.dual_variables[0], None if equalities is None else equalities.dual_variables[0]
+        row_duals = inequalities.dual_variables[0], None if equalities is None else equalities.dual_variables[0]
         multipliers = tuple(tuple(rule.dual_variables[0] for rule in rules) for rules in read)
         self.outputs = Outputs(
-            self.variables, value, *prices, own_price, own_region_price, multipliers, tuple(limit_prices)
+            self.variables, value, *row_duals, own_radius_dual, own_region_dual, multipliers, tuple(limit_duals)
         )
 
     def _affine(self, rows: cp.Parameter) -> Any:
         return rows[..., 0] + rows[..., 1:] @ self.variables
 
     def _add_worst_case(self, given: Expectation) -> tuple[Any, Any, Any, list[list[Any]]]:
-        """An upper bound on it that can be made tight, the prices of the radius and the region, and what plans read."""
+        """A tight upper bound on it, the dual variables of the radius and the region, and what plans read."""
         worst, moves, constraints = self._affine(given.cost), given.moves, self.constraints
-        price, region_price, read = cp.Variable() if moves else None, None, []
+        radius_dual, region_dual, read = cp.Variable() if moves else None, None, []
         for rows, samples, region in given.terms:
             levels, width = cp.Variable(samples.shape[0]), 1 + samples.shape[1]
             # DPP allows one parameter in a product, so each piece's intercept and slope become variables.
@@ -154,11 +154,11 @@ class Dual:
             constraints.append(cp.vec(pieces, order="C") == self._affine(rows))
             bounds = [(levels - pieces[index, 0], pieces[index, 1:]) for index in range(pieces.shape[0])]
             worst += given.weights @ levels
-            if moves and region and price is not None:
-                region_price, region_cost = region.price()
+            if moves and region and radius_dual is not None:
+                region_dual, region_cost = region.add_dual()
                 worst += region_cost
-                adversary = Adversary(samples, *moves[:3], price, region_price, constraints, moves.moving)
+                adversary = Adversary(samples, *moves[:3], radius_dual, region_dual, constraints, moves.moving)
                 read += [region.bound(adversary, headroom, slope) for headroom, slope in bounds]
             else:
                 constraints += [headroom >= samples @ slope for headroom, slope in bounds]
-        return worst + price * moves.radius / moves.order if moves else worst, price, region_price, read
+        return worst + radius_dual * moves.radius / moves.order if moves else worst, radius_dual, region_dual, read

@@ -15,8 +15,8 @@ from ..._solution import Status
 from ..settings import Settings
 from .balancing import Balance
 from .canonical import canonical_solver
-from .central import Adjoint, Smoothing, central_point
-from .derivative import adjoint_at_optimum
+from .central_path import Adjoint, Smoothing, find_central_point
+from .derivative import solve_adjoint
 from .solvers import Array, ConeProgram, Cones, ConeSolution, run
 
 
@@ -49,18 +49,18 @@ class CheckedSolver(SolverInterface):
         affine = sparse.csc_array((A, self.rows, self.starts), shape=self.shape, copy=True)
         affine.eliminate_zeros()
         given = ConeProgram(q[:-1], affine[:, :-1], affine[:, -1:].toarray()[:, 0], Cones.of(dims))
-        program = (balance := Balance.of(given)).applied(given)
+        program = (balance := Balance.of(given)).apply(given)
         solution = run(program, request.settings)
-        adjoint: Adjoint = partial(adjoint_at_optimum, program, solution)
+        adjoint: Adjoint = partial(solve_adjoint, program, solution)
         gap = abs(float(solution.slack @ solution.dual))
         if request.smoothing and solution.status == Status.SOLVED:
             gap, row_weight = request.smoothing[len(request.reports)]
             smoothing = Smoothing(gap, self.inequalities, row_weight)
-            solution, adjoint = central_point(program, solution, smoothing, request.settings.max_iterations)
+            solution, adjoint = find_central_point(program, solution, smoothing, request.settings.max_iterations)
         request.reports.append((int(solution.status), gap, solution.iterations))
         if solution.status != Status.SOLVED:
             return np.zeros(len(q) - 1), np.zeros(self.shape[0]), None
-        solution = solution._replace(primal=balance.columns * solution.primal, dual=balance.restored(solution.dual))
+        solution = solution._replace(primal=balance.columns * solution.primal, dual=balance.restore(solution.dual))
         return solution.primal, solution.dual, Saved(solution, adjoint, balance) if needs_grad else None
 
     def derivative_numpy(self, dprimal: Array, ddual: Array, saved_state: Saved | None) -> tuple[None, Array, Array]:
@@ -69,7 +69,7 @@ class CheckedSolver(SolverInterface):
             return None, np.zeros(self.shape[1]), np.zeros(len(self.rows))
         solution, adjoint, balance = saved_state
         balanced = [size * part for part in adjoint(balance.columns * dprimal / size)]
-        of_variables, of_rows = np.append(balance.columns * balanced[0], 0.0), balance.restored(balanced[1])
+        of_variables, of_rows = np.append(balance.columns * balanced[0], 0.0), balance.restore(balanced[1])
         primal = np.append(solution.primal, 1.0)
         of_matrix = solution.dual[self.rows] * of_variables[self.columns] - of_rows[self.rows] * primal[self.columns]
         return None, -of_variables, of_matrix

@@ -21,12 +21,12 @@ def split(eigenvalues: Array, barrier: float | Array) -> tuple[Array, Array]:
     return np.where(eigenvalues > 0, barrier / larger, larger), np.where(eigenvalues > 0, larger, barrier / larger)
 
 
-def orthant(difference: Array, barrier: float) -> Scaling:
+def scale_orthant(difference: Array, barrier: float) -> Scaling:
     slack, dual = split(difference, barrier)
     return np.ones((len(difference), 1, 1)), slack / dual
 
 
-def second_order(difference: Array, barrier: float) -> Scaling:
+def scale_second_order(difference: Array, barrier: float) -> Scaling:
     count, size = difference.shape
     head, tail = difference[:, :1], difference[:, 1:]
     axes, triangle = np.linalg.qr(tail[..., None], mode="complete")
@@ -40,7 +40,7 @@ def second_order(difference: Array, barrier: float) -> Scaling:
     return rotation, np.hstack([slack / dual, around])
 
 
-def semidefinite(difference: Array, size: int, barrier: float) -> Scaling:
+def scale_semidefinite(difference: Array, size: int, barrier: float) -> Scaling:
     first, second = np.triu_indices(size)
     scale = np.where(first == second, 1, np.sqrt(2))
     matrices = np.zeros((len(difference), size, size))
@@ -54,7 +54,7 @@ def semidefinite(difference: Array, size: int, barrier: float) -> Scaling:
     return rotation, (slack[:, first] + slack[:, second]) / (dual[:, first] + dual[:, second])
 
 
-def _curved(slack: Array, dual: Array, powers: Array | None) -> Scaling:
+def _scale_curved(slack: Array, dual: Array, powers: Array | None) -> Scaling:
     """Exponential cones, or power cones, each written as f(s) ≥ 0 for a concave f that bends along one vector."""
     x, y, z = slack.T
     zero, one = np.zeros_like(x), np.ones_like(x)
@@ -73,7 +73,7 @@ def _curved(slack: Array, dual: Array, powers: Array | None) -> Scaling:
     return rotation, 1 / (multiplier[:, None] * singular**2).clip(1e-14)
 
 
-def _groups(cones: Cones, slack: Array, dual: Array) -> Iterator[Scaling]:
+def _scale_groups(cones: Cones, slack: Array, dual: Array) -> Iterator[Scaling]:
     """In the rows' order, with neighbouring cones of one size taken together."""
     start, difference = cones.zero, dual - slack
     barrier = max(abs(float(slack[start:] @ dual[start:])) / max(1, len(slack) - start), 1e-16)
@@ -84,18 +84,18 @@ def _groups(cones: Cones, slack: Array, dual: Array) -> Iterator[Scaling]:
         return [vector[start - count * size : start].reshape(count, size) for vector in vectors]
 
     yield np.ones((cones.zero, 1, 1)), np.zeros((cones.zero, 1))
-    yield orthant(rows(cones.nonneg, 1, difference)[0], barrier)
+    yield scale_orthant(rows(cones.nonneg, 1, difference)[0], barrier)
     for size, group in groupby(cones.soc):
-        yield second_order(rows(len(list(group)), size, difference)[0], barrier)
+        yield scale_second_order(rows(len(list(group)), size, difference)[0], barrier)
     for size, group in groupby(cones.psd):
-        yield semidefinite(rows(len(list(group)), size * (size + 1) // 2, difference)[0], size, barrier)
+        yield scale_semidefinite(rows(len(list(group)), size * (size + 1) // 2, difference)[0], size, barrier)
     for count, powers in ((cones.exp, None), (len(cones.p3d), np.array(cones.p3d))):
         if count:
             slacks, duals = rows(count, 3, slack, dual)
-            yield _curved(slacks, duals, powers)
+            yield _scale_curved(slacks, duals, powers)
 
 
-def _block_diagonal(groups: tuple[Array, ...]) -> sparse.csr_array:
+def _join_blocks(groups: tuple[Array, ...]) -> sparse.csr_array:
     sizes = np.concatenate([np.full(blocks.shape[0] * blocks.shape[1], blocks.shape[1]) for blocks in groups])
     columns, start = [], 0
     for count, size, _ in (blocks.shape for blocks in groups):
@@ -105,11 +105,11 @@ def _block_diagonal(groups: tuple[Array, ...]) -> sparse.csr_array:
     return sparse.csr_array((entries, np.concatenate(columns), np.append(0, sizes.cumsum())), shape=(start, start))
 
 
-def joined(groups: Iterable[Scaling]) -> tuple[sparse.csr_array, Array]:
+def join_scalings(groups: Iterable[Scaling]) -> tuple[sparse.csr_array, Array]:
     """All the cones together: one sparse rotation, and each rotated row's scaling."""
     rotations, diagonals = zip(*groups, strict=True)
-    return _block_diagonal(rotations), np.concatenate([part.ravel() for part in diagonals])
+    return _join_blocks(rotations), np.concatenate([part.ravel() for part in diagonals])
 
 
-def at_optimum(cones: Cones, slack: Array, dual: Array) -> tuple[sparse.csr_array, Array]:
-    return joined(_groups(cones, slack, dual))
+def scale_at_optimum(cones: Cones, slack: Array, dual: Array) -> tuple[sparse.csr_array, Array]:
+    return join_scalings(_scale_groups(cones, slack, dual))

@@ -7,17 +7,13 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from ..._errors import InputError
+from ..._safeguards.conic import CONE_SOLVERS
 from ..._solution import Status
 from ..settings import Settings
 
 Array = NDArray[np.float64]
 
-# Gradients gain from every digit, so a solver aims this far below the tolerance. It often stalls on a degenerate
-# problem, so an answer up to this far above the tolerance counts as solved.
-LEEWAY = 100.0
 LARGE = 50_000  # rows
-SCS_LEEWAY = 10.0  # SCS has one tolerance, and stops as soon as it meets it
-SCS_ITERATIONS = 2000  # for each of `max_iterations`, as a first-order method's are that much cheaper
 
 
 class Cones(NamedTuple):
@@ -66,23 +62,23 @@ _STATUSES = {
 
 def run(program: ConeProgram, settings: Settings) -> ConeSolution:
     if settings.solver == "scs":
-        return _scs(program, settings)
+        return _run_scs(program, settings)
     # A solver that chases a tight aim can spoil a good iterate, so after trouble it tries again with a looser one
     # and shorter steps.
-    for aim, step in ((1 / LEEWAY, 0.99), (1.0, 0.9), (LEEWAY, 0.7)):
+    for aim, step in ((1 / CONE_SOLVERS.leeway, 0.99), (1.0, 0.9), (CONE_SOLVERS.leeway, 0.7)):
         tolerances = dict.fromkeys(_TOLERANCES, aim * settings.tolerance)
-        tolerances |= {f"reduced_{name}": LEEWAY * settings.tolerance for name in _TOLERANCES}
+        tolerances |= {f"reduced_{name}": CONE_SOLVERS.leeway * settings.tolerance for name in _TOLERANCES}
         options = tolerances | {"max_step_fraction": step}
         if settings.solver == "clarabel":
-            solution = _clarabel(program, settings, options, hasty=aim < 1)
+            solution = _run_clarabel(program, settings, options, hasty=aim < 1)
         else:
-            solution = _moreau(program, settings, options)
+            solution = _run_moreau(program, settings, options)
         if solution.status != Status.NUMERICAL_TROUBLE:
             break
     return solution
 
 
-def _by_upper_triangles(program: ConeProgram) -> tuple[tuple[Any, ...], NDArray[np.intp]]:
+def _reorder_for_clarabel(program: ConeProgram) -> tuple[tuple[Any, ...], NDArray[np.intp]]:
     """Clarabel's arguments P, q, A and b, and the order that puts its rows back. It lists a matrix differently."""
     cones, order = program.cones, np.arange(len(program.constant))
     start = cones.zero + cones.nonneg + sum(cones.soc)
@@ -101,7 +97,7 @@ def _read(result: Any, back: NDArray[np.intp], status: object, iterations: int) 
     return ConeSolution(np.array(result.x), np.array(result.s)[back], np.array(result.z)[back], outcome, iterations)
 
 
-def _clarabel(program: ConeProgram, settings: Settings, given: dict[str, float], hasty: bool) -> ConeSolution:
+def _run_clarabel(program: ConeProgram, settings: Settings, given: dict[str, float], hasty: bool) -> ConeSolution:
     import clarabel
 
     dims = program.cones
@@ -117,12 +113,12 @@ def _clarabel(program: ConeProgram, settings: Settings, given: dict[str, float],
         options.direct_solve_method, options.iterative_refinement_enable = "qdldl", False
     for name, value in given.items():
         setattr(options, name, value)
-    arguments, back = _by_upper_triangles(program)
+    arguments, back = _reorder_for_clarabel(program)
     result = clarabel.DefaultSolver(*arguments, cones, options).solve()
     return _read(result, back, result.status, result.iterations)
 
 
-def _moreau(program: ConeProgram, settings: Settings, given: dict[str, float]) -> ConeSolution:
+def _run_moreau(program: ConeProgram, settings: Settings, given: dict[str, float]) -> ConeSolution:
     try:
         import moreau
     except ImportError:
@@ -130,7 +126,7 @@ def _moreau(program: ConeProgram, settings: Settings, given: dict[str, float]) -
 
     dims = program.cones
     if dims.psd:
-        raise InputError('solver="moreau" does not take semidefinite cones, so not LinearCRSO or Moment.')
+        raise InputError('solver="moreau" does not take semidefinite cones, which LinearCRSO and Moment need.')
     cones = moreau.Cones(
         num_zero_cones=dims.zero,
         num_nonneg_cones=dims.nonneg,
@@ -142,19 +138,22 @@ def _moreau(program: ConeProgram, settings: Settings, given: dict[str, float]) -
     options = moreau.Settings(
         solver="ipm", max_iter=settings.max_iterations, ipm_settings=method, device="cpu", verbose=settings.verbose
     )
-    arguments, back = _by_upper_triangles(program)
+    arguments, back = _reorder_for_clarabel(program)
     solver = moreau.Solver(*arguments, cones, options)
     result = solver.solve()
     return _read(result, back, solver.info.status.name, solver.info.iterations)
 
 
-def _scs(program: ConeProgram, settings: Settings) -> ConeSolution:
+def _run_scs(program: ConeProgram, settings: Settings) -> ConeSolution:
     import scs
 
     dims = program.cones
     cones = {"z": dims.zero, "l": dims.nonneg, "q": [*dims.soc], "s": [*dims.psd], "ep": dims.exp, "p": [*dims.p3d]}
     data = {"A": sparse.csc_matrix(-program.matrix), "b": program.constant, "c": program.cost}
-    accuracy, limit = SCS_LEEWAY * settings.tolerance, SCS_ITERATIONS * settings.max_iterations
+    accuracy, limit = (
+        CONE_SOLVERS.scs_leeway * settings.tolerance,
+        CONE_SOLVERS.scs_iterations * settings.max_iterations,
+    )
     result = scs.solve(data, cones, verbose=settings.verbose, eps_abs=accuracy, eps_rel=accuracy, max_iters=limit)
     if result["info"]["status_val"] == scs.SIGINT:  # SCS catches Ctrl-C itself, and returns
         raise KeyboardInterrupt

@@ -9,31 +9,31 @@ from torch.nn.functional import pad
 from ..._problem.program import Answer, Box, Plan, Program
 from ..._records import concatenate, map_tensors
 from ..settings import Settings
-from . import shortcuts
-from .parts import answer_of, solved_parts
+from . import relaxations
+from .batching import solve_each_batch, solve_in_batches
 from .regions.kinds import REGIONS
-from .routes import Route, route_for
-from .shortcuts import States
+from .relaxations import States
+from .routes import Route, choose_route
 
 
-def takes(program: Program) -> bool:
+def supports(program: Program) -> bool:
     return program.transport is None or type(program.transport.region) in REGIONS
 
 
 def solve(program: Program, settings: Settings, earlier: States | None = None) -> Answer:
     """`earlier` is the `state` of an answer to a like program."""
-    program, earlier = program.map_losses(_trimmed), earlier or States()
-    route = route_for(program, settings)
-    if shortcuts.are_worth_trying(program, settings, route):
-        return shortcuts.solve(program, settings, route, earlier)
-    answer = answer_of(program.map_losses(partial(_padded, route=route)), settings, route, earlier.whole)
+    program, earlier = program._map_losses(_trim_region), earlier or States()
+    route = choose_route(program, settings)
+    if relaxations.are_worth_trying(program, settings, route):
+        return relaxations.solve(program, settings, route, earlier)
+    answer = solve_in_batches(program._map_losses(partial(_pad_samples, route=route)), settings, route, earlier.whole)
     return answer._replace(state=States(whole=answer.state))
 
 
 def solve_with_plan(program: Program, settings: Settings) -> tuple[Answer, Plan]:
-    program = program.map_losses(_trimmed)
-    route = route_for(program, settings)
-    parts = solved_parts(program.map_losses(partial(_padded, route=route)), settings, route, None)
+    program = program._map_losses(_trim_region)
+    route = choose_route(program, settings)
+    parts = solve_each_batch(program._map_losses(partial(_pad_samples, route=route)), settings, route, None)
     answer, plan = concatenate([(part.answer(), part.plan()) for part in parts])
     return answer, map_tensors(lambda part: part[:, : program.weights.shape[1]], plan)
 
@@ -43,7 +43,7 @@ def count_padding(count: int) -> int:
     return 0 if count == 1 else -count % max(8, 2 ** (count.bit_length() - 3))
 
 
-def _padded(program: Program, route: Route) -> Program:
+def _pad_samples(program: Program, route: Route) -> Program:
     if not route.executor or not (extra := count_padding(program.weights.shape[1])):
         return program
     heaviest = program.weights.argmax(1)[:, None, None].expand(-1, extra, program.samples.shape[2])
@@ -60,8 +60,8 @@ def _padded(program: Program, route: Route) -> Program:
     )
 
 
-def _trimmed(program: Program) -> Program:
+def _trim_region(program: Program) -> Program:
     if not (transport := program.transport):
         return program
-    region = REGIONS[type(transport.region)].trimmed(transport.region)
+    region = REGIONS[type(transport.region)].trim(transport.region)
     return program._replace(transport=transport._replace(region=region))

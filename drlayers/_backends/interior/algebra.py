@@ -11,15 +11,13 @@ import torch
 from torch import Tensor
 
 from ..._records import Record, map_tensors
+from ..._safeguards.interior import REGULARISATION
 from ..._spectra import eigenvalues
 from .control import is_recording, when
 from .streams import cached_on_device
 
 # Rows of a large symmetric product that are formed at once. On a tape, one more product costs next to nothing.
 PANEL, TAPED_PANEL = 192, 10
-BOOSTS = tuple(1e-15 * 30.0**power for power in range(1, 8))
-# A pass's Gram matrix has its diagonal raised by this share, so that it factors however dependent the columns are.
-SHIFTS = (1e-13, 1e-13, 0.0)
 
 
 @cached_on_device
@@ -65,11 +63,11 @@ def magnitude(values: Tensor) -> Tensor:
     return largest(values.abs())
 
 
-def between(first: Record, second: Record, share: Tensor) -> Record:
+def interpolate(first: Record, second: Record, share: Tensor) -> Record:
     return map_tensors(lambda one, other: torch.lerp(one, other, share), first, second)
 
 
-def symmetric(matrix: Tensor) -> Tensor:
+def symmetrise(matrix: Tensor) -> Tensor:
     return torch.lerp(matrix, matrix.mT, 0.5)
 
 
@@ -81,16 +79,16 @@ def add_lower(matrix: Tensor, left: Tensor, right: Tensor) -> None:
         matrix[:, rows, : rows.stop].baddbmm_(left[:, rows], columns[..., : rows.stop])
 
 
-def finite(matrix: Tensor) -> Tensor:
+def zero_nonfinite(matrix: Tensor) -> Tensor:
     """Eigenvalue routines raise on NaN, which would let one failed problem stop its whole batch."""
     return matrix.nan_to_num(0.0, 0.0, 0.0)
 
 
 def least_eigenvalue(matrix: Tensor) -> Tensor:
-    return eigenvalues(finite(matrix))[:, :1, None]
+    return eigenvalues(zero_nonfinite(matrix))[:, :1, None]
 
 
-def definite_root(matrix: Tensor) -> Tensor:
+def factor_definite(matrix: Tensor) -> Tensor:
     """The Cholesky factor. Where rounding has left the matrix indefinite, its diagonal is raised in place."""
     root, failed = torch.linalg.cholesky_ex(matrix)
 
@@ -101,18 +99,18 @@ def definite_root(matrix: Tensor) -> Tensor:
         if larger:
             when(failed, lambda: retry(*larger))
 
-    when(failed, lambda: retry(*BOOSTS))
+    when(failed, lambda: retry(*REGULARISATION.retries))
     return root
 
 
-def root_solve(root: Tensor, rhs: Tensor) -> Tensor:
+def solve_factored(root: Tensor, rhs: Tensor) -> Tensor:
     """(root·rootᵀ)⁻¹·rhs, for a lower triangular root."""
     return torch.linalg.solve_triangular(root.mT, torch.linalg.solve_triangular(root, rhs, upper=False), upper=True)
 
 
-def orthonormalised(columns: Tensor) -> Tensor:
+def orthonormalise(columns: Tensor) -> Tensor:
     """Each pass of Cholesky's method gains six digits, and unlike Householder's it is batched on every device."""
-    for shift in SHIFTS:
+    for shift in REGULARISATION.gram_shifts:
         gram = columns.mT @ columns
         gram.diagonal(dim1=-2, dim2=-1).mul_(1 + shift)
         columns = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram).L, columns.mT, upper=False).mT

@@ -18,7 +18,7 @@ from .streams import cached_on_device
 
 
 class Lengths(NamedTuple):
-    """One number for the primal side (decision and prices) and one for the dual side (the adversary)."""
+    """One number for the primal side (decision and dual variables) and one for the dual side (the adversary)."""
 
     primal: Tensor
     dual: Tensor
@@ -28,7 +28,7 @@ class Pair(NamedTuple):
     primal: Tensor
     dual: Tensor
 
-    def moved(self, step: "Pair", lengths: Lengths) -> "Pair":
+    def add_step(self, step: "Pair", lengths: Lengths) -> "Pair":
         return Pair(self.primal.addcmul(step.primal, lengths.primal), self.dual.addcmul(step.dual, lengths.dual))
 
 
@@ -36,7 +36,7 @@ class Target(NamedTuple):
     """The point of the central path to aim for. The predictor has none: it aims at the optimum itself."""
 
     barrier: Tensor  # μ, (B, 1, 1)
-    trust: Tensor  # the share of the predictor's second-order term to correct for
+    correction: Tensor  # the share of the predictor's second-order term to correct for
 
 
 class Orthant:
@@ -55,12 +55,12 @@ class Orthant:
         error = self.given * self.found / barrier - 1
         return dot(error, error)
 
-    def rhs(self, target: Target | None, guess: Pair | None) -> Tensor:
+    def rhs(self, target: Target | None, affine: Pair | None) -> Tensor:
         if target is None:
             return -self.found
         product = target.barrier
-        if guess is not None:
-            product = product.addcmul(guess.primal * guess.dual, target.trust, value=-1)
+        if affine is not None:
+            product = product.addcmul(affine.primal * affine.dual, target.correction, value=-1)
         return (product / self.given).sub_(self.found)
 
     def respond(self, rhs: Tensor, given_step: Tensor) -> Tensor:
@@ -117,15 +117,15 @@ class Lorentz:
         error = self.found / barrier - self.given_inverse
         return 2 * dot(self.given, error).square() - self.given_determinant * dot(error, self.mirror(error))
 
-    def rhs(self, target: Target | None, guess: Pair | None) -> Tensor:
+    def rhs(self, target: Target | None, affine: Pair | None) -> Tensor:
         if target is None:
             return -self.found
         rhs = (self.given_inverse * target.barrier).sub_(self.found)
-        if guess is None:
+        if affine is None:
             return rhs
         # Mehrotra's term, as the Jordan triple product of the two steps and the given point's inverse.
-        given, found = self._by_role(guess)
-        found = found * target.trust
+        given, found = self._by_role(affine)
+        found = found * target.correction
         rhs.addcmul_(self.given_inverse, dot(given, found), value=-1)
         rhs.addcmul_(found, dot(given, self.given_inverse), value=-1)
         return rhs.addcmul_(self.mirror(given), dot(found, self.given) / self.given_determinant)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..._records import Record, map_tensors, tensors_of, with_tensors
+from ..._records import Record, list_tensors, map_tensors, replace_tensors
 
 _NO_DATA = torch.empty(0, device="cpu")
 
@@ -19,9 +19,9 @@ def differentiate(
     function: Callable[[Record], Sequence[Tensor]], record: Record, incoming: Sequence[Tensor], needed: Sequence[bool]
 ) -> tuple[Tensor | None, ...]:
     """The gradient in each of the record's tensors that needs one, given those of the function's first results."""
-    leaves = [each.detach().requires_grad_(need) for each, need in zip(tensors_of(record), needed, strict=True)]
+    leaves = [each.detach().requires_grad_(need) for each, need in zip(list_tensors(record), needed, strict=True)]
     with torch.enable_grad():
-        outputs = function(with_tensors(record, leaves))
+        outputs = function(replace_tensors(record, leaves))
         pairing = torch.stack([(output * each).sum() for output, each in zip(outputs, incoming, strict=False)]).sum()
     wanted = [leaf for leaf in leaves if leaf.requires_grad]
     found = iter(torch.autograd.grad(pairing, wanted, allow_unused=True) if pairing.requires_grad else ())

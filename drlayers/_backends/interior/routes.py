@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 from ..._errors import TooLargeError
 from ..._problem.program import Program
+from ..._safeguards.interior import MATRIX_FREE
 from ..settings import Settings
-from .matrix_free.conjugate import FEW_DIRECTIONS, Allowance
+from .matrix_free.conjugate import PreconditionerBudget
 from .matrix_free.high_rank import ENTRIES_AT_ONCE
 from .native.executors import Executor, choose_executor
 from .regions.kinds import REGIONS
@@ -25,7 +26,7 @@ class Sizes(NamedTuple):
     pieces: int
     variables: float
     rows: float
-    prices: float  # the order of Λ
+    moment_order: float  # the order of Λ
     norm: float | None  # of a move, if the samples move
     terms: int = 1
     adversaries: int = 1  # `pieces` counts those of them all
@@ -36,68 +37,76 @@ class Sizes(NamedTuple):
         transport = next((part.transport for part in (program, *program.limits) if part.transport), None)
         rows = program.inequalities.shape[1] + program.equalities.shape[1]
         rows += 0 if program.cones is None else program.cones.shape[1] * program.cones.shape[2]
-        prices = REGIONS[type(transport.region)].price_order(transport.region) if transport else 0
+        moment_order = REGIONS[type(transport.region)].dual_order(transport.region) if transport else 0
         norm = transport.norm if transport else None
         (_, count, size), parts = program.samples.shape, (program, *program.limits)
         pieces, terms = sum(part.pieces.shape[1] for part in parts), min(part.terms for part in parts)
         pinned = program.certain is not None
-        return Sizes(count, size, pieces, program.variables, rows, prices, norm, terms, len(parts), pinned)
+        return Sizes(count, size, pieces, program.variables, rows, moment_order, norm, terms, len(parts), pinned)
 
     def with_coordinates(self, size: int) -> "Sizes":
         scale = size / self.coordinates
-        prices = min(self.prices, size)
-        return self._replace(coordinates=size, variables=self.variables * scale, rows=self.rows * scale, prices=prices)
+        moment_order = min(self.moment_order, size)
+        return self._replace(
+            coordinates=size, variables=self.variables * scale, rows=self.rows * scale, moment_order=moment_order
+        )
 
-    def bytes(self, allowance: Allowance | None) -> float:
+    def bytes(self, preconditioner: PreconditionerBudget | None) -> float:
         """An upper estimate for one problem."""
-        blocks, size, prices = self.pieces * self.samples, self.coordinates / self.terms, self.prices
+        blocks, size, moment_order = self.pieces * self.samples, self.coordinates / self.terms, self.moment_order
         floats = 8 * self.variables * (self.pieces * size + self.rows)
         seen = self.variables if self.terms == 1 else 2 * self.pieces / self.terms  # by one block
         if self.norm is None:
             return 8 * (floats + 4 * self.variables**2 + blocks * (6 * seen + 60))
         floats += blocks * (3 * self.pieces / self.terms + 200 + size * (100 if self.norm == 2 else 160))
-        floats += 60 * prices**2  # with the eigendecompositions' workspace
-        if allowance:
-            order, rows = self.variables + min(allowance.directions, prices) * prices, 2 * blocks - self.samples
-            high_rank = 3 * rows**2 + 5 * rows * min(ENTRIES_AT_ONCE + prices, prices**2)
-            return 8 * (floats + 3 * order**2 + 4 * order * blocks + high_rank * allowance.high_rank)
-        floats += 6 * prices**3 + (4 * prices**4 + 10 * blocks * prices * size) * (self.norm != 2 or self.pinned)
-        own = prices * (prices + 1) / 2
+        floats += 60 * moment_order**2  # with the eigendecompositions' workspace
+        if preconditioner:
+            order, rows = (
+                self.variables + min(preconditioner.directions, moment_order) * moment_order,
+                2 * blocks - self.samples,
+            )
+            high_rank = 3 * rows**2 + 5 * rows * min(ENTRIES_AT_ONCE + moment_order, moment_order**2)
+            return 8 * (floats + 3 * order**2 + 4 * order * blocks + high_rank * preconditioner.high_rank)
+        floats += 6 * moment_order**3 + (4 * moment_order**4 + 10 * blocks * moment_order * size) * (
+            self.norm != 2 or self.pinned
+        )
+        own = moment_order * (moment_order + 1) / 2
         return 8 * (floats + 3 * (self.variables + self.adversaries * own) ** 2 + 8 * (seen + own) * blocks)
 
-    def choices(self, newton: str) -> list[Allowance | None]:
+    def choices(self, newton: str) -> list[PreconditionerBudget | None]:
         """The ways to solve the Newton system, the fastest first and the leanest last."""
-        if newton == "dense" or not self.prices or self.norm != 2 or self.pinned or self.adversaries > 1:
+        if newton == "dense" or not self.moment_order or self.norm != 2 or self.pinned or self.adversaries > 1:
             return [None]
         # With about this many directions, the low-rank preconditioner costs as much as the high-rank one.
         most = max(8, round(0.4 * ((2 * self.pieces - 1) * self.samples) ** 0.5))
-        fewer = sorted({max(FEW_DIRECTIONS, most >> halvings) for halvings in range(8)}, reverse=True)
-        ways = [Allowance(directions, high_rank) for high_rank in (True, False) for directions in fewer]
-        return [None, *ways] if newton == "auto" and self.prices < LEAST_MATRIX_FREE else [*ways]
+        fewer = sorted({max(MATRIX_FREE.least_directions, most >> halvings) for halvings in range(8)}, reverse=True)
+        ways = [PreconditionerBudget(directions, high_rank) for high_rank in (True, False) for directions in fewer]
+        return [None, *ways] if newton == "auto" and self.moment_order < LEAST_MATRIX_FREE else [*ways]
 
-    def fitting(self, settings: Settings) -> list[Allowance | None]:
+    def fitting(self, settings: Settings) -> list[PreconditionerBudget | None]:
         return [way for way in self.choices(settings.newton) if self.bytes(way) <= settings.memory_budget]
 
 
 class Route(NamedTuple):
-    allowance: Allowance | None  # for a matrix-free solve
+    preconditioner: PreconditionerBudget | None  # for a matrix-free solve
     executor: Executor | None  # of its tapes, or None for the tensor path
     batch: int  # how many problems may run together
 
 
-def require_fitting(sizes: Sizes, settings: Settings) -> list[Allowance | None]:
+def require_fitting(sizes: Sizes, settings: Settings) -> list[PreconditionerBudget | None]:
     """The ways that fit the memory, or an error that says what would."""
     if not (ways := sizes.fitting(settings)):
         needed = min(map(sizes.bytes, sizes.choices(settings.newton)))
+        hint = _LEANER * (sizes.moment_order > 0 and (sizes.pinned or sizes.adversaries > 1))
         raise TooLargeError(
             f"One problem with N={sizes.samples} and K={sizes.coordinates} needs about {needed / 1e9:.3g} GB, and "
             f"memory_budget, or the process's own limit, allows {settings.memory_budget / 1e9:.3g} GB. "
-            f"{_what_fits(sizes, settings)}{_LEANER * (sizes.prices > 0 and (sizes.pinned or sizes.adversaries > 1))}"
+            f"{_describe_what_fits(sizes, settings)}{hint}"
         )
     return ways
 
 
-def route_for(program: Program, settings: Settings) -> Route:
+def choose_route(program: Program, settings: Settings) -> Route:
     sizes, budget = Sizes.of(program), settings.memory_budget
     ways = require_fitting(sizes, settings)
     needed = sizes.bytes(ways[0])
@@ -108,7 +117,7 @@ def route_for(program: Program, settings: Settings) -> Route:
     return Route(ways[0], executor, max(1, int(budget / needed)))
 
 
-def _what_fits(sizes: Sizes, settings: Settings) -> str:
+def _describe_what_fits(sizes: Sizes, settings: Settings) -> str:
     count, size = int(sizes.samples), int(sizes.coordinates)
     fewer_samples = (n for n in range(count, 0, -1 - count // 1000) if sizes._replace(samples=n).fitting(settings))
     fewer_coordinates = (k for k in range(size, 0, -1) if sizes.with_coordinates(k).fitting(settings))

@@ -1,5 +1,7 @@
 """What an ambiguity set provides, and the parts that the sets with a Wasserstein radius share."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
@@ -9,17 +11,13 @@ import torch
 from torch import Tensor
 
 from ..._errors import InputError
+from ..._safeguards.problem import DEGENERACY
 from ..checks import choice
 from ..component import Component, Values
 from ..domains import Domain
 from ..program import Answer, Program
-from ..units import Units, in_metric, spread_of
+from ..units import Units, apply_metric, compute_spread
 
-# A radius of zero leaves an interior-point method no interior. This one, in units of the data's spread, changes the
-# value by less than the tolerance.
-LEAST_RADIUS = 1e-9
-# Under smoothing it is this share of the gap. A smaller one would make the barrier too stiff for its derivative.
-LEAST_SMOOTHED_RADIUS = 1e-4
 # A recording takes the smoothing as a value of this name, so that a schedule needs no new recording at each step.
 SMOOTHING = "_smoothing"
 
@@ -28,16 +26,17 @@ class Context(NamedTuple):
     """What a set may use besides the program. Tensors are in natural units, with one batch dimension B.
 
     Attributes:
-        values: the call's numeric arguments.
-        samples: (B, N, K).
-        units: divide a distance by `units.spread`, and pass a point through `units.points`, for the program's units.
+        values: the call's numeric arguments by name.
+        samples: shape (B, N, K).
+        units: the change to the program's units. Divide a distance by `units.spread`, and pass a point through
+            `units.points`.
         require: `require(holds, message)` raises an `InputError` that names the batch item and entry.
-        wants_atoms: the caller will read the adversary's plan, so the set must use a `Transport`.
-        smoothing: the layer's.
-        multiples: the loss's.
-        absent: the assets that only pad the window, (B, K), if any do. Their samples are zero.
+        wants_atoms: whether the caller will read the worst distribution. The set must then use a `Transport`.
+        smoothing: the layer's option of that name.
+        multiples: what the loss's hook of that name returned.
+        absent: a mask (B, K) of the assets that only pad the window, if any do. Their samples are zero.
         rounding: the relative precision of the arguments that came in less than float64, and of `"samples"`.
-        weights: of the samples, (B, N).
+        weights: the samples' probabilities, shape (B, N).
     """
 
     values: Values
@@ -52,29 +51,54 @@ class Context(NamedTuple):
     weights: Tensor | None = None
 
 
-def least_radius(context: Context) -> Tensor | float:
+def find_least_radius(context: Context) -> Tensor | float:
     if context.smoothing and SMOOTHING in context.values:
-        return (LEAST_SMOOTHED_RADIUS * context.values[SMOOTHING]).clamp_min(LEAST_RADIUS)
-    return max(LEAST_RADIUS, LEAST_SMOOTHED_RADIUS * context.smoothing)
+        return (DEGENERACY.least_smoothed_radius * context.values[SMOOTHING]).clamp_min(DEGENERACY.least_radius)
+    return max(DEGENERACY.least_radius, DEGENERACY.least_smoothed_radius * context.smoothing)
 
 
 class AmbiguitySet(Component):
-    """A set of distributions near the samples. A subclass must define `attach`, and the other hooks are optional."""
+    """The base class of ambiguity sets. A subclass must define `attach`, and the other hooks are optional."""
 
     def attach(self, program: Program, context: Context) -> Program:
-        """Add the adversary to the sample average's program, with differentiable torch code.
+        """Add the set's worst case to a program, with differentiable torch code.
 
-        Either add variables, rows and costs, or set a `Transport`. The program's origin is the argument `center` if
-        the set has one, and else the samples' mean.
+        Either add variables, rows and costs, or set a `Transport`. The program's origin is the argument `center` if the
+        set has one, and otherwise the samples' mean.
+
+        Args:
+            program: the sample average's program, in scaled units.
+            context: the call's arguments, and the change of units.
+
+        Returns:
+            The program whose objective is the worst case over the set.
         """
         raise NotImplementedError
 
     def prices(self, program: Program, answer: Answer, context: Context) -> dict[str, Tensor]:
-        """The set's entries of `Solution.multipliers`, each (B, ...) in natural units."""
+        """Read the set's dual variables from a solution.
+
+        Args:
+            program: what `attach` returned.
+            answer: that program's solution.
+            context: what `attach` was given.
+
+        Returns:
+            The set's entries of `Solution.multipliers`, each of shape (B, ...) and in natural units. By default none.
+        """
         return {}
 
     def ranges(self, spread: float, count: int, size: int) -> dict[str, tuple[float, float]]:
-        """Where tuning should look: for each argument, from barely felt to dominant, on (count, size) data."""
+        """Say where tuning should look for each argument.
+
+        Args:
+            spread: the samples' root mean square deviation.
+            count: the number of samples N.
+            size: the number of coordinates K.
+
+        Returns:
+            For each argument's name, a value at which it barely matters and one at which it dominates.
+        """
         return {}
 
     def _metric(self, values: Values) -> Tensor | None:
@@ -86,27 +110,41 @@ class AmbiguitySet(Component):
         return False
 
     def needs_cvxpylayers(self) -> str | None:
-        """The reason why the `torch` back end cannot solve this set, if there is one."""
+        """Say whether this set needs the `cvxpylayers` back end.
+
+        Returns:
+            The reason why the `torch` back end cannot solve it, or None if it can.
+        """
         return None
 
 
 class TransportSet(AmbiguitySet):
-    """A set inside a Wasserstein ball. It has the argument `radius`, and its constructor calls `set_cost`.
+    """The base class of sets inside a Wasserstein ball.
+
+    A subclass has the argument `radius`, and its constructor calls `set_cost`.
 
     Attributes:
-        relative: whether the radius is a multiple of the samples' spread times K^(1/norm), about their distance from
-            their mean. If not, it is in the data's units. A `state_dict` holds this too.
+        relative: whether the radius is a multiple of the samples' spread times K^(1/norm), which is about their
+            distance from their mean. If not, it is in the data's units. A `state_dict` holds this flag too.
     """
 
     options: ClassVar[tuple[str, ...]] = ("order", "norm")
     relative = False
 
     def set_cost(self, order: int, norm: float) -> None:
-        """Check and keep the order p, 1 or 2, and the norm of a move, 1, 2 or infinity."""
+        """Check and keep how a move is charged.
+
+        Args:
+            order: p, 1 or 2.
+            norm: how the length of a move is measured: 1, 2 or `math.inf`.
+
+        Raises:
+            InputError: if either is another value.
+        """
         self.order: int = choice("order", order, (1, 2))
         self.norm: float = choice("norm", norm, (1, 2, math.inf))
 
-    def _in_spreads(self, context: Context) -> Tensor:
+    def _scale_radius(self, context: Context) -> Tensor:
         """A radius of one, in the program's units."""
         spread, size = context.units.spread, context.samples.shape[2]
         if not self.relative:
@@ -114,7 +152,8 @@ class TransportSet(AmbiguitySet):
         if "certain" in context.values and context.weights is not None:  # only the coordinates that move count
             moving = 1 - context.values["certain"]
             spread = (
-                spread_of(in_metric(context.samples * moving[:, None], context.units.metric), context.weights) / spread
+                compute_spread(apply_metric(context.samples * moving[:, None], context.units.metric), context.weights)
+                / spread
             )
             moving = moving if context.absent is None else moving * ~context.absent
         elif context.absent is not None:
@@ -125,15 +164,22 @@ class TransportSet(AmbiguitySet):
         return spread * (size / count).sqrt() * (count if self.norm == 1 else count.sqrt() if self.norm == 2 else 1)
 
     def scaled_radius(self, context: Context) -> Tensor:
-        """The radius in the program's units, (B,)."""
+        """Convert the call's radius to the program's units.
+
+        Args:
+            context: what `attach` was given.
+
+        Returns:
+            The radius for a `Transport`, shape (B,). It is never quite zero.
+        """
         self.require(context.values, "radius")
-        return (context.values["radius"] * self._in_spreads(context)).clamp_min(least_radius(context))
+        return (context.values["radius"] * self._scale_radius(context)).clamp_min(find_least_radius(context))
 
     _set_metric, _radius = set_cost, scaled_radius  # as the first release's manual calls them
 
     def prices(self, program: Program, answer: Answer, context: Context) -> dict[str, Tensor]:
-        price = answer.variables[:, -1] if answer.transport_price is None else answer.transport_price
-        return {"radius": price * context.units.loss * self._in_spreads(context)}
+        dual = answer.variables[:, -1] if answer.transport_price is None else answer.transport_price
+        return {"radius": dual * context.units.loss * self._scale_radius(context)}
 
     def ranges(self, spread: float, count: int, size: int) -> dict[str, tuple[float, float]]:
         # Moving every coordinate by its whole spread costs about this much, and overwhelms the data.
@@ -168,7 +214,7 @@ SUPPORT_DOMAINS = {
 }
 
 
-def support_arguments(support: Any) -> dict[str, Any]:
+def split_support(support: Any) -> dict[str, Any]:
     """Split `support=(lower, upper)` into its two numeric arguments."""
     try:
         lower, upper = (None, None) if support is None else support
@@ -177,7 +223,7 @@ def support_arguments(support: Any) -> dict[str, Any]:
     return {"support_lower": lower, "support_upper": upper}
 
 
-def support_of(context: Context) -> tuple[Tensor, Tensor]:
+def read_support(context: Context) -> tuple[Tensor, Tensor]:
     """The support's ends in natural units, each (B, 1, K)."""
     samples = context.samples
     endless = torch.full_like(samples[:, 0], math.inf)

@@ -6,7 +6,7 @@ from .base import AmbiguitySet, Context
 
 
 class Empirical(AmbiguitySet):
-    """The samples' own distribution, with no robustness: the set {Σ w_i·δ(ξ_i)}.
+    """The samples' own distribution and no other. The layer then minimises the sample average, with no robustness.
 
     Example:
         >>> Empirical()

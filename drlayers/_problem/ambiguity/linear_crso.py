@@ -1,40 +1,64 @@
 """Linear-CRSO: a Wasserstein ball with a bound on the second moment."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import ClassVar
 
 from torch import Tensor
 
 from ..._assumptions import usually
+from ..._safeguards.problem import DEGENERACY
 from ..._types import Numeric
-from ..absence import without_absent_samples
-from ..checks import flag
+from ..checks import check_flag
 from ..columns import Columns
 from ..domains import AtLeast
+from ..padding import blank_absent_samples
 from ..program import Answer, MomentBound, Program, Transport
-from .base import LEAST_RADIUS, Context
+from .base import Context
 from .metric import FULL_METRIC, MetricSet
-from .second_moment import MOMENT_DOMAINS, gamma_range, moment_bound, moment_price, refuse_idle_gamma, slack_radius
-
-# A lighter sample adds only rounding to the covariance, and so may lie farther outside the bound than float64 can hold.
-LEAST_WEIGHT = 1e-13
-LEAST_PINNED_GAMMA = 1.00001
+from .second_moment import (
+    MOMENT_DOMAINS,
+    build_moment_bound,
+    find_gamma_range,
+    find_slack_radius,
+    recover_moment_dual,
+    refuse_idle_gamma,
+)
 
 
 class LinearCRSO(MetricSet):
-    """{μ : W_p(μ, samples) ≤ radius, E_μ(ξ − m0)(ξ − m0)ᵀ ⪯ Σ0}.
+    """Distributions close to the samples whose covariance is also bounded.
+
+    It is a Wasserstein ball with an upper bound on the second moment. The bound is one-sided: variances and
+    correlations may change, as long as no combination of the coordinates varies more than the bound allows.
+
+        {μ : W_p(μ, samples) ≤ R0, E_μ (ξ − m0)(ξ − m0)ᵀ ⪯ Σ0}
 
     Args:
-        radius: R0, in the data's units.
-        gamma: γ ≥ 1. Σ0 is γ times the samples' second moment about m0, unless `sigma0` is given.
-        order: p, 1 or 2.
-        norm: the cost of a move: 1, 2 or `math.inf`.
-        center: m0, (..., K). The samples' weighted mean by default.
-        sigma0: Σ0 itself, (..., K, K). It may be singular.
-        metric: L, so that a move δ costs ‖Lᵀδ‖. An invertible matrix (..., K, K), or its diagonal (K,).
-        relative: take the radius as a multiple of the samples' distance from their mean.
-        certain: the coordinates that never move, such as cash or a regression's labels, by position or label.
-        learn: the arguments to make parameters of.
+        radius: R0, how far the samples may move on average, as a Wasserstein distance in the data's units. Zero gives
+            the sample average. A number, or one for each problem, shape (...).
+        gamma: γ, at least 1. The covariance may grow to γ times the samples' own. A number, or shape (...). Give either
+            this or `sigma0`.
+        order: p. 1 (default) limits the mean distance moved, and 2 its root mean square.
+        norm: how the length of a move is measured: 1, 2 (default) or `math.inf`.
+        center: m0, the point that the second moment is taken about, shape (..., K). By default it is the samples'
+            weighted mean.
+        sigma0: Σ0, the bound itself, in the data's units squared. A positive semidefinite matrix (..., K, K). By
+            default `gamma` sets it.
+        metric: L, so that a move δ has the length ‖Lᵀδ‖. An invertible matrix (..., K, K), or its diagonal (K,). By
+            default it is the identity.
+        relative: whether `radius` is a multiple of the samples' distance from their mean. The default is False.
+        certain: the coordinates that never move, such as cash or a regression's labels, by position, label or boolean
+            mask. By default all may move.
+        learn: the names of the numeric arguments to make parameters of. By default all are fixed.
+
+    Raises:
+        InputError: if an argument has a wrong shape or value.
+
+    References:
+        Rui Gao and Anton J. Kleywegt, Distributionally Robust Stochastic Optimization with Dependence Structure,
+            arXiv:1701.04200, 2017.
 
     Example:
         >>> LinearCRSO(radius=0.01, gamma=1.2, learn=("radius", "gamma"))
@@ -59,39 +83,38 @@ class LinearCRSO(MetricSet):
     ) -> None:
         super().__init__(learn, metric=metric, radius=radius, gamma=gamma, center=center, sigma0=sigma0)
         self.set_cost(order, norm)
-        self.relative, self.certain = flag("relative", relative), certain
+        self.relative, self.certain = check_flag("relative", relative), certain
         refuse_idle_gamma(self.learn, sigma0)
 
     def attach(self, program: Program, context: Context) -> Program:
-        weights = program.weights * (program.weights > LEAST_WEIGHT)
+        weights = program.weights * (program.weights > DEGENERACY.least_weight)
         if not usually(weights == program.weights):
-            program = program._replace(samples=without_absent_samples(program.samples, weights))
+            program = program._replace(samples=blank_absent_samples(program.samples, weights))
         program = program._replace(weights=weights)
-        bound = moment_bound(program, context)
+        bound = build_moment_bound(program, context)
         if "sigma0" not in context.values:
             # The samples lie in their own covariance's range. What rounding left outside would empty a tiny ball.
             outside = program.samples - program.samples @ (bound.factor @ bound.whitener).mT
             program = program._replace(samples=program.samples - outside.detach())
-        radius = self.scaled_radius(context).minimum(slack_radius(program, bound))
+        radius = self.scaled_radius(context).minimum(find_slack_radius(program, bound))
         transport = Transport(radius, self.order, self.norm, bound)
         certain = _find_pinned(bound, program, context)
         return program._replace(transport=transport, multiples=context.multiples, certain=certain)
 
     def prices(self, program: Program, answer: Answer, context: Context) -> dict[str, Tensor]:
-        return super().prices(program, answer, context) | {"sigma0": moment_price(program, answer, context)}
+        return super().prices(program, answer, context) | {"sigma0": recover_moment_dual(program, answer, context)}
 
     def ranges(self, spread: float, count: int, size: int) -> dict[str, tuple[float, float]]:
-        return super().ranges(spread, count, size) | {"gamma": gamma_range(count, size)}
+        return super().ranges(spread, count, size) | {"gamma": find_gamma_range(count, size)}
 
 
 def _find_pinned(bound: MomentBound, program: Program, context: Context) -> Tensor | None:
     """The certain coordinates, unless a singular bound holds them all still by itself, as it does cash."""
     if (certain := context.values.get("certain")) is None:
         return None
-    free = (bound.factor.ne(0).any(2) | (program.samples.abs() > LEAST_RADIUS).any(1)) & (certain > 0)
-    if "sigma0" not in context.values:  # at γ = 1 they use up their own bound, and the dual has no solution
-        room = ~free.any(1) | (context.values["gamma"] >= LEAST_PINNED_GAMMA)
-        context.require(
-            room, f"With certain coordinates that vary, gamma must be at least {LEAST_PINNED_GAMMA}, but is not"
-        )
+    free = (bound.factor.ne(0).any(2) | (program.samples.abs() > DEGENERACY.least_radius).any(1)) & (certain > 0)
+    if "sigma0" not in context.values:
+        least = DEGENERACY.least_gamma_with_certain
+        allowed = ~free.any(1) | (context.values["gamma"] >= least)
+        context.require(allowed, f"With certain coordinates that vary, gamma must be at least {least}, but is not")
     return certain.detach() if usually(free.any(1)) or free.any() else None

@@ -13,7 +13,7 @@ from ..checks import require
 from ..columns import Columns
 from ..component import Values
 from ..domains import Domain, Positive
-from ..units import or_one
+from ..units import replace_zero
 from .base import Context, TransportSet
 
 FULL_METRIC = Domain("KK")
@@ -43,7 +43,7 @@ class MetricSet(TransportSet):
             if (metric != diagonal.diag_embed()).any() or (diagonal <= 0).any():
                 raise InputError("With ranks, a support or certain, metric must be diagonal and positive.")
             return diagonal
-        rows = metric.detach() / or_one(metric.detach().norm(dim=2, keepdim=True))
+        rows = metric.detach() / replace_zero(metric.detach().norm(dim=2, keepdim=True))
         require(eigenvalues(rows @ rows.mT)[:, 0] > 1e-13, "metric must be invertible, but is singular")
         return metric
 

@@ -1,5 +1,7 @@
 """Rank-CRSO: a Wasserstein ball with a bound on the distance in ranks."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 from typing import ClassVar
@@ -9,13 +11,13 @@ from torch import Tensor
 
 from ..._errors import InputError, TooLargeError, warn
 from ..._types import Numeric, Support
-from ..checks import choice, flag, number
+from ..checks import check_flag, choice, number
 from ..columns import Columns
 from ..component import Values
 from ..domains import AtLeast
 from ..program import Answer, Box, BoxMenu, Program, Transport
 from . import ranks
-from .base import SUPPORT_DOMAINS, Context, support_arguments, support_of
+from .base import SUPPORT_DOMAINS, Context, read_support, split_support
 from .metric import FULL_METRIC, MetricSet, pin_certain
 
 # The most (sample, piece, box, coordinate) entries that a finite rank order may have.
@@ -23,21 +25,37 @@ MOST_ENTRIES = 200_000
 
 
 class RankCRSO(MetricSet):
-    """The distributions that one transport plan reaches within `radius` in the data and `rank_radius` in the ranks.
+    """Distributions close to the samples in which each sample also keeps nearly the same rank in every coordinate.
+
+    Ranks describe how the coordinates move together, whatever their own distributions are. One transport plan must stay
+    within `radius` in the data and within `rank_radius` in the ranks.
 
     Args:
-        radius: R0, in the data's units.
-        rank_radius: r0, as a share of the samples. With q = ∞, s/N lets a sample pass s others.
-        order: p, 1 or 2.
-        norm: the cost of a move: 1, 2 or `math.inf`.
-        rank_order: q ≥ 1. A finite q needs the `cvxpylayers` back end.
-        rank_norm: the norm on ranks. `math.inf` goes with everything. 1 or 2 need `rank_order == rank_norm` and
-            `order == norm`.
-        support: `(lower, upper)`, each a number, a vector or infinite.
-        metric: L, so that a move δ costs ‖Lᵀδ‖. It must be diagonal, and may be given as a vector (K,).
-        relative: take the radius as a multiple of the samples' distance from their mean.
-        certain: the coordinates that never move, such as cash or a regression's labels, by position or label.
-        learn: the arguments to make parameters of.
+        radius: R0, how far the samples may move on average, as a Wasserstein distance in the data's units. Zero gives
+            the sample average. A number, or one for each problem, shape (...).
+        rank_radius: r0, how far a sample may move in rank, as a share of the samples. With the default `rank_order`,
+            s/N lets a sample pass s others. A number, or shape (...).
+        order: p. 1 limits the mean distance moved, and 2 (default) its root mean square.
+        norm: how the length of a move is measured: 1, 2 (default) or `math.inf`.
+        rank_order: q, at least 1. The default, `math.inf`, limits every sample's move in rank. A finite q limits the
+            mean q-th power of those moves, and needs the `cvxpylayers` back end.
+        rank_norm: how a move in rank is measured across the coordinates. The default is `math.inf`. 1 or 2 need
+            `rank_order == rank_norm` and `order == norm`.
+        support: `(lower, upper)`, the range of each coordinate in the data's units. Each end is a number or has shape
+            (..., K), and may be infinite. By default there is no limit.
+        metric: L, so that a move δ has the length ‖Lᵀδ‖. It must be diagonal, and may be given as a vector (K,). By
+            default it is the identity.
+        relative: whether `radius` is a multiple of the samples' distance from their mean. The default is False.
+        certain: the coordinates that never move, such as cash or a regression's labels, by position, label or boolean
+            mask. By default all may move.
+        learn: the names of the numeric arguments to make parameters of. By default all are fixed.
+
+    Raises:
+        InputError: if an argument has a wrong shape or value, or no exact method is known for these orders and norms.
+
+    References:
+        Rui Gao and Anton J. Kleywegt, Distributionally Robust Stochastic Optimization with Dependence Structure,
+            arXiv:1701.04200, 2017.
 
     Example:
         >>> RankCRSO(radius=0.01, rank_radius=0.1)
@@ -62,9 +80,9 @@ class RankCRSO(MetricSet):
         certain: Columns | None = None,
         learn: Iterable[str] = (),
     ) -> None:
-        super().__init__(learn, metric=metric, radius=radius, rank_radius=rank_radius, **support_arguments(support))
+        super().__init__(learn, metric=metric, radius=radius, rank_radius=rank_radius, **split_support(support))
         self.set_cost(order, norm)
-        self.relative, self.certain = flag("relative", relative), certain
+        self.relative, self.certain = check_flag("relative", relative), certain
         self.rank_order = math.inf if rank_order in (math.inf, "inf") else number("rank_order", rank_order, 1)
         self.rank_norm: float = choice("rank_norm", rank_norm, (1, 2, math.inf))
         if self.rank_norm != math.inf and (self.rank_norm != self.rank_order or self.norm != self.order):
@@ -92,36 +110,38 @@ class RankCRSO(MetricSet):
     def attach(self, program: Program, context: Context) -> Program:
         self.require(context.values, "rank_radius")
         # Ranks come from the data as given, since rescaling could make or break a tie.
-        support, rank_radius = support_of(context), context.values["rank_radius"]
+        support, rank_radius = read_support(context), context.values["rank_radius"]
         region: Box | BoxMenu
         if self.rank_order == math.inf:
             slide = ranks.Slide.BRIEFLY if program.smoothing is None else ranks.Slide.ALWAYS
-            edges = ranks.boxes(context.samples, program.weights, support, rank_radius[:, None, None], slide)
+            edges = ranks.build_boxes(context.samples, program.weights, support, rank_radius[:, None, None], slide)
             region = Box(*(context.units.points(edge[:, :, 0]) for edge in pin_certain(edges, context)))
         else:
-            lower, upper, distances = self._menu(program, context.samples, support)
+            lower, upper, distances = self._build_menu(program, context.samples, support)
             ends = pin_certain((lower, upper), context)
             lower, upper = (context.units.points(edge.flatten(1, 2)).view_as(edge) for edge in ends)
             # Fees are relative to the allowance, or to one step in rank, so that a high order stays well scaled.
-            unit = self._rank_unit(program, rank_radius)
+            unit = self._choose_rank_unit(program, rank_radius)
             fees = (distances / unit[:, None, None, None]) ** self.rank_order
             region = BoxMenu(lower, upper, fees, (rank_radius / unit) ** self.rank_order)
         return program._replace(transport=Transport(self.scaled_radius(context), self.order, self.norm, region))
 
-    def _rank_unit(self, program: Program, rank_radius: Tensor) -> Tensor:
+    def _choose_rank_unit(self, program: Program, rank_radius: Tensor) -> Tensor:
         return rank_radius.detach().clamp(1 / program.samples.shape[1], 1.0)
 
-    def _menu(self, program: Program, samples: Tensor, support: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+    def _build_menu(
+        self, program: Program, samples: Tensor, support: tuple[Tensor, Tensor]
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """The boxes on offer to each sample, and the rank distance of each."""
         count = samples.shape[1]
         self._refuse_if_large(program, count + 2)
-        points, distances = ranks.stops(samples, program.weights, support)
+        points, distances = ranks.list_breakpoints(samples, program.weights, support)
         if self.rank_norm != math.inf:
             own = samples[:, :, None]
             return torch.where(points < own, points, own), torch.where(points < own, own, points), distances
-        radii = ranks.distinct(distances.flatten(2), count)
+        radii = ranks.list_distinct(distances.flatten(2), count)
         self._refuse_if_large(program, radii.shape[2])
-        return *ranks.boxes(samples, program.weights, support, radii), radii[..., None]
+        return *ranks.build_boxes(samples, program.weights, support, radii), radii[..., None]
 
     def _refuse_if_large(self, program: Program, boxes: int) -> None:
         (_, count, size), pieces = program.samples.shape, program.pieces.shape[1]
@@ -134,14 +154,14 @@ class RankCRSO(MetricSet):
             )
 
     def prices(self, program: Program, answer: Answer, context: Context) -> dict[str, Tensor]:
-        prices = super().prices(program, answer, context)
+        multipliers = super().prices(program, answer, context)
         if answer.region_price is not None:
             radius, order = context.values["rank_radius"], self.rank_order
-            unit = self._rank_unit(program, radius)
-            prices["rank_radius"] = (
+            unit = self._choose_rank_unit(program, radius)
+            multipliers["rank_radius"] = (
                 answer.region_price * context.units.loss * order * (radius / unit) ** (order - 1) / unit
             )
-        return prices
+        return multipliers
 
     def ranges(self, spread: float, count: int, size: int) -> dict[str, tuple[float, float]]:
         return super().ranges(spread, count, size) | {"rank_radius": (min(0.5 / count, 0.1), 0.9)}

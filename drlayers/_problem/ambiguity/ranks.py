@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-# Rank distances that differ by less than this are equal. It covers a radius or weights given in float32.
-ROUNDING = 1e-7
+from ..._safeguards.problem import DEGENERACY
 
 
 class Slide(Enum):
@@ -43,52 +42,52 @@ class Marginals(NamedTuple):
         return levels.gather(2, below).mT, levels.gather(2, through).mT
 
 
-def gap(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> Tensor:
+def measure_rank_gap(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> Tensor:
     return torch.maximum(first[0] - second[1], second[0] - first[1]).clamp_min(0)
 
 
-def _upper_edges(samples: Tensor, weights: Tensor, end: Tensor, radii: Tensor, slide: Slide) -> Tensor:
+def _find_upper_edges(samples: Tensor, weights: Tensor, end: Tensor, radii: Tensor, slide: Slide) -> Tensor:
     marginals = Marginals.of(samples, weights)
     cumulative, count = marginals.cumulative, samples.shape[1]
     levels = (marginals.interval(samples)[1][:, :, None] + radii[..., None]).flatten(1, 2).mT.contiguous()
     stops = torch.cat([marginals.ordered, end.mT], 2)
-    reached = torch.searchsorted(cumulative, levels + ROUNDING, right=True)
+    reached = torch.searchsorted(cumulative, levels + DEGENERACY.rank_tolerance, right=True)
     edges = stops.gather(2, reached)
     if slide != Slide.NEVER:
         # At `jump` the edge would jump to the next sample, and on past those that weigh next to nothing.
         jump = cumulative.gather(2, reached.clamp_max(count - 1))
-        following = stops.gather(2, torch.searchsorted(cumulative, jump + ROUNDING, right=True))
+        following = stops.gather(2, torch.searchsorted(cumulative, jump + DEGENERACY.rank_tolerance, right=True))
         if slide == Slide.BRIEFLY:
             width = weights.masked_fill(weights == 0, 1.0).amin(1)[:, None, None]
         else:
             width = jump - pad(cumulative, (1, 0)).gather(2, reached.clamp_max(count - 1))
-        width = width.clamp_min(ROUNDING)
+        width = width.clamp_min(DEGENERACY.rank_tolerance)
         early = width - (jump - levels)
-        early = torch.where(early.abs() <= ROUNDING, early - early.detach(), early).clamp_min(0)
+        early = torch.where(early.abs() <= DEGENERACY.rank_tolerance, early - early.detach(), early).clamp_min(0)
         sliding = following.isfinite() & (reached < count)
         edges = edges + (early / width).clamp_max(1) * (following.where(sliding, 0.0) - edges.where(sliding, 0.0))
     return edges.mT.unflatten(1, (count, -1))
 
 
-def boxes(
+def build_boxes(
     samples: Tensor, weights: Tensor, support: tuple[Tensor, Tensor], radii: Tensor, slide: Slide = Slide.NEVER
 ) -> tuple[Tensor, Tensor]:
     """The lower and upper edges, (B, N, L, K), of the boxes within each of the rank radii (B, 1 or N, L)."""
-    lower = -_upper_edges(-samples, weights, -support[0], radii, slide)
-    return lower, _upper_edges(samples, weights, support[1], radii, slide)
+    lower = -_find_upper_edges(-samples, weights, -support[0], radii, slide)
+    return lower, _find_upper_edges(samples, weights, support[1], radii, slide)
 
 
-def stops(samples: Tensor, weights: Tensor, support: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+def list_breakpoints(samples: Tensor, weights: Tensor, support: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
     """Where the rank cost can change, (B, 1, N + 2, K), and each sample's distance from there, (B, N, N + 2, K)."""
     marginals = Marginals.of(samples, weights)
     points = torch.cat([support[0], marginals.ordered.mT, support[1]], 1)
     (below, through), (start, stop) = marginals.interval(samples), marginals.interval(points)
-    return points[:, None], gap((below[:, :, None], through[:, :, None]), (start[:, None], stop[:, None]))
+    return points[:, None], measure_rank_gap((below[:, :, None], through[:, :, None]), (start[:, None], stop[:, None]))
 
 
-def distinct(distances: Tensor, least: int) -> Tensor:
+def list_distinct(distances: Tensor, least: int) -> Tensor:
     """The different values in each row of (B, N, any), rising, padded to at least `least` by repeating the last."""
     ordered = distances.sort(2).values
-    repeated = pad(ordered.diff(dim=2) <= ROUNDING / 2, (1, 0))
+    repeated = pad(ordered.diff(dim=2) <= DEGENERACY.rank_tolerance / 2, (1, 0))
     count = max([least, *(~repeated).sum(2).amax(1).tolist()])
     return torch.where(repeated, ordered[..., -1:], ordered).sort(2).values[..., :count]

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._errors import InputError, warn
+from ..._safeguards.problem import DEGENERACY
 from ..._spectra import eigenpairs
 from ..domains import AtLeast, Covariance, Domain
 from ..program import Answer, MomentBound, Program, identity
@@ -11,12 +12,8 @@ from .base import Context
 
 MOMENT_DOMAINS = {"gamma": AtLeast(low=1.0), "center": Domain("K", fill=True), "sigma0": Covariance()}
 
-# Below these, a variance (relative to the largest) and an eigenvalue of the correlations are rounding errors.
-LEAST_VARIANCE = 1e-22
-LEAST_EIGENVALUE = 1e-13
 
-
-def gamma_range(count: int, size: int) -> tuple[float, float]:
+def find_gamma_range(count: int, size: int) -> tuple[float, float]:
     """Around the factor (1 + √(K/N))² by which a sample covariance errs in its worst direction."""
     excess = (1 + (size / count) ** 0.5) ** 2 - 1
     return 1 + excess / 10, 1 + 10 * excess
@@ -27,7 +24,7 @@ def refuse_idle_gamma(learn: tuple[str, ...], sigma0: object) -> None:
         raise InputError("gamma cannot be learned beside a sigma0, because then it is not applied.")
 
 
-def moment_bound(program: Program, context: Context) -> MomentBound:
+def build_moment_bound(program: Program, context: Context) -> MomentBound:
     """Whiten Σ0, so that the bound is the identity and a singular Σ0 needs no case of its own."""
     values = context.values
     if "sigma0" in values:
@@ -40,10 +37,12 @@ def moment_bound(program: Program, context: Context) -> MomentBound:
         raise InputError("The set needs gamma or sigma0.")
     fixed = sigma.detach()
     variances = fixed.diagonal(dim1=1, dim2=2)
-    varies = variances > LEAST_VARIANCE * variances.amax(1, keepdim=True).clamp_min(1)
-    deviations, inverse_deviations = _roots(variances, varies)
+    varies = variances > DEGENERACY.least_variance * variances.amax(1, keepdim=True).clamp_min(1)
+    deviations, inverse_deviations = _take_roots(variances, varies)
     eigenvalues, vectors = eigenpairs(fixed * inverse_deviations[:, None] * inverse_deviations[..., None])
-    roots, inverse_roots = _roots(eigenvalues, eigenvalues > LEAST_EIGENVALUE * (eigenvalues[:, -1:] / 10).clamp_min(1))
+    roots, inverse_roots = _take_roots(
+        eigenvalues, eigenvalues > DEGENERACY.least_eigenvalue * (eigenvalues[:, -1:] / 10).clamp_min(1)
+    )
     factor = deviations[..., None] * vectors * roots[:, None]
     whitener = (inverse_deviations[..., None] * vectors * inverse_roots[:, None]).mT
     bound = identity(sigma.shape[1], sigma).expand_as(sigma)
@@ -56,33 +55,33 @@ def moment_bound(program: Program, context: Context) -> MomentBound:
     return MomentBound(factor, bound, whitener)
 
 
-def first_order_root(bound: MomentBound) -> Tensor:
+def linearise_root(bound: MomentBound) -> Tensor:
     """The square root of the whitened bound, which is the identity but for its derivative."""
     return (bound.bound + identity(bound.bound.shape[1], bound.bound)) / 2
 
 
-def at_the_centre(program: Program) -> Program:
+def collapse_samples(program: Program) -> Program:
     """With one sample at m0, for a set that knows the samples only by their moments."""
     return program._replace(
         samples=torch.zeros_like(program.samples[:, :1]), weights=torch.ones_like(program.weights[:, :1])
     )
 
 
-def _roots(squares: Tensor, kept: Tensor) -> tuple[Tensor, Tensor]:
+def _take_roots(squares: Tensor, kept: Tensor) -> tuple[Tensor, Tensor]:
     roots = torch.where(kept, squares, 1.0).sqrt()
     return roots * kept, kept / roots
 
 
-def slack_radius(program: Program, bound: MomentBound) -> Tensor:
+def find_slack_radius(program: Program, bound: MomentBound) -> Tensor:
     """A radius that no distribution within the bound reaches, in any norm and order."""
     variances = (bound.factor @ bound.bound * bound.factor).sum(2)
-    farthest = _roots(variances, variances > 0)[0].sum(1)
+    farthest = _take_roots(variances, variances > 0)[0].sum(1)
     lengths = (program.samples.abs().sum(2).square() * program.weights).sum(1)
-    radius = 1 + 2 * (farthest + _roots(lengths, lengths > 0)[0])
+    radius = 1 + 2 * (farthest + _take_roots(lengths, lengths > 0)[0])
     return radius.detach() if program.smoothing is None else radius  # a barrier feels even a slack limit
 
 
-def moment_price(program: Program, answer: Answer, context: Context) -> Tensor:
+def recover_moment_dual(program: Program, answer: Answer, context: Context) -> Tensor:
     """Λ, in natural units."""
     bound = program.transport and program.transport.region
     assert isinstance(bound, MomentBound)

@@ -1,5 +1,7 @@
 """The general loss: a maximum of affine pieces."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import ClassVar
 
@@ -52,16 +54,23 @@ class AffineParts(Loss):
 
 
 class PiecewiseAffine(AffineParts):
-    """max_j (slope_j·v + slope_offset_j)ᵀξ + intercept_j·v + intercept_offset_j. A part left out is zero.
+    """The general loss: the largest of J pieces, each linear in the outcome ξ and in the n variables v.
+
+        max_j (slope_j·v + slope_offset_j)ᵀξ + intercept_j·v + intercept_offset_j
+
+    A part that is left out is zero. Give `slope` or `intercept`, so that the number of variables is known.
 
     Args:
-        slope: (..., J, K, n).
-        slope_offset: (..., J, K).
-        intercept: (..., J, n).
-        intercept_offset: (..., J).
-        auxiliary: how many of the n variables, counted from the end, are not part of the decision. They are
-            optimised too, but no constraint sees them and the layer does not return them.
-        learn: the arguments to make parameters of.
+        slope: the coefficients of the products of ξ and v, shape (..., J, K, n).
+        slope_offset: the coefficients of ξ alone, shape (..., J, K).
+        intercept: the coefficients of v alone, shape (..., J, n).
+        intercept_offset: the constants, shape (..., J).
+        auxiliary: how many of the n variables, counted from the end, are not part of the decision. They are optimised
+            too, but no constraint sees them and the layer does not return them. The default is 0.
+        learn: the names of the numeric arguments to make parameters of. By default all are fixed.
+
+    Raises:
+        InputError: if an argument has a wrong shape or value.
 
     Example:
         >>> PiecewiseAffine(slope_offset=[[1.0], [-1.0]], intercept=[[-1.0], [1.0]])  # |ξ − x|

@@ -1,5 +1,7 @@
 """What a loss provides. Every loss is a maximum of pieces, each affine in the outcome ξ and in the variables."""
 
+from __future__ import annotations
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -9,13 +11,16 @@ from ..component import Component, Values
 
 
 class Loss(Component):
-    """max_j (1, ξ)ᵀ·pieces_j·(1, v), for outcomes ξ and variables v. A subclass must define `pieces`.
+    """The base class of losses. A subclass must define `pieces`, and the other hooks are optional.
+
+    A loss is the largest of J pieces, max_j (1, ξ)ᵀ·pieces_j·(1, v), for an outcome ξ and n variables v.
 
     Attributes:
         auxiliary: how many variables at the end of v are the loss's own, such as CVaR's threshold. The rest are the
             decision.
-        per_column: the decision has an entry for each column of the samples, and takes their labels.
-        portfolio: and the loss sees both only through xᵀξ, so an asset that is not held may have NaN returns.
+        per_column: whether the decision has an entry for each column of the samples, and takes their labels.
+        portfolio: whether the loss also sees both only through xᵀξ. An asset that is not held may then have NaN
+            returns.
     """
 
     auxiliary = 0
@@ -23,30 +28,76 @@ class Loss(Component):
     portfolio = False
 
     def pieces(self, values: Values, size: int) -> Tensor:
-        """(B, J, 1 + K, 1 + n) for K = `size`, in natural units and differentiable in `values`.
+        """Write the loss as a maximum of pieces, in natural units and differentiably.
 
-        Row 0 is the intercept and the others are the slope in ξ. Column 0 is the constant and the others multiply v.
+        Args:
+            values: the call's numeric arguments by name, each with one batch dimension B.
+            size: the number of coordinates K.
+
+        Returns:
+            Shape (B, J, 1 + K, 1 + n). Row 0 is the intercept, and the other rows are the slope in ξ. Column 0 is the
+                constant, and the other columns multiply v.
         """
         raise NotImplementedError
 
     def steepness(self, values: Values) -> Tensor | None:
-        """The loss from a unit of ξ and of the decision, (B,), where the pieces' mean slope would overstate it."""
+        """Give the loss's scale, where the pieces' mean slope would overstate it.
+
+        Args:
+            values: the call's numeric arguments by name, each with one batch dimension B.
+
+        Returns:
+            The loss from one unit of ξ and of the decision, shape (B,). By default None, for the mean slope.
+        """
         return None
 
     def multiples(self, values: Values) -> Tensor | None:
-        """(B, J), if the pieces' slopes are these multiples of one vector. `Moment` is then far faster."""
+        """Say whether the pieces' slopes are all multiples of one vector, which makes `Moment` far faster.
+
+        Args:
+            values: the call's numeric arguments by name, each with one batch dimension B.
+
+        Returns:
+            The multiples, shape (B, J). By default None, for slopes that are not.
+        """
         return None
 
     def least_scale(self, values: Values, samples: Tensor, weights: Tensor) -> Tensor | None:
-        """The scale of the smallest part, (B,), of a loss that is a sum of parts. Smoothing must not swamp it."""
+        """Give the scale of the smallest part of a loss that is a sum, so that smoothing does not swamp that part.
+
+        Args:
+            values: the call's numeric arguments by name, each with one batch dimension B.
+            samples: shape (B, N, K).
+            weights: the samples' probabilities, shape (B, N).
+
+        Returns:
+            The scale in the loss's units, shape (B,). By default None, for a loss with one part.
+        """
         return None
 
     def has_closed_form(self) -> bool:
-        """Whether `expected` works. With auxiliary variables it does only if the subclass defines it."""
+        """Say whether `expected` works.
+
+        Returns:
+            True if the loss has no auxiliary variables, or if the subclass defines `expected`.
+        """
         return not self.auxiliary or type(self).expected is not Loss.expected
 
     def expected(self, values: Values, decision: Tensor, samples: Tensor, weights: Tensor) -> Tensor:
-        """The loss of decisions (B, N, D), each meeting its own sample (B, N, K), under the weights (B, N)."""
+        """Evaluate the loss on samples, without a solve.
+
+        Args:
+            values: the call's numeric arguments by name, each with one batch dimension B.
+            decision: shape (B, N, D). Each row meets the sample in the same row.
+            samples: shape (B, N, K).
+            weights: the samples' probabilities, shape (B, N).
+
+        Returns:
+            The loss, shape (B,).
+
+        Raises:
+            InputError: if the loss has auxiliary variables, and the subclass does not define this method.
+        """
         return (self._evaluate(values, decision, samples) * weights).sum(1)
 
     def _evaluate(self, values: Values, decision: Tensor, samples: Tensor) -> Tensor:
@@ -72,7 +123,16 @@ class Loss(Component):
 
 
 def tail_mean(losses: Tensor, weights: Tensor, alpha: Tensor) -> Tensor:
-    """The CVaR of weighted losses (..., N): the mean of their worst share `alpha` (...)."""
+    """Compute the conditional value at risk: the mean of the worst share of some losses.
+
+    Args:
+        losses: shape (..., N).
+        weights: their probabilities, shape (..., N).
+        alpha: the share, shape (...).
+
+    Returns:
+        The conditional value at risk, shape (...).
+    """
     ordered, order = losses.sort(-1, descending=True)
     weights = weights.expand_as(losses).gather(-1, order)
     inside = (alpha[..., None] - (weights.cumsum(-1) - weights)).clamp_min(0).minimum(weights)

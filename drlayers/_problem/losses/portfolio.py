@@ -1,5 +1,7 @@
 """Losses of a portfolio's return."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import ClassVar
 
@@ -16,7 +18,16 @@ from .base import Loss, tail_mean
 
 
 def portfolio_pieces(slopes: Tensor, size: int, constants: Tensor | None = None) -> Tensor:
-    """The pieces slopes_j·xᵀξ + constants_j for `size` assets, from slopes and constants (B, J)."""
+    """Build the pieces slopes_j·xᵀξ + constants_j of a loss that depends only on a portfolio's return.
+
+    Args:
+        slopes: shape (B, J).
+        size: the number of assets K.
+        constants: shape (B, J). By default they are zero.
+
+    Returns:
+        The pieces as `Loss.pieces` returns them, shape (B, J, 1 + K, 1 + K).
+    """
     pieces = pad(slopes[..., None, None] * identity(size, slopes), (1, 0, 1, 0))
     return pieces if constants is None else pieces + pad(constants[..., None, None], (0, size, 0, size))
 
@@ -73,14 +84,21 @@ class TailLoss(PortfolioLoss):
 
 
 class MeanCVaR(TailLoss):
-    """E[−xᵀξ] + c·CVaR_α(−xᵀξ), for weights x and returns ξ.
+    """A portfolio's mean loss, plus a multiple of its conditional value at risk (CVaR).
+
+    The CVaR is the mean loss in the worst share of outcomes. For weights x and returns ξ, the whole loss is E[−xᵀξ] +
+    c·CVaR_α(−xᵀξ).
 
     Args:
-        c: the weight of the CVaR, at least 0.
-        alpha: the tail's mass. 0.2 means the worst 20%.
+        c: the weight of the CVaR, at least 0. The default is 10. A number, or one for each problem, shape (...).
+        alpha: the share of outcomes that count as the worst, above 0 and at most 1. The default of 0.2 means the worst
+            20%. A number, or shape (...).
         benchmark: a column of the returns to track, by position or label. The loss is then of the return in excess of
-            that column, which the portfolio may not hold.
-        learn: the arguments to make parameters of.
+            that column, which the portfolio may not hold. By default there is none.
+        learn: the names of the numeric arguments to make parameters of. By default all are fixed.
+
+    Raises:
+        InputError: if an argument has a wrong shape or value.
 
     Example:
         >>> MeanCVaR(c=5, alpha=0.1)
@@ -100,13 +118,17 @@ class MeanCVaR(TailLoss):
 
 
 class CVaR(TailLoss):
-    """CVaR_α(−xᵀξ): the mean loss in the worst share `alpha` of outcomes.
+    """A portfolio's conditional value at risk: its mean loss in the worst share of outcomes.
 
     Args:
-        alpha: the tail's mass, above 0 and at most 1.
+        alpha: that share, above 0 and at most 1. The default of 0.05 means the worst 5%. A number, or one for each
+            problem, shape (...).
         benchmark: a column of the returns to track, by position or label. The loss is then of the return in excess of
-            that column, which the portfolio may not hold.
-        learn: the arguments to make parameters of.
+            that column, which the portfolio may not hold. By default there is none.
+        learn: the names of the numeric arguments to make parameters of. By default all are fixed.
+
+    Raises:
+        InputError: if an argument has a wrong shape or value.
 
     Example:
         >>> CVaR(0.05, learn=("alpha",))
@@ -124,14 +146,19 @@ class CVaR(TailLoss):
 
 
 class PiecewiseUtility(PortfolioLoss):
-    """−E[u(xᵀξ)] for the concave utility u(r) = min_j slopes_j·r + intercepts_j.
+    """Minus a portfolio's expected utility, where the utility is concave and made of straight lines.
+
+    The utility of a return r is the least of slopes_j·r + intercepts_j over the J lines.
 
     Args:
-        slopes: (..., J).
-        intercepts: (..., J), or one number.
+        slopes: the lines' slopes, shape (..., J).
+        intercepts: their values at a return of zero, shape (..., J), or one number for all. The default is 0.
         benchmark: a column of the returns to track, by position or label. The loss is then of the return in excess of
-            that column, which the portfolio may not hold.
-        learn: the arguments to make parameters of.
+            that column, which the portfolio may not hold. By default there is none.
+        learn: the names of the numeric arguments to make parameters of. By default all are fixed.
+
+    Raises:
+        InputError: if an argument has a wrong shape or value.
 
     Example:
         >>> PiecewiseUtility([1.0, 3.0])  # a loss hurts three times as much as a gain pleases

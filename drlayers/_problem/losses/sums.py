@@ -1,5 +1,7 @@
 """Losses that are a sum over the coordinates, with a maximum of affine pieces for each."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import ClassVar
 
@@ -12,7 +14,7 @@ from ..._types import Numeric
 from ..component import Values
 from ..domains import AtLeast, Domain
 from ..program import identity
-from ..units import or_one, spread_of
+from ..units import compute_spread, replace_zero
 from .affine import AffineParts
 from .base import Loss
 
@@ -33,8 +35,8 @@ class SumLoss(Loss):
             fitting = max(each for each in range(size) if count**each <= MOST_PIECES)
             raise TooLargeError(
                 f"Under this set {type(self).__name__} has {count}^K pieces, so it takes {fitting} products or terms, "
-                f"not {size}. Any number go with Empirical, or with Wasserstein or RankCRSO (rank_order=inf) whose "
-                "order equals their norm, with no metric or a vector for one, and with no alpha on a RiskLimit."
+                f"not {size}. Empirical takes any number. So do Wasserstein and RankCRSO (rank_order=inf), if order "
+                "equals norm, any metric is a vector, and no RiskLimit on this loss has an alpha."
             )
         patterns, places = (torch.arange(each, device=terms.device) for each in (count**size, size))
         picks = identity(count, terms)[patterns[:, None] // count**places % count]
@@ -52,19 +54,25 @@ class SumLoss(Loss):
 
 
 class SumOfMaxima(SumLoss, AffineParts):
-    """A cost that is summed over products or hours, where each depends on its own coordinate of the outcome ξ.
+    """A cost that is summed over products or hours, where each term depends on its own coordinate of the outcome ξ.
 
-    The loss is Σ_k max_j (slope_kj·v + slope_offset_kj)·ξ_k + intercept_kj·v + intercept_offset_kj, for K coordinates,
-    J pieces in each term, and n variables v. A part left out is zero. Under `Empirical`, and under `Wasserstein` or
-    `RankCRSO` with `order == norm`, the time grows linearly with K. Other sets need J^K pieces, and take up to 256.
+        Σ_k max_j (slope_kj·v + slope_offset_kj)·ξ_k + intercept_kj·v + intercept_offset_kj
+
+    There are K coordinates, J pieces in each term, and n variables v. A part that is left out is zero. Under
+    `Empirical`, and under `Wasserstein` or `RankCRSO` with `order == norm`, the time grows linearly with K. Other sets
+    need J^K pieces, and take up to 256.
 
     Args:
-        slope: (..., K, J, n).
-        slope_offset: (..., K, J).
-        intercept: (..., K, J, n).
-        intercept_offset: (..., K, J).
-        auxiliary: how many of the n variables, counted from the end, are not part of the decision.
-        learn: the arguments to make parameters of.
+        slope: the coefficients of the products of ξ_k and v, shape (..., K, J, n).
+        slope_offset: the coefficients of ξ_k alone, shape (..., K, J).
+        intercept: the coefficients of v alone, shape (..., K, J, n).
+        intercept_offset: the constants, shape (..., K, J).
+        auxiliary: how many of the n variables, counted from the end, are not part of the decision. They are optimised
+            too, but no constraint sees them and the layer does not return them. The default is 0.
+        learn: the names of the numeric arguments to make parameters of. By default all are fixed.
+
+    Raises:
+        InputError: if an argument has a wrong shape or value.
 
     Example:
         >>> signs = torch.tensor([1.0, -1.0])
@@ -87,13 +95,16 @@ class SumOfMaxima(SumLoss, AffineParts):
 class Newsvendor(SumLoss):
     """The cost of ordering x before the demand ξ is known: Σ_k holding_k·(x_k − ξ_k)₊ + backorder_k·(ξ_k − x_k)₊.
 
-    It takes any number of products under `Empirical`, and under `Wasserstein` or `RankCRSO` with `order == norm`.
-    Under other sets it has 2^K pieces, and takes up to 8.
+    It takes any number of products under `Empirical`, and under `Wasserstein` or `RankCRSO` with `order == norm`. Under
+    other sets it has 2^K pieces, and takes up to 8 products.
 
     Args:
-        holding: the cost of a unit left over. A number or (..., K).
-        backorder: the cost of a unit missing. A number or (..., K).
-        learn: the arguments to make parameters of.
+        holding: the cost of a unit that is left over. One number for all products, or shape (..., K).
+        backorder: the cost of a unit that is missing. One number for all products, or shape (..., K).
+        learn: the names of the numeric arguments to make parameters of. By default all are fixed.
+
+    Raises:
+        InputError: if an argument has a wrong shape or value.
 
     Example:
         >>> Newsvendor(holding=1.0, backorder=[4.0, 2.0])
@@ -114,6 +125,8 @@ class Newsvendor(SumLoss):
     def least_scale(self, values: Values, samples: Tensor, weights: Tensor) -> Tensor:
         costs, demands = (values["holding"], values["backorder"]), samples.mT[..., None]
         # The smaller cost is the weaker hold on the order. A product that costs or sells nothing has no scale.
-        weaker = torch.where(torch.minimum(*costs) > 0, 2 * torch.mul(*costs) / or_one(torch.add(*costs)), sum(costs))
-        scales = weaker * spread_of(demands, weights[:, None])
+        weaker = torch.where(
+            torch.minimum(*costs) > 0, 2 * torch.mul(*costs) / replace_zero(torch.add(*costs)), sum(costs)
+        )
+        scales = weaker * compute_spread(demands, weights[:, None])
         return scales.masked_fill((scales == 0) | (samples == 0).all(1), torch.inf).amin(1)

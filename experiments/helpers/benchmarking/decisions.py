@@ -32,11 +32,11 @@ def _step(layer: dr.RobustDecision, samples: Tensor) -> Callable[[], None]:
     return step
 
 
-def _in_turns(steps: list[Callable[[], None]], repeats: int) -> np.ndarray:
+def _time_in_turns(steps: list[Callable[[], None]], repeats: int) -> np.ndarray:
     return np.median([[timeit.timeit(step, number=1) for step in steps] for _ in range(repeats)], 0)
 
 
-def capped(returns: Tensor, radius: Tensor, gamma: Tensor) -> dr.RobustPortfolio:
+def build_capped(returns: Tensor, radius: Tensor, gamma: Tensor) -> dr.RobustPortfolio:
     """The best mean return under a cap on the CVaR, halfway between the safest portfolio's and the boldest's."""
     ambiguity, mean = dr.LinearCRSO(radius, gamma), dr.MeanCVaR(c=0)
     safe, bold = (dr.RobustPortfolio(ambiguity, loss) for loss in (dr.CVaR(0.2), mean))
@@ -44,11 +44,11 @@ def capped(returns: Tensor, radius: Tensor, gamma: Tensor) -> dr.RobustPortfolio
     return dr.RobustPortfolio(ambiguity, mean, dr.Constraints(risk=dr.RiskLimit(safe.loss, bound)))
 
 
-def cap_in_spreads(layer: dr.RobustPortfolio, returns: Tensor) -> float:
+def measure_cap(layer: dr.RobustPortfolio, returns: Tensor) -> float:
     return float(layer.constraints.risk.bound / returns.var(0, correction=0).mean().sqrt())
 
 
-def decision_ratios(seed: int, problems: int, repeats: int) -> dict[str, float]:
+def time_decisions(seed: int, problems: int, repeats: int) -> dict[str, float]:
     from . import peers
 
     totals, generator = np.zeros(4), torch.Generator().manual_seed(seed)
@@ -56,9 +56,9 @@ def decision_ratios(seed: int, problems: int, repeats: int) -> dict[str, float]:
         root = torch.randn(10, 10, generator=generator, dtype=returns.dtype)
         costs = None, dr.Constraints(quadratic=returns.std() * root @ root.T / 10)
         layers = [dr.RobustPortfolio(dr.LinearCRSO(radius, gamma), dr.MeanCVaR(), each) for each in costs]
-        layers.append(limited := capped(returns, radius, gamma))
-        dual = peers.PlainCapped(len(returns), len(root), cap_in_spreads(limited, returns))
-        ours = _in_turns([_step(layer, returns) for layer in layers], 3 * repeats)
+        layers.append(limited := build_capped(returns, radius, gamma))
+        dual = peers.PlainCapped(len(returns), len(root), measure_cap(limited, returns))
+        ours = _time_in_turns([_step(layer, returns) for layer in layers], 3 * repeats)
         totals += [*ours, peers.clarabel(dual, root)(returns, radius, gamma)[0]]
     return {
         "A quadratic cost: time ratio": totals[1] / totals[0],
@@ -66,7 +66,7 @@ def decision_ratios(seed: int, problems: int, repeats: int) -> dict[str, float]:
     }
 
 
-def product_rows(seed: int, repeats: int) -> list[list[object]]:
+def time_products(seed: int, repeats: int) -> list[list[object]]:
     """Seconds for a newsvendor with 100 samples and a shared capacity."""
     uniform = partial(torch.rand, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
     rows: list[list[object]] = []
@@ -76,5 +76,5 @@ def product_rows(seed: int, repeats: int) -> list[list[object]]:
             limits = dr.Constraints(lower=0, A_ub=torch.ones(1, size), b_ub=20.5 * size)
             layer = dr.RobustDecision(ambiguity(), dr.Newsvendor(0.5 + uniform(size), 2 + 3 * uniform(size)), limits)
             steps.append(_step(layer, 16 + 8 * uniform(100, size)))
-        rows.append([name, *_in_turns(steps, repeats).tolist()])
+        rows.append([name, *_time_in_turns(steps, repeats).tolist()])
     return rows

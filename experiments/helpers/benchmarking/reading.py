@@ -15,7 +15,7 @@ DAYS, STOCKS = 5040, 500
 FORMS: dict[str, dict[str, Any]] = {"plain": {}, "decimal commas": {"sep": ";", "decimal": ","}}
 
 
-def reading_ratios(seed: int, repeats: int) -> dict[str, float]:
+def time_reading(seed: int, repeats: int) -> dict[str, float]:
     random = np.random.default_rng(seed)
     levels = 100 * np.exp(random.normal(0.0002, 0.015, (DAYS, STOCKS)).cumsum(0))
     levels[np.arange(DAYS)[:, None] < random.integers(-4 * DAYS, DAYS // 2, STOCKS)] = np.nan  # a ninth start late

@@ -4,16 +4,16 @@ import statistics
 
 import torch
 
-from .timing import Case, draw, timed
+from .timing import Case, draw, time_case
 
 
-def thread_ratio(case: Case, seed: int, rounds: int, device: str) -> float:
+def time_threads(case: Case, seed: int, rounds: int, device: str) -> float:
     """The two take turns, so that both meet the same load on the machine."""
     problems, before = draw(case, seed), torch.get_num_threads()
 
     def seconds(threads: int) -> float:
         torch.set_num_threads(threads)
-        return timed(case, device, *problems).seconds
+        return time_case(case, device, *problems).seconds
 
     try:
         seconds(2)  # which records the shape

@@ -63,7 +63,7 @@ def draw(case: Case, seed: int) -> tuple[Tensor, Tensor, Tensor]:
     return returns, radii * (case.assets / 10) ** 1.5, 1 + excess  # the market's total spread grows at this rate
 
 
-def probe_of(case: Case) -> Tensor:
+def build_probe(case: Case) -> Tensor:
     return torch.linspace(-1, 1, case.assets, dtype=torch.float64)
 
 
@@ -78,7 +78,7 @@ def solve(
     return layer.solve(returns, warm_start=warm_start, **given)
 
 
-def binding(solution: dr.Solution, returns: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
+def find_binding(solution: dr.Solution, returns: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
     """Where the radius binds, and where the moment bound does."""
     centred, prices = returns - returns.mean(1, keepdim=True), solution.multipliers
     moment = (centred @ prices["sigma0"] * centred).sum(2).mean(1)
@@ -92,10 +92,10 @@ class Round(NamedTuple):
     remark: str = ""
 
 
-def timed(case: Case, device: str, *problem: Tensor) -> Round:
+def time_case(case: Case, device: str, *problem: Tensor) -> Round:
     """Forward plus backward on one of our back ends."""
     returns, radius, gamma = (part.to(device, copy=True).requires_grad_() for part in problem)
-    probe = probe_of(case).to(device)
+    probe = build_probe(case).to(device)
     start = time.perf_counter()
     solution = solve(case, returns, radius, gamma, smoothing=case.smoothing)
     (solution.decision @ probe).sum().backward()
@@ -104,21 +104,23 @@ def timed(case: Case, device: str, *problem: Tensor) -> Round:
     seconds, remark = (time.perf_counter() - start) / len(derivatives), ""
     if case.regime and case.ambiguity == "Linear-CRSO":
         names = [
-            name for name, binds in zip(("radius", "bound"), binding(solution, returns, radius), strict=True) if binds
+            name
+            for name, binds in zip(("radius", "bound"), find_binding(solution, returns, radius), strict=True)
+            if binds
         ]
         state = f"smoothing {case.smoothing:g}" if case.smoothing else " and ".join(names)
         remark = f"{case.regime[0]:g}, {case.regime[1]:g}: {state}, {int(solution.iterations)} iterations"
     return Round(seconds, derivatives, remark=remark)
 
 
-def rounds(case: Case, seed: int, device: str) -> Iterator[Round]:
+def run_rounds(case: Case, seed: int, device: str) -> Iterator[Round]:
     """One for each problem, or as many as are asked for of the same batch."""
     problems = draw(case, seed)
     if case.route not in OURS:
         from . import peers
 
         dual = peers.PlainBall if case.ambiguity == "Wasserstein" else peers.PlainDual
-        route = getattr(peers, case.route)(dual(case.samples, case.assets), probe_of(case))
+        route = getattr(peers, case.route)(dual(case.samples, case.assets), build_probe(case))
         for problem in zip(*problems, strict=True):
             # Clarabel needs a few runs on the ball to reach its speed.
             runs = [route(*problem) for _ in range(9 if dual is peers.PlainBall else 1)]
@@ -127,10 +129,10 @@ def rounds(case: Case, seed: int, device: str) -> Iterator[Round]:
 
     # Warm up, and compile. A large problem is its own warm-up.
     small = case if case.assets <= 10 else Case(case.route, case.ambiguity, 1)
-    first, second = (timed(small, device, *(part[:1] for part in draw(small, seed))).seconds for _ in range(2))
+    first, second = (time_case(small, device, *(part[:1] for part in draw(small, seed))).seconds for _ in range(2))
     singles = zip(*(part.split(1) for part in problems), strict=True)
     for group in itertools.repeat(problems) if case.batched else singles:
-        timings = [timed(case, device, *group) for _ in range(case.repeats)]
+        timings = [time_case(case, device, *group) for _ in range(case.repeats)]
         yield timings[0]._replace(
             seconds=statistics.median(each.seconds for each in timings), first_call=first - second
         )

@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 
-from .timing import OURS, Case, Round, rounds
+from .timing import OURS, Case, Round, run_rounds
 
 
 def _peak_bytes(device: str) -> float:
@@ -32,7 +32,7 @@ def _work(pipe: Connection, case: Case, seed: int, device: str, threads: int) ->
     warnings.simplefilter("ignore")
     device = device if case.route == "torch" else "cpu"
     try:
-        for each in rounds(case, seed, device):
+        for each in run_rounds(case, seed, device):
             pipe.send((each, _peak_bytes(device)))
             pipe.recv()  # waits for its next turn
     except Exception as error:  # a peer's failure is a result

@@ -7,7 +7,7 @@ from .timing import SETS, Case, draw, solve
 CHANGES = (0.001, 0.01, 0.1)  # as shares of the returns' deviation
 
 
-def warm_rows(seed: int) -> list[list[str | float]]:
+def count_warm_iterations(seed: int) -> list[list[str | float]]:
     """For each set and smoothing, the mean iterations from the usual start, and then warm after each change."""
     rows: list[list[str | float]] = []
     for name in list(SETS)[:3]:

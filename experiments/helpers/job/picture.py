@@ -10,9 +10,9 @@ from matplotlib.patheffects import withStroke
 
 import drlayers as dr
 
-from ..reports.plots import drawing, legible
-from ..reports.text import printable
-from ..surface import surface_of
+from ..reports.plots import drawing, make_legible
+from ..reports.text import escape_controls
+from ..surface import compute_surface
 from .protocols import AcrossSimulation, WithinWindow
 
 RADII, GAMMAS, WINDOWS = 26, 13, 16  # of the surface
@@ -28,7 +28,9 @@ def _draw_surface(axes: Axes, protocol: AcrossSimulation, history: dr.History) -
 
     radii, excesses = around("radius", 0, RADII), around("gamma", 1, GAMMAS)
     windows = protocol.fresh[:WINDOWS]
-    decisions, binds = surface_of(protocol.layer, windows, windows.new_tensor(radii), windows.new_tensor(1 + excesses))
+    decisions, binds = compute_surface(
+        protocol.layer, windows, windows.new_tensor(radii), windows.new_tensor(1 + excesses)
+    )
     regret = protocol.truth.losses(decisions).mean(2).T - protocol.truth.least
     logs = np.log(regret.clip(1e-3 * regret.max() + 1e-12))
     levels = np.linspace(logs.min() - 0.01, logs.max() + 0.01, 17)
@@ -67,14 +69,14 @@ def _draw_paths(axes: Axes, history: dr.History) -> None:
     draw(history.parameters, "*", history.best, color="white", markeredgecolor="black", markersize=13, label="result")
 
 
-def _curves(history: dr.History) -> dict[str, torch.Tensor]:
+def _list_curves(history: dr.History) -> dict[str, torch.Tensor]:
     shown = {key: each for key, each in history.parameters.items() if key not in dr.Estimator.domains}
     return {key: each.cpu() for key, each in ({"tuning loss": history.losses} | shown).items() if each.ndim == 1}
 
 
 def draw_job(path: Path, protocol: WithinWindow, history: dr.History | None, weights: dict[str, float]) -> None:
     surface = isinstance(protocol, AcrossSimulation) and protocol.learns_both()
-    curves = {} if history is None or surface else _curves(history)
+    curves = {} if history is None or surface else _list_curves(history)
     widths = [7.0] * surface + [3.2] * (len(curves) + 1)
     held = dict(sorted(weights.items(), key=lambda pair: -abs(pair[1]))[:20])
     with drawing(path, sum(widths), 4.8 if surface else 3.2) as figure:
@@ -89,7 +91,7 @@ def draw_job(path: Path, protocol: WithinWindow, history: dr.History | None, wei
             axes.set(title=name, xlabel="candidate", yscale="log" if name.endswith("radius") else "linear")
             axes.locator_params("x", integer=True)
             axes.legend()
-        labels, font = legible([printable(name)[:30] for name in held])
+        labels, font = make_legible([escape_controls(name)[:30] for name in held])
         bars.barh(range(len(held)), list(held.values()))
         bars.set_yticks(range(len(held)), labels, **font)
         bars.set(title="Weights")

@@ -14,8 +14,8 @@ from tqdm import tqdm
 import drlayers as dr
 from drlayers.extend import number, whole_number
 
-from ..baselines import minimum_variance
-from ..building import BOTH_MATTER, Config, layer_of, market_of, shipped, tracks, tuner_of, wants_history
+from ..baselines import build_minimum_variance
+from ..building import BOTH_MATTER, Config, build_layer, build_market, build_tuner, load_defaults, tracks, wants_history
 from ..trading import by_layer, equal_weights, spread_evenly, trade
 from ..truth import Truth
 
@@ -26,13 +26,13 @@ SIMULATED_HOLD = 5
 TOLERANCE = 1e-5
 
 
-def _rough(layer: dr.RobustPortfolio) -> dr.RobustPortfolio:
+def _loosen_tolerance(layer: dr.RobustPortfolio) -> dr.RobustPortfolio:
     rough = copy.copy(layer)
     rough.tolerance = max(layer.tolerance, TOLERANCE)
     return rough
 
 
-def _budget(layer: dr.RobustPortfolio) -> float:
+def _read_budget(layer: dr.RobustPortfolio) -> float:
     return float(layer.constraints.arguments().get("budget", 0)) or 1.0
 
 
@@ -48,13 +48,13 @@ class WithinWindow:
 
     def compare(self, untuned: dr.RobustPortfolio) -> dict[str, Any]:
         """The result's entries that compare the tuned layer with others."""
-        equal = spread_evenly(_budget(self.layer), self.rows.shape[1], tracks(self.config))
+        equal = spread_evenly(_read_budget(self.layer), self.rows.shape[1], tracks(self.config))
         layers = {
             "tuned": self.layer,
             "equal_weights": dr.RobustDecision(
                 dr.Empirical(), self.layer.loss, dr.Constraints(lower=equal, upper=equal)
             ),
-            "sample_average": layer_of(self.config, dr.Empirical()),
+            "sample_average": build_layer(self.config, dr.Empirical()),
         }
         return {"validation": {name: self.tuner.validation_loss(each, self.rows) for name, each in layers.items()}}
 
@@ -67,13 +67,13 @@ class AcrossFile(WithinWindow):
 
     def compare(self, untuned: dr.RobustPortfolio) -> dict[str, Any]:
         tracking = tracks(self.config)
-        least = minimum_variance(untuned.constraints, -1 if tracking else None)
+        least = build_minimum_variance(untuned.constraints, -1 if tracking else None)
         layers = {"tuned": self.layer, "untuned": untuned, "minimum_variance": least}
         if all(map(torch.equal, self.layer.parameters(), untuned.parameters())):
             del layers["untuned"]
-        strategies = {"equal_weights": equal_weights(_budget(self.layer), tracking)}
-        for name, layer in (layers | {"sample_average": layer_of(self.config, dr.Empirical())}).items():
-            rough = _rough(layer)
+        strategies = {"equal_weights": equal_weights(_read_budget(self.layer), tracking)}
+        for name, layer in (layers | {"sample_average": build_layer(self.config, dr.Empirical())}).items():
+            rough = _loosen_tolerance(layer)
             rough.on_failure = "mask"  # an early window may have too few assets for the limits, and then holds cash
             strategies[name] = by_layer(rough, self.config["device"])
         judge, sizes = dr.RobustDecision(dr.Empirical(), untuned.loss), (self.tuner.window or 0, self.tuner.hold or 0)
@@ -102,19 +102,19 @@ class AcrossSimulation(WithinWindow):
         ball = dr.Wasserstein(own.radius.item(), own.order, own.norm, relative=own.relative, learn=("radius",))
         moment = dr.Moment(own.gamma.item(), 0.01, learn=("gamma", "mean_radius"))
         alone = replace(self.tuner, grid={})
-        rivals = {"ball": (layer_of(self.config, ball), alone), "moment": (layer_of(self.config, moment), alone)}
+        rivals = {"ball": (build_layer(self.config, ball), alone), "moment": (build_layer(self.config, moment), alone)}
         if self.tuner.method != "grid":
             rivals["grid"] = copy.deepcopy(untuned), replace(self.tuner, method="grid", caution=0)
         return rivals
 
     def compare(self, untuned: dr.RobustPortfolio) -> dict[str, Any]:
-        layers = {"untuned": untuned, "tuned": self.layer, "sample_average": layer_of(self.config, dr.Empirical())}
+        layers = {"untuned": untuned, "tuned": self.layer, "sample_average": build_layer(self.config, dr.Empirical())}
         solves, rivals = {}, self._rivals(untuned) if self.learns_both() else {}
         for name in tqdm(rivals, "Tuning the rivals", disable=not (rivals and self.config["progress"])):
             layers[name], tuner = rivals[name]
             solves[name] = tuner.tune(layers[name], self.rows).solves
-        weights = {name: _rough(layer)(self.fresh) for name, layer in layers.items()}
-        weights["equal_weights"] = torch.full_like(self.fresh[:1, 0], _budget(self.layer) / self.fresh.shape[2])
+        weights = {name: _loosen_tolerance(layer)(self.fresh) for name, layer in layers.items()}
+        weights["equal_weights"] = torch.full_like(self.fresh[:1, 0], _read_budget(self.layer) / self.fresh.shape[2])
         losses = {name: float(self.truth.losses(each).mean()) for name, each in weights.items()}
         regrets = {name: loss - self.truth.least for name, loss in losses.items()}
         return {"validation": losses, "regret": regrets, "solves": solves}
@@ -122,21 +122,21 @@ class AcrossSimulation(WithinWindow):
 
 def choose_protocol(config: Config, frame: pd.DataFrame, window: pd.DataFrame) -> WithinWindow:
     """`frame` has every row of the window's assets."""
-    tuner, layer, options = tuner_of(config), layer_of(config), config["experiment"]
+    tuner, layer, options = build_tuner(config), build_layer(config), config["experiment"]
     latest = torch.tensor(window.to_numpy(), device=config["device"])
     if wants_history(config):
         hold = None if options.get("hold") is None else whole_number("experiment.hold", options["hold"], 1)
         seconds = number("experiment.seconds", options.get("seconds", 100), 0, ends=False)
         across = replace(tuner, window=len(window), hold=hold, seconds=seconds)
         if config["data"]["name"] == "market":
-            return _across_simulation(config, across, layer, latest)
-        if protocol := _across_file(config, across, layer, frame):
+            return _prepare_simulation(config, across, layer, latest)
+        if protocol := _prepare_file(config, across, layer, frame):
             return protocol
     return WithinWindow(config, replace(tuner, split=tuner.split_for(window)), layer, latest, [])
 
 
-def _across_simulation(config: Config, tuner: dr.Tuner, layer: dr.RobustPortfolio, latest: Tensor) -> AcrossSimulation:
-    market, random, options = market_of(config), np.random.default_rng([config["seed"], 1]), config["experiment"]
+def _prepare_simulation(config: Config, tuner: dr.Tuner, layer: dr.RobustPortfolio, latest: Tensor) -> AcrossSimulation:
+    market, random, options = build_market(config), np.random.default_rng([config["seed"], 1]), config["experiment"]
     count = whole_number("experiment.windows", options.get("windows", 100), 1)
     fresh = whole_number("experiment.fresh", options.get("fresh", 150), 1)
     hold = tuner.hold or SIMULATED_HOLD * len(latest)
@@ -144,14 +144,12 @@ def _across_simulation(config: Config, tuner: dr.Tuner, layer: dr.RobustPortfoli
     windows = market.sample(fresh * len(latest), random).view(fresh, *latest.shape).to(latest)
     notes = [f"Learning across {count} earlier windows, with each portfolio held for {hold} periods."]
     if market.rho == BOTH_MATTER:
-        notes.append(
-            "That correlation is the default because both constraints matter there. At 0.7 the ball is enough."
-        )
+        notes.append("At that correlation both the radius and γ matter. At 0.7 a Wasserstein ball alone does as well.")
     truth = Truth(config, market, random)
     return AcrossSimulation(config, replace(tuner, hold=hold), layer, rows, notes, windows, truth)
 
 
-def _across_file(config: Config, tuner: dr.Tuner, own: dr.RobustPortfolio, frame: pd.DataFrame) -> AcrossFile | None:
+def _prepare_file(config: Config, tuner: dr.Tuner, own: dr.RobustPortfolio, frame: pd.DataFrame) -> AcrossFile | None:
     """None if the file has too few windows."""
     if any(isinstance(limit, list) for limit in config["constraints"].values()):  # these need every asset
         frame = frame.iloc[len(frame) - frame.notna().all(axis=1).to_numpy()[::-1].cumprod().sum() :]
@@ -165,9 +163,11 @@ def _across_file(config: Config, tuner: dr.Tuner, own: dr.RobustPortfolio, frame
         f"{hold}. The last {tested:,} are kept for a test."
     ]
     ambiguity = own.ambiguity
-    if config["ambiguity"]["name"] == "LinearCRSO" and config["ambiguity"] == shipped(config, "ambiguity"):
+    if config["ambiguity"]["name"] == "LinearCRSO" and config["ambiguity"] == load_defaults(config, "ambiguity"):
         ambiguity = recommended.ambiguity
         notes.append("The ambiguity options have their defaults, so the start is the recommended layer's.")
-    layer = layer_of(config, ambiguity, estimator=dr.Estimator() if tuner.method == "grid" else recommended.estimator)
+    layer = build_layer(
+        config, ambiguity, estimator=dr.Estimator() if tuner.method == "grid" else recommended.estimator
+    )
     rows = torch.tensor(returns[:-tested], device=config["device"])
     return AcrossFile(config, replace(tuner, hold=hold), layer, rows, notes, returns)

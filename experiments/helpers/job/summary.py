@@ -3,7 +3,7 @@
 import textwrap
 from typing import Any
 
-from ..reports.text import listing, printable, table
+from ..reports.text import escape_controls, format_table, list_names
 from .protocols import AcrossFile, AcrossSimulation, WithinWindow
 
 _PARAMETERS = {
@@ -14,14 +14,14 @@ _PARAMETERS = {
 }
 _RELATIVE = {"radius": "R0: how far the returns may move, as a share of their spread"}
 _ESTIMATOR = {
-    "mean_shrinkage": "of the means, towards their average",
-    "volatility_decay": "how fast the variances forget",
-    "volatility_reversion": "of those, towards the whole window's",
-    "volatility_shrinkage": "of those, towards their average",
-    "correlation_decay": "how fast the correlations forget",
-    "correlation_shrinkage": "of those, towards their average",
-    "independence": "of those, towards zero",
-    "sample_decay": "how fast the samples' weights fade",
+    "mean_shrinkage": "how far the means move towards their average",
+    "volatility_decay": "how much more recent periods count in the variances",
+    "volatility_reversion": "how far recent variances move towards the whole window's",
+    "volatility_shrinkage": "how far the volatilities move towards their average",
+    "correlation_decay": "how much more recent periods count in the correlations",
+    "correlation_shrinkage": "how far the correlations move towards their average",
+    "independence": "how far the correlations move towards zero",
+    "sample_decay": "how much more recent periods count as samples",
 }
 _COMPARED = {
     "untuned": "The start, untuned",
@@ -34,37 +34,39 @@ _COMPARED = {
     "sample_average": "Sample average (no robustness)",
 }
 _SPLITS = {
-    "kfold": "each period judged with weights fitted to other periods",
-    "holdout": "30% of the periods judged with weights fitted to the rest",
-    "walk_forward": "the later half, each period judged with weights fitted to earlier ones",
+    "kfold": "each period with weights that were fitted to other periods",
+    "holdout": "30% of the periods with weights that were fitted to the rest",
+    "walk_forward": "each period of the later half with weights that were fitted to earlier periods",
 }
 
 
-def _loss_in_words(loss: dict[str, Any]) -> str:
+def _describe_loss(loss: dict[str, Any]) -> str:
     if "alpha" not in loss:
         return "minus the mean utility of the return"
     tail = f"the mean loss in the worst {100 * loss['alpha']:g}% of periods"
     return f"minus the mean return, plus {loss['c']:g} times {tail}" if "c" in loss else tail
 
 
-def _percent(value: float) -> str:
+def _format_percent(value: float) -> str:
     return f"{round(100 * value, 2) + 0:.2f}%"
 
 
-def _limits(binding: dict[str, Any]) -> list[str]:
+def _describe_limits(binding: dict[str, Any]) -> list[str]:
     lines = [
-        f"At the {name} bound: {printable(listing(binding[name]))}." for name in ("lower", "upper") if binding.get(name)
+        f"At the {name} bound: {escape_controls(list_names(binding[name]))}."
+        for name in ("lower", "upper")
+        if binding.get(name)
     ]
     if "gross" in binding:
         lines.append(f"The gross limit {'binds' if binding['gross'] else 'is slack'}.")
     return lines or ["No bound on a weight binds."]
 
 
-def _paragraph(text: str) -> str:
+def _wrap(text: str) -> str:
     return textwrap.fill(text, 110, break_on_hyphens=False)
 
 
-def _parameters(result: dict[str, Any]) -> list[str]:
+def _describe_parameters(result: dict[str, Any]) -> list[str]:
     meanings = _PARAMETERS | _ESTIMATOR | (_RELATIVE if result["relative_radius"] else {})
     constraints, rows = {True: "binds", False: "slack"}, []
     for name, end in result["parameters"].items():
@@ -75,46 +77,46 @@ def _parameters(result: dict[str, Any]) -> list[str]:
             binds = constraints[result["binding"][name]] if name in _PARAMETERS else None
             rows.append((name, meanings.get(name), state, binds, start, end))
     header = [result["config"]["ambiguity"]["name"], "Meaning", "Tuning", "Constraint", "Start", "End"]
-    remarks = [_paragraph(result["history"]["summary"])] if result["history"] else []
-    return [table(header, rows, left=4)] * bool(rows) + remarks
+    remarks = [_wrap(result["history"]["summary"])] if result["history"] else []
+    return [format_table(header, rows, left=4)] * bool(rows) + remarks
 
 
-def _comparison(result: dict[str, Any], protocol: WithinWindow) -> list[str]:
+def _describe_comparison(result: dict[str, Any], protocol: WithinWindow) -> list[str]:
     labels = {key: label for key, label in _COMPARED.items() if key in result["validation"]}
     if isinstance(protocol, AcrossSimulation):
         solves = result["solves"] | {"tuned": result["history"]["solves"]}
         rows = [(label, f"{result['regret'][key]:.4f}", solves.get(key)) for key, label in labels.items()]
         meaning = (
-            "True regret is a portfolio's loss under the market's own distribution, less the best possible. It is "
-            f"averaged over {len(protocol.fresh)} fresh windows."
+            "True regret is a portfolio's loss under the simulated market's true distribution, minus the least "
+            f"loss that any portfolio has. It is averaged over {len(protocol.fresh)} fresh windows."
         )
-        return [table(["Compared", "True regret", "Solves"], rows), _paragraph(meaning)]
+        return [format_table(["Compared", "True regret", "Solves"], rows), _wrap(meaning)]
     if isinstance(protocol, AcrossFile):
         name = "Test loss"
         meaning = "The test loss is on the latest quarter of the history, which tuning did not see, without costs."
     else:
-        name, meaning = "Validation loss", f"The validation loss has {_SPLITS[protocol.tuner.split]}."
+        name, meaning = "Validation loss", f"The validation loss scores {_SPLITS[protocol.tuner.split]}."
         if result["history"]:
-            meaning += " With a penalty for noise it is what tuning optimised, so it flatters the result."
+            meaning += " Tuning minimised this loss, plus a penalty for noise, so it flatters the result."
         meaning += " For a fair test, add experiment=backtest."
-    losses = [(label, _percent(result["validation"][key])) for key, label in labels.items()]
-    warnings = [f"Warning, which may spoil this comparison: {printable(text)}" for text in result["warnings"]]
-    return [table([name, f"Per {result['period']}"], losses), *map(_paragraph, [*warnings, meaning])]
+    losses = [(label, _format_percent(result["validation"][key])) for key, label in labels.items()]
+    warnings = [f"Warning, which may spoil this comparison: {escape_controls(text)}" for text in result["warnings"]]
+    return [format_table([name, f"Per {result['period']}"], losses), *map(_wrap, [*warnings, meaning])]
 
 
-def summary(result: dict[str, Any], protocol: WithinWindow) -> str:
+def summarise(result: dict[str, Any], protocol: WithinWindow) -> str:
     weights = sorted(result["weights"].items(), key=lambda pair: -pair[1])
     in_sample = [
-        ("Mean return", _percent(result["mean_return"])),
-        ("Nominal loss, on these returns", _percent(result["nominal_loss"])),
-        ("Worst-case loss, on any distribution in the set", _percent(result["worst_case_loss"])),
+        ("Mean return", _format_percent(result["mean_return"])),
+        ("Nominal loss, on these returns", _format_percent(result["nominal_loss"])),
+        ("Worst-case loss, on any distribution in the set", _format_percent(result["worst_case_loss"])),
     ]
     sections = [
-        f"The loss is {_loss_in_words(result['config']['loss'])}. Lower is better.",
-        *_parameters(result),
-        *_comparison(result, protocol),
-        table(["Asset", "Weight"], [(name, _percent(weight)) for name, weight in weights]),
-        "\n".join([*_limits(result["binding"]), f"Solved on the {result['backend']} back end."]),
-        table(["This portfolio", f"Per {result['period']}"], in_sample),
+        f"The loss is {_describe_loss(result['config']['loss'])}. Lower is better.",
+        *_describe_parameters(result),
+        *_describe_comparison(result, protocol),
+        format_table(["Asset", "Weight"], [(name, _format_percent(weight)) for name, weight in weights]),
+        "\n".join([*_describe_limits(result["binding"]), f"Solved on the {result['backend']} back end."]),
+        format_table(["This portfolio", f"Per {result['period']}"], in_sample),
     ]
     return "\n\n".join(sections)

@@ -35,21 +35,23 @@ def write_bytes(path: Path, content: bytes) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def plain(value: Any) -> Any:
+def to_json_types(value: Any) -> Any:
     """`value` in strict JSON's types. NaN becomes null, and an infinity the text "inf" or "-inf"."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):
-        return {str(key): plain(entry) for key, entry in value.items()}
+        return {str(key): to_json_types(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(entry) for entry in value]
+        return [to_json_types(entry) for entry in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
     return value
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
-    write_bytes(path, json.dumps({"format": FORMAT, **plain(content)}, indent=1, allow_nan=False).encode() + b"\n")
+    write_bytes(
+        path, json.dumps({"format": FORMAT, **to_json_types(content)}, indent=1, allow_nan=False).encode() + b"\n"
+    )
 
 
 def read_json(path: Path) -> dict[str, Any]:

@@ -23,7 +23,7 @@ _STYLE = {
 }
 
 
-def legible(names: list[str]) -> tuple[list[str], dict[str, Any]]:
+def make_legible(names: list[str]) -> tuple[list[str], dict[str, Any]]:
     """Labels for users' names, and the font options to draw them with. A name that no font has becomes a number."""
     families, missing = ["DejaVu Sans"], {ord(letter) for name in names for letter in name}
     for font in sorted(font_manager.fontManager.ttflist, key=lambda font: font.name != families[0]):

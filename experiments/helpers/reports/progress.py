@@ -32,7 +32,7 @@ class _Bar(logging.Handler):
 
 
 @contextmanager
-def showing_solves(wanted: bool) -> Iterator[None]:
+def show_solves(wanted: bool) -> Iterator[None]:
     logger, handler = logging.getLogger("drlayers.solver"), _Bar()
     before = logger.level, logger.propagate
     if wanted:

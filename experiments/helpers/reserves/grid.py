@@ -13,7 +13,7 @@ from drlayers.extend import AmbiguitySet
 ZONES, LAGS = 6, 2
 SHORTFALL_PRICE, ALPHA = 40.0, 0.05
 IMPORT, CAPACITY = 0.5, 8.0  # in deviations of a zone's error
-MEMORIES = (1, 6, 24)  # readings, of the averages of recent absolute errors
+MEMORIES = (2, 8)  # hours, of the averages of the farms' recent absolute errors
 
 
 class Hours(NamedTuple):
@@ -65,12 +65,14 @@ def prepare(outputs: np.ndarray, known: int) -> tuple[Hours, Tensor]:
     errors = outputs[LAGS:] - forecasts
     distances = 1 - np.corrcoef(errors[:known].T)[np.triu_indices(errors.shape[1], 1)]
     members = fcluster(linkage(distances, "average"), ZONES, "maxclust")[:, None] == np.arange(1, ZONES + 1)
-    forecasts, errors = forecasts @ members, errors @ members
-    deviations, features = errors[:known].std(0), [forecasts]
+    shares, absolutes, errors = forecasts.clip(0, 1), np.abs(errors) @ members, errors @ members
+    deviations, farms = errors[:known].std(0), members.sum(0)
+    # A farm's output is least certain halfway up its power curve.
+    features = [np.log(shares @ members + 0.05 * farms), np.log(shares * (1 - shares) @ members + 0.02 * farms)]
     for memory in MEMORIES:
-        recent = np.tile(deviations, (len(errors), 1))
+        recent = np.tile(absolutes[:known].mean(0), (len(errors), 1))
         for hour in range(1, len(errors)):
-            recent[hour] = recent[hour - 1] + (np.abs(errors[hour - 1]) - recent[hour - 1]) / memory
+            recent[hour] = recent[hour - 1] + (absolutes[hour - 1] - recent[hour - 1]) / memory
         features.append(np.log(recent + 0.1 * deviations))
     table = np.hstack(features)
     table = (table - table[:known].mean(0)) / table[:known].std(0)

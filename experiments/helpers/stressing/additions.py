@@ -14,19 +14,19 @@ TERMS = (2, 3, 12, 30)
 def extend(batch: Batch, seed: int, index: int) -> Batch:
     """With one addition, and now and then more."""
     random = np.random.default_rng([seed, index, 2])
-    additions = [_with_terms, _with_benchmark, _with_certain, _with_quadratic, _with_limits]
-    chosen = pick(random, [*additions, _with_limits])
+    additions = [_add_terms, _add_benchmark, _add_certain, _add_quadratic, _add_limits]
+    chosen = pick(random, [*additions, _add_limits])
     for add in additions:
         if add is chosen or random.random() < 0.15:
             batch = add(random, batch)
     return batch
 
 
-def _with(batch: Batch, trait: str, **arguments: Array) -> Batch:
+def _add_trait(batch: Batch, trait: str, **arguments: Array) -> Batch:
     return batch._replace(arguments=batch.arguments | arguments, traits=[f"{each}, {trait}" for each in batch.traits])
 
 
-def _with_terms(random: np.random.Generator, batch: Batch) -> Batch:
+def _add_terms(random: np.random.Generator, batch: Batch) -> Batch:
     """A new loss on the same kind of data, with as many columns as the set allows."""
     samples, separates = batch.arguments["samples"], batch.ambiguity in ("Empirical", "Wasserstein", "RankCRSO")
     size, loss = pick(random, TERMS if separates else TERMS[:2]), pick(random, ["Newsvendor", "SumOfMaxima"])
@@ -47,10 +47,10 @@ def _with_terms(random: np.random.Generator, batch: Batch) -> Batch:
     options |= {"norm": options["order"]} if options and separates else {}
     arguments |= own | draw_limits(random, limits, samples)
     arguments |= {"samples": samples, "sample_weights": batch.arguments["sample_weights"]}
-    return _with(batch._replace(options=options, loss=loss, limits=limits, arguments=arguments), f"{size} terms")
+    return _add_trait(batch._replace(options=options, loss=loss, limits=limits, arguments=arguments), f"{size} terms")
 
 
-def _with_benchmark(random: np.random.Generator, batch: Batch) -> Batch:
+def _add_benchmark(random: np.random.Generator, batch: Batch) -> Batch:
     """The last column becomes a mix of the others, exactly or with what was there as noise."""
     samples = batch.arguments["samples"].copy()
     count, size = len(samples), samples.shape[2]
@@ -61,31 +61,31 @@ def _with_benchmark(random: np.random.Generator, batch: Batch) -> Batch:
     kept = {name: each for name, each in batch.arguments.items() if name not in LIMITS}
     limits = pick(random, ["band", "costs"])
     batch = batch._replace(limits=limits, arguments=kept | draw_limits(random, limits, samples), sizes=np.ones(count))
-    return _with(batch, "benchmark", samples=samples, benchmark=np.tile(np.arange(size) == size - 1, (count, 1)))
+    return _add_trait(batch, "benchmark", samples=samples, benchmark=np.tile(np.arange(size) == size - 1, (count, 1)))
 
 
-def _with_certain(random: np.random.Generator, batch: Batch) -> Batch:
+def _add_certain(random: np.random.Generator, batch: Batch) -> Batch:
     count, _, size = batch.arguments["samples"].shape
     if "radius" not in batch.arguments or size == 1:
         return batch
     certain = random.permuted(np.arange(size) < random.integers(1, size, (count, 1)), axis=1)
     gamma = {"gamma": batch.arguments["gamma"].clip(1.0001)} if "gamma" in batch.arguments else {}  # one is refused
-    return _with(batch, "certain", certain=certain, **gamma)
+    return _add_trait(batch, "certain", certain=certain, **gamma)
 
 
-def _with_quadratic(random: np.random.Generator, batch: Batch) -> Batch:
+def _add_quadratic(random: np.random.Generator, batch: Batch) -> Batch:
     samples = batch.arguments["samples"]
     count, _, size = samples.shape
     roots = random.standard_normal((count, size, pick(random, [1, size]))) * (random.random((count, size, 1)) < 0.9)
     scales = samples.std(1).mean(1) * 10 ** random.uniform(-4, 3, count)
-    return _with(batch, "quadratic", quadratic=roots @ roots.transpose(0, 2, 1) * scales[:, None, None])
+    return _add_trait(batch, "quadratic", quadratic=roots @ roots.transpose(0, 2, 1) * scales[:, None, None])
 
 
-def _with_limits(random: np.random.Generator, batch: Batch) -> Batch:
+def _add_limits(random: np.random.Generator, batch: Batch) -> Batch:
     """Each bound is a little above the risk of one decision, which lies between the best one and a safe one."""
     samples = batch.arguments["samples"]
     if batch.ambiguity == "RankCRSO" and batch.smoothing:  # which would enlarge the boxes, and so break the limits
-        batch = _with(batch, "weights made equal", sample_weights=np.full(samples.shape[:2], 1 / samples.shape[1]))
+        batch = _add_trait(batch, "weights made equal", sample_weights=np.full(samples.shape[:2], 1 / samples.shape[1]))
     (count, _, size), spread = samples.shape, samples.std(1).mean(1)
     spread = np.where(spread > 1e-9, spread, np.abs(samples).mean((1, 2)) + ~samples.any((1, 2)))
     own: dict[str, dict[str, Any]] = {
@@ -105,20 +105,20 @@ def _with_limits(random: np.random.Generator, batch: Batch) -> Batch:
     risks = tuple(pick(random, kinds) for _ in range(pick(random, [1, 1, 2])))
     plain = batch._replace(smoothing=0.0, sizes=np.ones(count))
     best, safe = (
-        solve(each, each.arguments, {}).decision.numpy() for each in (plain, _minimising(plain, risks[0], own))
+        solve(each, each.arguments, {}).decision.numpy() for each in (plain, _swap_loss(plain, risks[0], own))
     )
     decision, arguments = safe + (best - safe) * random.uniform(0, 1, (count, 1)) ** 2, dict[str, Array]()
     for place, kind in enumerate(risks):
         margin = spread * 10 ** np.where(
             random.random(count) < 0.1, random.uniform(0, 9, count), random.uniform(-3, 0, count)
         )
-        bound = worst_loss(_minimising(plain, kind, own), decision) + margin * (1 + 10 * batch.smoothing)
+        bound = worst_loss(_swap_loss(plain, kind, own), decision) + margin * (1 + 10 * batch.smoothing)
         bound = np.where(np.isnan(bound), -1e3 * spread, bound)  # so that a failure here counts as one
         arguments |= {f"risk_{place}_{name}": each for name, each in (own[kind] | {"bound": bound}).items()}
-    return _with(batch._replace(risks=risks), f"limits on {' and '.join(risks)}", **arguments)
+    return _add_trait(batch._replace(risks=risks), f"limits on {' and '.join(risks)}", **arguments)
 
 
-def _minimising(batch: Batch, kind: str, own: dict[str, dict[str, Any]]) -> Batch:
+def _swap_loss(batch: Batch, kind: str, own: dict[str, dict[str, Any]]) -> Batch:
     """The batch with a limit's loss in place of its own, and no costs. A chance constraint's CVaR is written out."""
     left_out = {*OF_LOSSES, "cost", "quadratic", "benchmark"}
     kept = {name: each for name, each in batch.arguments.items() if name not in left_out}

@@ -64,7 +64,7 @@ def _sometimes(random: np.random.Generator, edge: float, others: Any) -> Any:
     return np.where(random.random(others.shape) < 0.08, edge, others)
 
 
-def _simulated(random: np.random.Generator, count: int, size: int) -> tuple[Array, str]:
+def _simulate(random: np.random.Generator, count: int, size: int) -> tuple[Array, str]:
     correlation = pick(random, [0.0, 0.5, 0.9, 0.99, 0.9999])
     order = np.arange(size)
     noise = random.standard_normal((count, size)) @ np.linalg.cholesky(correlation ** np.abs(order[:, None] - order)).T
@@ -83,7 +83,7 @@ def _simulated(random: np.random.Generator, count: int, size: int) -> tuple[Arra
     return returns * pick(random, [0.01, 0.05, 5.0]), f"{trait}, correlation {correlation}"
 
 
-def _real(random: np.random.Generator, count: int, size: int, tables: Sequence[Array]) -> tuple[Array, str] | None:
+def _draw_real(random: np.random.Generator, count: int, size: int, tables: Sequence[Array]) -> tuple[Array, str] | None:
     table = pick(random, tables)
     window = table[(start := random.integers(max(1, len(table) - count))) : start + count]
     whole = np.flatnonzero(np.isfinite(window).all(0))
@@ -92,7 +92,7 @@ def _real(random: np.random.Generator, count: int, size: int, tables: Sequence[A
     return window[:, random.choice(whole, size, replace=False)], "real"
 
 
-def _weights(random: np.random.Generator, count: int) -> tuple[Array, str]:
+def _draw_weights(random: np.random.Generator, count: int) -> tuple[Array, str]:
     trait = pick(random, ["equal", "equal", "equal", "concentrated", "softmax", "zero"])
     weights = np.ones(count)
     if trait == "concentrated":
@@ -122,7 +122,7 @@ def draw_set(random: np.random.Generator, name: str, samples: Array) -> tuple[di
     return options, arguments
 
 
-def _loss(random: np.random.Generator, name: str, samples: Array) -> dict[str, Any]:
+def _draw_loss(random: np.random.Generator, name: str, samples: Array) -> dict[str, Any]:
     (batch, _, size), spread = samples.shape, samples.std(1).mean(1)
     if name == "PiecewiseUtility":
         slopes = np.sort(random.uniform(0.2, 5, (batch, 3)))
@@ -148,18 +148,18 @@ def draw(seed: int, index: int, batch: int, tables: Sequence[Array] = ()) -> Bat
     orders = loss == "Newsvendor"
     count, size = pick(random, ORDER_SHAPES if orders else SHAPES)
     windows = [
-        (_real(random, count, size, tables) if tables and random.random() < 0.25 else None)
-        or _simulated(random, count, size)
+        (_draw_real(random, count, size, tables) if tables and random.random() < 0.25 else None)
+        or _simulate(random, count, size)
         for _ in range(batch)
     ]
-    weights = [_weights(random, count) for _ in range(batch)]
+    weights = [_draw_weights(random, count) for _ in range(batch)]
     samples = np.stack([window for window, _ in windows])
     if orders:  # positive demands that sum to about one
         samples = samples - samples.min(1, keepdims=True) + np.ptp(samples, 1, keepdims=True) * pick(random, [0, 10])
         samples = (samples + 1e-6) / (samples + 1e-6).mean(1).sum(1)[:, None, None]
     options, arguments = draw_set(random, name, samples)
     limits = pick(random, ORDER_LIMITS if orders else PORTFOLIO_LIMITS if size > 2 else PORTFOLIO_LIMITS[:3])
-    arguments |= _loss(random, loss, samples) | draw_limits(random, limits, samples)
+    arguments |= _draw_loss(random, loss, samples) | draw_limits(random, limits, samples)
     if orders:  # with nothing to stop it, an order that is free to hold has no best size
         arguments["upper"] = np.where(arguments["holding"] == 0, 3.0, arguments.get("upper", np.inf))
     arguments |= {"samples": samples, "sample_weights": np.stack([values for values, _ in weights])}

@@ -12,11 +12,11 @@ from ...._problem.program import DUAL_NORMS, Plan, Program
 Array = np.ndarray
 
 
-def rows(vector: Any, count: int) -> Any:
+def repeat_as_rows(vector: Any, count: int) -> Any:
     return np.ones((count, 1)) @ cp.reshape(vector, (1, vector.size), order="C")
 
 
-def columns(vector: Any, count: int) -> Any:
+def repeat_as_columns(vector: Any, count: int) -> Any:
     return cp.reshape(vector, (vector.size, 1), order="C") @ np.ones((1, count))
 
 
@@ -27,8 +27,8 @@ class Adversary(NamedTuple):
     radius: cp.Parameter
     order: int
     norm: float
-    price: cp.Variable  # λ
-    region_price: Any  # the region's own, if it has one
+    radius_dual: cp.Variable  # λ
+    region_dual: Any  # the region's own, if it has one
     constraints: list[Any]
     moving: cp.Parameter | None = None  # a diagonal matrix, with zeros for the coordinates that may not move
 
@@ -38,19 +38,21 @@ class Adversary(NamedTuple):
         squared, dual_norm = self.order == 2, DUAL_NORMS[self.norm]
         lengths = paid
         if not squared or (dual_norm != 2 and width > 1):
-            limit = cp.Variable(count) if squared else self.price * np.ones(count)
+            limit = cp.Variable(count) if squared else self.radius_dual * np.ones(count)
             if dual_norm == math.inf or width == 1:
-                self.constraints.extend([paid <= columns(limit, width), -paid <= columns(limit, width)])
+                self.constraints.extend(
+                    [paid <= repeat_as_columns(limit, width), -paid <= repeat_as_columns(limit, width)]
+                )
             elif dual_norm == 1:
                 self.constraints.append(cp.sum(cp.abs(paid), axis=1) <= limit)
             else:
                 self.constraints.append(cp.SOC(limit, paid, axis=1))
             if not squared:
                 return 0
-            lengths = columns(limit, 1)
+            lengths = repeat_as_columns(limit, 1)
         fee = cp.Variable(count)
-        tails = cp.hstack([columns(self.price - fee, 1), math.sqrt(2) * lengths])
-        self.constraints.append(cp.SOC(self.price + fee, tails, axis=1))
+        tails = cp.hstack([repeat_as_columns(self.radius_dual - fee, 1), math.sqrt(2) * lengths])
+        self.constraints.append(cp.SOC(self.radius_dual + fee, tails, axis=1))
         return self.radius * fee
 
 
@@ -68,8 +70,8 @@ class Region(Protocol):
     @classmethod
     def of(cls, region: Any, samples: Tensor) -> Self: ...
 
-    def price(self) -> tuple[Any, Any]:
-        """A variable for the region's own price, or None, and what that costs."""
+    def add_dual(self) -> tuple[Any, Any]:
+        """A variable for the region's own dual variable, or None, and what that costs."""
 
     def bound(self, adversary: Adversary, headroom: Any, slope: Any) -> list[Any]:
         """Make each sample's headroom cover the most that can be made of slope·ξ, less what the move costs.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...._problem.program import Box, Plan, Program
-from .base import Adversary, Array, Points, rows
+from .base import Adversary, Array, Points, repeat_as_rows
 
 # cvxpy compiles an elementwise product in time quadratic in the parameter's size, so large ones come in parts.
 PART = 800
@@ -28,17 +28,17 @@ class Parts(NamedTuple):
 
 
 class Wall(NamedTuple):
-    """Each distance to a wall as a ratio room/size of two finite numbers, so that it may be infinite."""
+    """Each distance to a wall as a ratio distance/size of two finite numbers, so that it may be infinite."""
 
-    room: Parts
+    distance: Parts
     size: Parts
 
     @staticmethod
     def of(edge: Tensor, samples: Tensor, sign: int) -> "Wall":
         distant = edge.isinf()
-        room = sign * (edge.masked_fill(distant, 0.0) - samples)
-        size = (1 + room.detach().abs()).reciprocal()
-        return Wall(Parts.of(torch.where(distant, 1.0, room * size)), Parts.of(size * ~distant))
+        distance = sign * (edge.masked_fill(distant, 0.0) - samples)
+        size = (1 + distance.detach().abs()).reciprocal()
+        return Wall(Parts.of(torch.where(distant, 1.0, distance * size)), Parts.of(size * ~distant))
 
 
 class Boxes(NamedTuple):
@@ -49,7 +49,7 @@ class Boxes(NamedTuple):
     def of(cls, region: Any, samples: Tensor) -> "Boxes":
         return cls(Wall.of(region.upper, samples, 1), Wall.of(region.lower, samples, -1))
 
-    def price(self) -> tuple[Any, Any]:
+    def add_dual(self) -> tuple[Any, Any]:
         return None, 0
 
     def gain(self, adversary: Adversary, slopes: Any) -> tuple[Any, list[Any]]:
@@ -59,14 +59,14 @@ class Boxes(NamedTuple):
         if slopes.shape[1] == adversary.samples.shape[1]:
             adversary.constraints.append(gain >= 0)
         walls = [
-            wall.size.times(gain) >= sign * wall.room.times(left) for wall, sign in ((self.up, 1), (self.down, -1))
+            wall.size.times(gain) >= sign * wall.distance.times(left) for wall, sign in ((self.up, 1), (self.down, -1))
         ]
         adversary.constraints.extend(walls)
         left_rows, gain_rows = (cp.reshape(part, slopes.shape, order="C") for part in (left, gain))
         return cp.sum(gain_rows, axis=1) + adversary.fee(slopes - left_rows), walls
 
     def bound(self, adversary: Adversary, headroom: Any, slope: Any) -> list[Any]:
-        gain, _ = self.gain(adversary, rows(slope, adversary.samples.shape[0]))
+        gain, _ = self.gain(adversary, repeat_as_rows(slope, adversary.samples.shape[0]))
         adversary.constraints.append(headroom - adversary.samples @ slope >= gain)
         return []
 

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from ...._problem.program import MomentBound, Plan, Program
-from .base import Adversary, Array, Points, rows
+from .base import Adversary, Array, Points, repeat_as_rows
 
 
 class Ellipsoid(NamedTuple):
@@ -18,7 +18,7 @@ class Ellipsoid(NamedTuple):
     def of(cls, region: MomentBound, samples: Tensor) -> "Ellipsoid":
         return cls(region.factor, region.bound)
 
-    def price(self) -> tuple[Any, Any]:
+    def add_dual(self) -> tuple[Any, Any]:
         matrix = cp.Variable(self.limit.shape, symmetric=True)
         return matrix, cp.sum(cp.multiply(self.limit, matrix))
 
@@ -27,10 +27,10 @@ class Ellipsoid(NamedTuple):
         paid, half, corner = cp.Variable(shape), cp.Variable(shape), cp.Variable(count)
         spent = cp.sum(cp.multiply(adversary.samples, paid), axis=1) + adversary.fee(paid)
         adversary.constraints.extend(
-            [2 * half == (paid - rows(slope, count)) @ self.factor, corner == headroom - spent]
+            [2 * half == (paid - repeat_as_rows(slope, count)) @ self.factor, corner == headroom - spent]
         )
         # Pick each block's entries out of one long vector: a single constraint compiles far faster than N of them.
-        entries = cp.hstack([cp.vec(adversary.region_price, order="C"), cp.vec(half, order="C"), corner])
+        entries = cp.hstack([cp.vec(adversary.region_dual, order="C"), cp.vec(half, order="C"), corner])
         places = np.empty((count, size + 1, size + 1), dtype=int)
         inner, edges, corners = np.split(np.arange(entries.size), [size**2, size**2 + half.size])
         places[:, :-1, :-1], places[:, -1, -1] = inner.reshape(size, size), corners

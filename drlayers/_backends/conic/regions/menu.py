@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...._problem.program import BoxMenu, Plan, Program
-from .base import Adversary, Array, Points, rows
+from .base import Adversary, Array, Points, repeat_as_rows
 from .boxes import Boxes, Parts
 
 NEGLIGIBLE_MASS = 1e-7  # as a share of one sample's
@@ -27,19 +27,19 @@ class Menu(NamedTuple):
             Boxes.of(region, samples[:, :, None]), Parts.of(region.fees), region.allowance, *region.fees.shape[2:]
         )
 
-    def price(self) -> tuple[Any, Any]:
-        price = cp.Variable()
-        return price, price * self.allowance
+    def add_dual(self) -> tuple[Any, Any]:
+        dual = cp.Variable()
+        return dual, dual * self.allowance
 
     def bound(self, adversary: Adversary, headroom: Any, slope: Any) -> list[Any]:
-        (count, size), price = adversary.samples.shape, adversary.region_price
+        (count, size), dual = adversary.samples.shape, adversary.region_dual
         # Each sample has its own copy of the slope. Columns that span every box would make the ordering take seconds.
         best, copies = cp.Variable((count, self.groups)), cp.Variable((count, size))
         owners, boxes = np.repeat(np.arange(count), self.options), count * self.options * self.groups
         covered = headroom - adversary.samples @ slope >= cp.sum(best, axis=1)
-        adversary.constraints.extend([price >= 0, covered, copies == rows(slope, count)])
+        adversary.constraints.extend([dual >= 0, covered, copies == repeat_as_rows(slope, count)])
         gain, walls = self.boxes.gain(adversary, cp.reshape(copies[owners], (boxes, size // self.groups), order="C"))
-        picks = cp.vec(best[owners], order="C") >= gain - self.fees.times(price * np.ones(boxes))
+        picks = cp.vec(best[owners], order="C") >= gain - self.fees.times(dual * np.ones(boxes))
         adversary.constraints.append(picks)
         return [picks, *walls]
 
@@ -48,7 +48,7 @@ class Menu(NamedTuple):
         menu: Any = program.transport.region
         samples, (up_room, down_room) = (
             program.samples[:, :, None],
-            (torch.cat(wall.room.parts, 1) for wall in self.boxes),
+            (torch.cat(wall.distance.parts, 1) for wall in self.boxes),
         )
         by_piece = []
         for picks, up, down in multipliers:

@@ -1,6 +1,6 @@
 """What the Newton system needs from an adversary.
 
-The samples are coupled only through θ: the variables v, followed by the adversary's own prices. An adversary
+The samples are coupled only through θ: the variables v, followed by the adversary's own dual variables. An adversary
 eliminates everything else and reports a matrix and a gradient in θ. Its dual variables are conditional on the sample,
 so a sample's weight multiplies its whole barrier, and a weight of zero needs no special care.
 """
@@ -9,17 +9,17 @@ from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
-from ...._problem.program import LimitPrices, Plan
+from ...._problem.program import LimitDuals, Plan
 from ..cones import Lengths, Target
 from ..matrix_free.operator import Operator
 
 
-class Prices(NamedTuple):
+class Duals(NamedTuple):
     """As an `Answer` has them."""
 
     transport: Tensor | None
     region: Tensor | None
-    limits: tuple[LimitPrices, ...] = ()
+    limits: tuple[LimitDuals, ...] = ()
 
 
 class AdversarySystem(Protocol):
@@ -48,7 +48,7 @@ class AdversarySystem(Protocol):
     def operator(self) -> Operator:
         """The same as an operator, for a region that offers one."""
 
-    def reduce(self, residuals: Any, target: Target | None, guess: Any) -> tuple[Tensor, Any]:
+    def reduce(self, residuals: Any, target: Target | None, affine: Any) -> tuple[Tensor, Any]:
         """The gradient in θ when θ stands still, and what `expand` needs to finish the step."""
 
     def expand(self, reduced: Any, change: Tensor) -> Any: ...
@@ -58,7 +58,7 @@ class AdversarySystem(Protocol):
     def shorten(self, step: Any, lengths: Lengths, fraction: Tensor) -> Lengths:
         """Respect any boundary that `rates` can only estimate."""
 
-    def moved(self, step: Any, lengths: Lengths) -> Any: ...
+    def add_step(self, step: Any, lengths: Lengths) -> Any: ...
 
     def plan(self) -> Plan: ...
 
@@ -69,13 +69,13 @@ class Adversary(Protocol):
     def start(self, variables: Tensor, least_barrier: Tensor, multiplier: Tensor | None = None) -> tuple[Any, Tensor]:
         """A central state, and its barrier parameter."""
 
-    def portable(self, state: Any) -> Any:
+    def export(self, state: Any) -> Any:
         """The state in a form that means the same under other data."""
 
-    def blended(self, portable: Any, start: Any, share: Tensor) -> Any:
+    def blend(self, exported: Any, start: Any, share: Tensor) -> Any:
         """The point this share of the way from an earlier state to the start."""
 
-    def prices(self, state: Any) -> Prices: ...
+    def read_duals(self, state: Any) -> Duals: ...
 
     def at(self, state: Any, multiplier: Tensor | None = None) -> AdversarySystem:
         """A limit's adversary has its `multiplier`, and its system the methods that limited.py calls."""

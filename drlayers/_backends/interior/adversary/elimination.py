@@ -34,7 +34,7 @@ class Blocks(NamedTuple):
 
 class State(NamedTuple):
     level: Tensor  # y, (B, 1, N)
-    price: Tensor  # λ, (B, 1, 1)
+    radius_dual: Tensor  # λ, (B, 1, 1)
     norm: Any  # a Pair, or a PinnedPair
     squared: Pair | None
     region: Any
@@ -75,7 +75,7 @@ class Elimination:
         (batch, size, _), (_, pieces, _) = blocks.samples.shape, blocks.members.shape
         slopes = region.from_data(blocks.pieces[:, pieces:].view(batch, size, -1))
         self.slopes = slopes.view(batch, -1, blocks.pieces.shape[2])  # Pᵀ·G, (B, K·J, n)
-        self.response = squared.response(self.transport.length_by_price) if squared else None
+        self.response = squared.response(self.transport.length_by_bound) if squared else None
         self._eliminate_multiplier(*self._eliminate_shift())
         self.balance = MassBalance(self._net_pivot(), pieces)
 
@@ -104,22 +104,28 @@ class Elimination:
         transport = self.transport
         self.self_projection = dot(transport.direction, self.move_by_multiplier)
         if response := self.response:
-            self.pivot = pivot.addcmul(response.price_by_projection, self.self_projection)
-            self.multiplier_by_price = response.price_by_price / self.pivot
-            self.multiplier_by_projection = (transport.rank_one - response.price_by_projection) / self.pivot
+            self.pivot = pivot.addcmul(response.bound_by_projection, self.self_projection)
+            self.multiplier_by_radius_dual = response.bound_by_radius_dual / self.pivot
+            self.multiplier_by_projection = (transport.rank_one - response.bound_by_projection) / self.pivot
             self.multiplier_by_mass = (self.multiplier_by_projection * coupling).addcdiv_(
-                response.price_by_mass, self.pivot
+                response.bound_by_mass, self.pivot
             )
-            self.level_by_price = coupling.addcmul(response.price_by_mass, self.self_projection) / self.pivot
-            through_multiplier = response.price_by_price * self.multiplier_by_price
-            self.price_curvature = response.spending_by_price.addcmul(through_multiplier, self.self_projection)
-            self.price_entry = response.fee_by_price.addcmul(response.price_by_price, self.level_by_price, value=-1)
+            self.level_by_radius_dual = coupling.addcmul(response.bound_by_mass, self.self_projection) / self.pivot
+            through_multiplier = response.bound_by_radius_dual * self.multiplier_by_radius_dual
+            self.radius_dual_curvature = response.spending_by_radius_dual.addcmul(
+                through_multiplier, self.self_projection
+            )
+            self.radius_dual_entry = response.fee_by_radius_dual.addcmul(
+                response.bound_by_radius_dual, self.level_by_radius_dual, value=-1
+            )
         else:
-            self.multiplier_by_price = pivot.reciprocal()
-            self.multiplier_by_projection = transport.rank_one * self.multiplier_by_price
+            self.multiplier_by_radius_dual = pivot.reciprocal()
+            self.multiplier_by_projection = transport.rank_one * self.multiplier_by_radius_dual
             self.multiplier_by_mass = self.multiplier_by_projection * coupling
-            self.price_curvature = transport.length_by_price.addcmul(self.self_projection, self.multiplier_by_price)
-            self.price_entry = -coupling * self.multiplier_by_price
+            self.radius_dual_curvature = transport.length_by_bound.addcmul(
+                self.self_projection, self.multiplier_by_radius_dual
+            )
+            self.radius_dual_entry = -coupling * self.multiplier_by_radius_dual
         # From here on a change of mass includes the multiplier that it brings.
         self.net_shift_by_mass = self.shift_by_mass.addcmul(self.shift_by_multiplier, self.multiplier_by_mass, value=-1)
         self.net_move_by_mass = self.move_by_mass.addcmul(self.move_by_multiplier, self.multiplier_by_mass)
@@ -133,17 +139,17 @@ class Elimination:
         pivot = dot(self.region.scaling * shift, shift).add_(dot(slope / transport.diagonal, slope))
         pivot.add_(self.region.mass_scaling).addcmul_(pull * transport.margin, projection)
         if response := self.response:
-            price = response.price_by_mass.addcmul(response.price_by_projection, projection, value=-1)
-            pivot.add_(response.least_fee_by_mass).addcdiv_(price.square(), response.price_by_projection)
+            bound = response.bound_by_mass.addcmul(response.bound_by_projection, projection, value=-1)
+            pivot.add_(response.least_fee_by_mass).addcdiv_(bound.square(), response.bound_by_projection)
         return pivot
 
     def schur_complement(self) -> Tensor:
-        """The adversary's part of (11), in θ = (v, λ, the region's prices)."""
+        """The adversary's part of (11), in θ = (v, λ, the region's dual variables)."""
         first = self.blocks.pieces.shape[2] + 1
         self.mass_rows, self.projection_rows = self.region.rows(first, self.net_shift_by_mass, self.shift_by_multiplier)
         self.fill_heads(self.mass_rows[:, :first], self.projection_rows[:, :first])
         matrix = self.curvature_of_rows(self.mass_rows, self.projection_rows)
-        self.region.add_price_curvature(matrix, self._slopes_by_piece(), self.blocks.pool)
+        self.region.add_dual_curvature(matrix, self._slopes_by_piece(), self.blocks.pool)
         return matrix
 
     def _slopes_by_piece(self) -> Tensor:
@@ -157,26 +163,26 @@ class Elimination:
             product = by_piece @ vector.unflatten(2, (pieces, -1)).transpose(1, 2)
             head[:, :-1].unflatten(2, (pieces, -1)).copy_(product.transpose(1, 2))
         mass_head[:, :-1].add_(self.blocks.pieces[:, :pieces].mT.bmm(self.blocks.members))
-        mass_head[:, -1:], projection_head[:, -1] = self.price_entry, 0.0
+        mass_head[:, -1:], projection_head[:, -1] = self.radius_dual_entry, 0.0
 
     def curvature_of_rows(self, mass_rows: Tensor, projection_rows: Tensor) -> Tensor:
         """The terms of (11) that the rows bring, and those in v and λ alone."""
-        blocks, price, (batch, order, _) = self.blocks, self.slopes.shape[2], mass_rows.shape
+        blocks, last, (batch, order, _) = self.blocks, self.slopes.shape[2], mass_rows.shape
         matrix = mass_rows.new_zeros(batch, order, order)
         add_lower(matrix, projection_rows * (self.multiplier_by_projection * blocks.weights), projection_rows)
         self.balance.add_curvature(matrix, mass_rows, blocks.sample_weights)
-        matrix[:, :price, :price].add_(self.block_inverse.pooled(self._slopes_by_piece(), blocks.pool))
-        cross = (self.multiplier_by_price * blocks.weights).bmm(projection_rows.mT)[:, 0]
-        matrix[:, price].sub_(cross)
-        matrix[:, :, price].sub_(cross)
-        matrix[:, price, price].add_((self.price_curvature * blocks.weights).sum((1, 2)))
+        matrix[:, :last, :last].add_(self.block_inverse.pooled(self._slopes_by_piece(), blocks.pool))
+        cross = (self.multiplier_by_radius_dual * blocks.weights).bmm(projection_rows.mT)[:, 0]
+        matrix[:, last].sub_(cross)
+        matrix[:, :, last].sub_(cross)
+        matrix[:, last, last].add_((self.radius_dual_curvature * blocks.weights).sum((1, 2)))
         return matrix
 
-    def reduce(self, residuals: Residuals, target: Target | None, guess: State | None) -> tuple[Tensor, Reduced]:
+    def reduce(self, residuals: Residuals, target: Target | None, affine: State | None) -> tuple[Tensor, Reduced]:
         """The adversary's part of the right-hand side (12)."""
         blocks, region, transport = self.blocks, self.region, self.transport
-        offsets = region.offsets(residuals.region, target, guess.region if guess else None)
-        norm_rhs = self.norm.cone.rhs(target, guess.norm if guess else None)
+        offsets = region.offsets(residuals.region, target, affine.region if affine else None)
+        norm_rhs = self.norm.cone.rhs(target, affine.norm if affine else None)
         slope_offset, length_offset = self.norm.offsets(transport, norm_rhs)
         region_rhs, transport_rhs = (
             residuals.slope - offsets.slope,
@@ -195,21 +201,21 @@ class Elimination:
         mass_rhs = in_data.sum(1, keepdim=True) + in_region.sum(1, keepdim=True) + (offsets.level - residuals.level)
         multiplier, squared_rhs = -self.multiplier_by_projection * projection, None
         if self.squared and residuals.squared is not None:
-            squared_rhs = self.squared.cone.rhs(target, guess.squared if guess else None)
+            squared_rhs = self.squared.cone.rhs(target, affine.squared if affine else None)
             own = self.squared.offsets(squared_rhs, residuals.squared, length_offset)
-            multiplier.addcdiv_(own.price, self.pivot)
-            mass_rhs.add_(own.fee).addcmul_(self.level_by_price, own.price, value=-1)
-            net_projection = projection.addcmul(self.self_projection, own.price, value=-1)
-            spending = own.spending.addcmul(self.multiplier_by_price, net_projection)
+            multiplier.addcdiv_(own.norm_bound, self.pivot)
+            mass_rhs.add_(own.fee).addcmul_(self.level_by_radius_dual, own.norm_bound, value=-1)
+            net_projection = projection.addcmul(self.self_projection, own.norm_bound, value=-1)
+            spending = own.spending.addcmul(self.multiplier_by_radius_dual, net_projection)
         else:
-            spending = length_offset.addcmul(self.multiplier_by_price, projection)
+            spending = length_offset.addcmul(self.multiplier_by_radius_dual, projection)
         shift = self.block_inverse(region_rhs).sub_(self.block_inverse.of_data(transport_rhs))
         shift.addcmul_(self.shift_by_multiplier, multiplier, value=-1)
 
         mass = self.balance.masses(mass_rhs, residuals.mass)
         in_variables = self.slopes.mT.bmm(shift.bmm(blocks.pool).view(mass.shape[0], -1, 1))
-        in_price = residuals.budget - weighted_sum(spending, blocks.weights)
-        gradient = torch.cat([in_variables, in_price, *region.price_gradient(offsets, shift)], 1)
+        in_radius_dual = residuals.budget - weighted_sum(spending, blocks.weights)
+        gradient = torch.cat([in_variables, in_radius_dual, *region.dual_gradient(offsets, shift)], 1)
         reduced = Reduced(
             residuals, offsets, norm_rhs, squared_rhs, slope_offset, length_offset, shift, multiplier, mass_rhs
         )
@@ -226,26 +232,26 @@ class Elimination:
         """The blocks' steps from θ's, by (10), (9), (8) and (7) in turn."""
         region, transport, residuals = self.region, self.transport, reduced.residuals
         (batch, size, _), count = region.centre.shape, self.slopes.shape[2]
-        variables, price, packed = change.split_with_sizes([count, 1, change.shape[1] - count - 1], 1)
+        variables, radius_dual, packed = change.split_with_sizes([count, 1, change.shape[1] - count - 1], 1)
         along_mass, along_projection = self._along_rows(change)
         mass_rhs = reduced.mass_rhs + along_mass
         mass, level = self.balance.masses(mass_rhs, residuals.mass), self.balance.level(mass_rhs, residuals.mass)
-        from_theta = (self.multiplier_by_price * price).addcmul_(
+        from_theta = (self.multiplier_by_radius_dual * radius_dual).addcmul_(
             self.multiplier_by_projection, along_projection, value=-1
         )
         multiplier = (reduced.multiplier + from_theta).addcmul_(self.multiplier_by_mass, mass, value=-1)
         slopes = self.slopes.bmm(variables).view(batch, size, -1).bmm(self.blocks.members)
-        applied, region_price = region.apply(slopes, packed)
+        applied, region_dual = region.apply(slopes, packed)
         shift = self.block_inverse(applied).add_(reduced.shift).addcmul_(self.shift_by_multiplier, from_theta, value=-1)
         shift.addcmul_(self.net_shift_by_mass, mass, value=-1)
 
         move = residuals.move.addcmul(self.displacement, mass).add_(region.to_data(shift))
         slope = reduced.slope_offset.addcmul(transport.diagonal, move).addcmul_(transport.direction, multiplier)
         projection = dot(transport.direction, move)
-        block_price = multiplier.addcmul(transport.rank_one, projection) if self.squared else price.expand_as(mass)
-        length = (reduced.length_offset + projection).addcmul_(transport.length_by_price, block_price, value=-1)
+        norm_bound = multiplier.addcmul(transport.rank_one, projection) if self.squared else radius_dual.expand_as(mass)
+        length = (reduced.length_offset + projection).addcmul_(transport.length_by_bound, norm_bound, value=-1)
         squared = None
         if self.squared and reduced.squared_rhs is not None and residuals.squared is not None:
-            squared = self.squared.step(reduced.squared_rhs, residuals.squared, price, block_price, mass, length)
-        norm = self.norm.step(reduced.norm_rhs, NormStep(block_price, slope, length, move))
-        return State(level, price, norm, squared, region.step(reduced.region, mass, shift, region_price))
+            squared = self.squared.step(reduced.squared_rhs, residuals.squared, radius_dual, norm_bound, mass, length)
+        norm = self.norm.step(reduced.norm_rhs, NormStep(norm_bound, slope, length, move))
+        return State(level, radius_dual, norm, squared, region.step(reduced.region, mass, shift, region_dual))

@@ -12,13 +12,11 @@ from typing import Any, NamedTuple, NoReturn
 import torch
 from torch import Tensor
 
-from ...._problem.program import LimitPrices, Plan
-from ..algebra import Affine, add_lower, between, largest
+from ...._problem.program import LimitDuals, Plan
+from ...._safeguards.interior import STARTING
+from ..algebra import Affine, add_lower, interpolate, largest
 from ..cones import Lengths, Orthant, Pair, Target
-from .base import Adversary, Prices
-
-# The start breaks a limit by about its adversary's whole gap. Steps jam unless the barrier and the slack start larger.
-HEADROOM = 10.0
+from .base import Adversary, Duals
 
 
 class State(NamedTuple):
@@ -43,7 +41,7 @@ class Limited(NamedTuple):
 
     def start(self, variables: Tensor, least_barrier: Tensor, multiplier: Tensor | None = None) -> tuple[State, Tensor]:
         """A barrier above the usual one is shared between each limit's slack and its multiplier."""
-        usual = HEADROOM * largest(
+        usual = STARTING.limit_headroom * largest(
             torch.cat([each.start(variables, 0 * least_barrier)[1] for each in self.adversaries], 1)
         )
         barrier = usual.maximum(least_barrier)
@@ -51,18 +49,18 @@ class Limited(NamedTuple):
         own, *others = self.adversaries
         states = own.start(variables, barrier)[0], *(each.start(variables, barrier, multiplier)[0] for each in others)
         multipliers = multiplier.expand_as(self.costs.constant)
-        return State(states, Pair(HEADROOM * barrier / multipliers, multipliers.clone())), barrier
+        return State(states, Pair(STARTING.limit_headroom * barrier / multipliers, multipliers.clone())), barrier
 
-    def portable(self, state: State) -> State:
-        return state._replace(adversaries=self._each("portable", state.adversaries))
+    def export(self, state: State) -> State:
+        return state._replace(adversaries=self._each("export", state.adversaries))
 
-    def blended(self, portable: State, start: State, share: Tensor) -> State:
-        states = self._each("blended", portable.adversaries, start.adversaries, [share] * len(self.adversaries))
-        return State(states, between(portable.limits, start.limits, share))
+    def blend(self, exported: State, start: State, share: Tensor) -> State:
+        states = self._each("blend", exported.adversaries, start.adversaries, [share] * len(self.adversaries))
+        return State(states, interpolate(exported.limits, start.limits, share))
 
-    def prices(self, state: State) -> Prices:
-        own, *others = self._each("prices", state.adversaries)
-        limits = (LimitPrices(state.limits.dual[:, place, 0], *each[:2]) for place, each in enumerate(others))
+    def read_duals(self, state: State) -> Duals:
+        own, *others = self._each("read_duals", state.adversaries)
+        limits = (LimitDuals(state.limits.dual[:, place, 0], *each[:2]) for place, each in enumerate(others))
         return own._replace(limits=tuple(limits))
 
     def at(self, state: State, multiplier: Tensor | None = None) -> "LimitedSystem":
@@ -108,7 +106,7 @@ class LimitedSystem:
         return largest(torch.cat([own, *_each(self.systems, "infeasibility", residuals.adversaries)], 1))
 
     def schur_complement(self) -> Tensor:
-        """In θ = (v, each adversary's prices in turn)."""
+        """In θ = (v, each adversary's dual variables in turn)."""
         parts, count = _each(self.systems, "schur_complement"), self.count
         ends = [sum(part.shape[1] - count for part in parts[:place]) + count for place in range(len(parts) + 1)]
         self.places = list(map(slice, ends, ends[1:]))
@@ -129,13 +127,13 @@ class LimitedSystem:
     def operator(self) -> NoReturn:
         raise NotImplementedError("Several adversaries share a dense matrix.")
 
-    def reduce(self, residuals: Residuals, target: Target | None, guess: State | None) -> tuple[Tensor, Reduced]:
-        guesses = guess.adversaries if guess else [None] * len(self.systems)
+    def reduce(self, residuals: Residuals, target: Target | None, affine: State | None) -> tuple[Tensor, Reduced]:
+        guesses = affine.adversaries if affine else [None] * len(self.systems)
         found = _each(self.systems, "reduce", residuals.adversaries, [target] * len(self.systems), guesses)
         (gradients, reduced), count = zip(*found, strict=True), self.count
         shared = torch.stack([each[:, :count] for each in gradients]).sum(0)
         gradient = torch.cat([shared, *(each[:, count:] for each in gradients)], 1)
-        rhs = self.cone.rhs(target, guess.limits if guess else None)
+        rhs = self.cone.rhs(target, affine.limits if affine else None)
         excess = torch.cat(_each(self.limits, "cost_offset", reduced[1:]), 1) - residuals.limits + rhs
         return gradient.baddbmm(self.rows, self.stiffness * excess), Reduced(reduced, rhs, excess)
 
@@ -155,9 +153,9 @@ class LimitedSystem:
             lengths = system.shorten(own, lengths, fraction)
         return lengths
 
-    def moved(self, step: State, lengths: Lengths) -> State:
-        states = _each(self.systems, "moved", step.adversaries, [lengths] * len(self.systems))
-        return State(states, self.cone.pair.moved(step.limits, lengths))
+    def add_step(self, step: State, lengths: Lengths) -> State:
+        states = _each(self.systems, "add_step", step.adversaries, [lengths] * len(self.systems))
+        return State(states, self.cone.pair.add_step(step.limits, lengths))
 
     def plan(self) -> Plan:
         return self.objective.plan()

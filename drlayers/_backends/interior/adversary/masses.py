@@ -51,10 +51,10 @@ class MassBalance:
             add_lower(matrix, difference * share, difference)
 
 
-def scaled(demand: Tensor, multiplier: Tensor | None) -> Tensor:
+def scale_by_multiplier(demand: Tensor, multiplier: Tensor | None) -> Tensor:
     """What an adversary's dual variables must add up to. A limit's are in proportion to its multiplier."""
     return demand if multiplier is None else demand * multiplier
 
 
-def deficit(mass: Tensor, supply: Tensor) -> Tensor:
+def measure_deficit(mass: Tensor, supply: Tensor) -> Tensor:
     return supply - mass.view(len(mass), -1, supply.shape[2]).sum(1, keepdim=True)

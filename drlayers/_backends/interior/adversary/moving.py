@@ -1,7 +1,7 @@
 """The adversary that moves the samples, at a transport cost and inside a region.
 
 A piece's slope g splits into ζ, which transport pays for, and η, which the region bounds. With the samples z, the
-radius's price λ and each sample's level y, the linear equations (2) of a block are
+radius's dual variable λ and each sample's level y, the linear equations (2) of a block are
 
     η = Pᵀ(g − ζ)        ℓ = y − h − ζ·z − fee        e = Pq − πz        Σ_j π = supply      Σ weight·spending = R0/p
 
@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from ...._problem.program import DUAL_NORMS, Plan, Program, Transport, identity
-from ..algebra import between, dot, largest, magnitude, weighted_sum
+from ...._safeguards.interior import REGULARISATION, STEPPING
+from ..algebra import dot, interpolate, largest, magnitude, weighted_sum
 from ..cones import Lengths, Target
 from ..matrix_free.operator import Operator, WholeSystem
 from ..regions.base import Region, Start
@@ -22,14 +23,9 @@ from ..regions.kinds import REGIONS
 from ..transport.norms import NORMS
 from ..transport.pinned import PinnedNorm
 from ..transport.squared import SquaredCost
-from .base import Prices
+from .base import Duals
 from .elimination import Blocks, Elimination, Reduced, Residuals, State
-from .masses import deficit, scaled
-
-# A sample's share of the barrier is at least this much of an equal share. A far lighter one, which the Newton step
-# would ignore, could lie far outside the moment bound and block every step.
-LEAST_WEIGHT = 0.3
-LEAST_PINNED = 1e-6  # the size of a pinned coordinate, as a share of the data's
+from .masses import measure_deficit, scale_by_multiplier
 
 
 class Moving(NamedTuple):
@@ -47,7 +43,7 @@ class Moving(NamedTuple):
         batch, count = program.pieces.shape[:2]
         pieces = program.pieces.transpose(1, 2).flatten(1, 2)
         given = program.weights[:, None]
-        raised = given.clamp_min(LEAST_WEIGHT / (given > 0).to(given).sum(2, keepdim=True))
+        raised = given.clamp_min(STEPPING.least_barrier_weight / (given > 0).to(given).sum(2, keepdim=True))
         raised = raised / (raised * (given > 0)).sum(2, keepdim=True)  # the degree counts the samples as one
         sample_weights, supply = raised * (given > 0), torch.where(given > 0, given / raised, 1.0)
         weights = sample_weights.repeat(1, 1, count)
@@ -80,41 +76,43 @@ class Moving(NamedTuple):
         intercept, slope = self.intercepts_and_slopes(variables)
         count = self.blocks.members.shape[1]
         paid = slope if self.pinned is None else slope * (1 - self.pinned.sgn())
-        price = 1 + 2 * largest(torch.linalg.vector_norm(paid, DUAL_NORMS[self.norm], 1, keepdim=True))
-        barrier = (price * (0.2 + self.radius) / count).maximum(least_barrier)
-        price = price.maximum(barrier * count / self.radius)  # so that the central spending is within the budget
-        own = scaled(self.supply, multiplier)
-        prices, supply = price.expand_as(self.blocks.weights), own.repeat(1, 1, count)
+        radius_dual = 1 + 2 * largest(torch.linalg.vector_norm(paid, DUAL_NORMS[self.norm], 1, keepdim=True))
+        barrier = (radius_dual * (0.2 + self.radius) / count).maximum(least_barrier)
+        radius_dual = radius_dual.maximum(
+            barrier * count / self.radius
+        )  # so that the central spending is within the budget
+        own = scale_by_multiplier(self.supply, multiplier)
+        bounds, supply = radius_dual.expand_as(self.blocks.weights), own.repeat(1, 1, count)
         level = (intercept + dot(slope, self.blocks.samples)).view(len(slope), count, -1).mean(1, keepdim=True)
         state = State(
             level + barrier * count / own,
-            price,
-            NORMS[self.norm].start(prices, slope, barrier)
+            radius_dual,
+            NORMS[self.norm].start(bounds, slope, barrier)
             if self.pinned is None
-            else PinnedNorm.start(NORMS[self.norm], prices, slope, barrier, self.pinned.sgn()),
-            SquaredCost.start(prices, barrier, self.supply.repeat(1, 1, count)) if self.order == 2 else None,
+            else PinnedNorm.start(NORMS[self.norm], bounds, slope, barrier, self.pinned.sgn()),
+            SquaredCost.start(bounds, barrier, self.supply.repeat(1, 1, count)) if self.order == 2 else None,
             self.region.start(
                 Start(supply / count, self.blocks.samples, self.blocks.weights, count, self.radius, barrier, multiplier)
             ),
         )
         return state, barrier
 
-    def portable(self, state: State) -> State:
-        return state._replace(region=self.region.portable(state.region))
+    def export(self, state: State) -> State:
+        return state._replace(region=self.region.export(state.region))
 
-    def blended(self, portable: State, start: State, share: Tensor) -> State:
-        region = self.region.blended(portable.region, start.region, share, self.blocks.weights)
-        return between(portable._replace(region=None), start, share)._replace(region=region)
+    def blend(self, exported: State, start: State, share: Tensor) -> State:
+        region = self.region.blend(exported.region, start.region, share, self.blocks.weights)
+        return interpolate(exported._replace(region=None), start, share)._replace(region=region)
 
-    def prices(self, state: State) -> Prices:
-        return Prices(state.price.flatten(), self.region.price(state.region))
+    def read_duals(self, state: State) -> Duals:
+        return Duals(state.radius_dual.flatten(), self.region.read_dual(state.region))
 
     def at(self, state: State, multiplier: Tensor | None = None) -> "MovingSystem":
         return MovingSystem(self, state, multiplier)
 
 
 def _find_pins(certain: Tensor, samples: Tensor, weights: Tensor) -> Tensor:
-    return (certain[:, None] * weights.bmm(samples.square()).clamp_min(LEAST_PINNED**2).rsqrt()).mT
+    return (certain[:, None] * weights.bmm(samples.square()).clamp_min(REGULARISATION.least_pinned_size**2).rsqrt()).mT
 
 
 class MovingSystem:
@@ -140,7 +138,7 @@ class MovingSystem:
 
     def _own_cost(self, point: State) -> Tensor:
         return weighted_sum(point.level, self.blocks.sample_weights * self.data.supply).addcmul(
-            point.price, self.budget
+            point.radius_dual, self.budget
         )
 
     def gap(self) -> Tensor:
@@ -161,8 +159,8 @@ class MovingSystem:
             slope=region.from_data(slope - norm.slope) - region.slope,
             level=level - squared.fee if squared else level,
             move=moment.addcmul(region.mass, self.blocks.samples, value=-1) - norm.move,
-            mass=deficit(region.mass, scaled(data.supply, self.multiplier)),
-            budget=scaled(self.budget, self.multiplier)
+            mass=measure_deficit(region.mass, scale_by_multiplier(data.supply, self.multiplier)),
+            budget=scale_by_multiplier(self.budget, self.multiplier)
             - weighted_sum(squared.spending if squared else norm.length, self.blocks.weights),
             region=region.residual(self.multiplier),
             squared=squared.residual(region.mass, norm.length) if squared else None,
@@ -172,7 +170,7 @@ class MovingSystem:
 
     def infeasibility(self, residuals: Residuals) -> Tensor:
         # Each is relative to the terms that it is a difference of. A block counts as much as its sample does.
-        reach, share = 1 + self.data.radius, self.data.supply.repeat(1, 1, self.count) / (1 + self.state.price)
+        reach, share = 1 + self.data.radius, self.data.supply.repeat(1, 1, self.count) / (1 + self.state.radius_dual)
         errors = [
             magnitude(share * residuals.slope / self.region.stretch()),
             magnitude(share * residuals.level / (1 + self.region.level.abs() + magnitude(self.state.level))),
@@ -199,8 +197,8 @@ class MovingSystem:
         self.elimination = operator = Operator(self.blocks, self.region, self.norm, self.squared)
         return operator
 
-    def reduce(self, residuals: Residuals, target: Target | None, guess: State | None) -> tuple[Tensor, Reduced]:
-        return self.elimination.reduce(residuals, target, guess)
+    def reduce(self, residuals: Residuals, target: Target | None, affine: State | None) -> tuple[Tensor, Reduced]:
+        return self.elimination.reduce(residuals, target, affine)
 
     def cost_row(self) -> tuple[Tensor, Tensor]:
         balance, supply = self.elimination.balance, self.data.supply
@@ -228,14 +226,14 @@ class MovingSystem:
     def shorten(self, step: State, lengths: Lengths, fraction: Tensor) -> Lengths:
         return self.region.shorten(step.region, lengths, fraction)
 
-    def moved(self, step: State, lengths: Lengths) -> State:
+    def add_step(self, step: State, lengths: Lengths) -> State:
         state = self.state
         return State(
             state.level.addcmul(step.level, lengths.primal),
-            state.price.addcmul(step.price, lengths.primal),
-            state.norm.moved(step.norm, lengths),
-            state.squared.moved(step.squared, lengths) if state.squared and step.squared else None,
-            self.region.moved(step.region, lengths),
+            state.radius_dual.addcmul(step.radius_dual, lengths.primal),
+            state.norm.add_step(step.norm, lengths),
+            state.squared.add_step(step.squared, lengths) if state.squared and step.squared else None,
+            self.region.add_step(step.region, lengths),
         )
 
     def plan(self) -> Plan:

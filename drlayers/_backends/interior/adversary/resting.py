@@ -8,24 +8,19 @@ from torch.nn.functional import pad
 
 from ...._problem.program import Plan, Program
 from ...._records import map_tensors
-from ..algebra import between, largest, magnitude, weighted_sum
+from ...._safeguards.interior import STEPPING
+from ..algebra import interpolate, largest, magnitude, weighted_sum
 from ..cones import Lengths, Orthant, Pair, Target
-from .base import Prices
-from .masses import MassBalance, deficit, scaled
-
-# Samples that together weigh under this share of the barrier cannot bend the Newton step, and each would stop it at
-# its own kink. So steps pass over them. With a larger share, they can jump back and forth across a kink that matters.
-LIGHT = 1e-3
-# A light sample is centred anew if a step leaves it less than this share of a slack or a mass.
-LEAST_LEFT = 0.01
+from .base import Duals
+from .masses import MassBalance, measure_deficit, scale_by_multiplier
 
 
 class State(NamedTuple):
     level: Tensor  # y, (B, 1, N)
     blocks: Pair  # each block's slack s and mass π
 
-    def moved(self, step: "State", lengths: Lengths) -> "State":
-        return State(self.level.addcmul(step.level, lengths.primal), self.blocks.moved(step.blocks, lengths))
+    def add_step(self, step: "State", lengths: Lengths) -> "State":
+        return State(self.level.addcmul(step.level, lengths.primal), self.blocks.add_step(step.blocks, lengths))
 
 
 class Residuals(NamedTuple):
@@ -60,18 +55,18 @@ class Resting(NamedTuple):
         highest = losses.amax(1, keepdim=True)
         barrier = 1 + weighted_sum(highest - losses.amin(1, keepdim=True), self.weights) / self.pieces
         barrier = barrier.maximum(least_barrier)
-        margin = barrier * self.pieces / scaled(torch.full_like(barrier, 2), multiplier)
+        margin = barrier * self.pieces / scale_by_multiplier(torch.full_like(barrier, 2), multiplier)
         slack = (highest - losses + margin).view_as(self.constants)  # in this order, a huge loss cannot swallow it
         return State(highest + margin, Pair(slack, barrier / slack)), barrier
 
-    def portable(self, state: State) -> State:
+    def export(self, state: State) -> State:
         return state
 
-    def blended(self, portable: State, start: State, share: Tensor) -> State:
-        return between(portable, start, share)
+    def blend(self, exported: State, start: State, share: Tensor) -> State:
+        return interpolate(exported, start, share)
 
-    def prices(self, state: State) -> Prices:
-        return Prices(None, None)
+    def read_duals(self, state: State) -> Duals:
+        return Duals(None, None)
 
     def at(self, state: State, multiplier: Tensor | None = None) -> "RestingSystem":
         return RestingSystem(self, state, multiplier)
@@ -86,7 +81,7 @@ class RestingSystem:
         self.cone = Orthant(state.blocks)
         self.weights = data.weights.repeat(1, 1, data.pieces)
         self.barrier = self.gap() / self.degree
-        self.heeded = data.weights * data.weights.shape[2] >= LIGHT * self.barrier.clamp_max(1)  # may shorten a step
+        self.may_shorten = data.weights * data.weights.shape[2] >= STEPPING.light_sample * self.barrier.clamp_max(1)
 
     def cost(self) -> Tensor:
         return self.cost_change(self.state)
@@ -103,9 +98,9 @@ class RestingSystem:
     def residuals(self, variables: Tensor) -> tuple[Residuals, Tensor]:
         data, (slack, mass) = self.data, self.state.blocks
         level = self.state.level.repeat(1, 1, data.pieces) - data.losses(variables) - slack
-        return Residuals(level, deficit(mass, scaled(torch.ones_like(data.weights), self.multiplier))), self._gradient(
-            mass
-        )
+        return Residuals(
+            level, measure_deficit(mass, scale_by_multiplier(torch.ones_like(data.weights), self.multiplier))
+        ), self._gradient(mass)
 
     def _gradient(self, mass: Tensor) -> Tensor:
         return self.data.rows.bmm((mass * self.weights).mT)
@@ -122,10 +117,10 @@ class RestingSystem:
         return matrix
 
     def operator(self) -> NoReturn:
-        raise NotImplementedError("Samples at rest have no prices, so their matrix is small.")
+        raise NotImplementedError("Samples at rest have no dual variables, so their matrix is small.")
 
-    def reduce(self, residuals: Residuals, target: Target | None, guess: State | None) -> tuple[Tensor, Reduced]:
-        rhs = self.cone.rhs(target, guess.blocks if guess else None)
+    def reduce(self, residuals: Residuals, target: Target | None, affine: State | None) -> tuple[Tensor, Reduced]:
+        rhs = self.cone.rhs(target, affine.blocks if affine else None)
         reduced = Reduced(rhs, rhs - residuals.level, residuals.mass)
         mass = self.balance.masses(reduced.mass_rhs, reduced.deficit)
         return self._gradient(mass), reduced
@@ -146,16 +141,16 @@ class RestingSystem:
         return State(level, Pair(self.cone.respond(reduced.rhs, mass), mass))
 
     def rates(self, step: State) -> list[Lengths]:
-        heeded = self.heeded.repeat(1, 1, self.data.pieces)
-        return [self.cone.rates(Pair(step.blocks.primal * heeded, step.blocks.dual * heeded))]
+        may_shorten = self.may_shorten.repeat(1, 1, self.data.pieces)
+        return [self.cone.rates(Pair(step.blocks.primal * may_shorten, step.blocks.dual * may_shorten))]
 
     def shorten(self, step: State, lengths: Lengths, fraction: Tensor) -> Lengths:
         return lengths
 
-    def moved(self, step: State, lengths: Lengths) -> State:
-        state, before = self.state.moved(step, lengths), self.state.blocks
+    def add_step(self, step: State, lengths: Lengths) -> State:
+        state, before = self.state.add_step(step, lengths), self.state.blocks
         left = (state.blocks.primal / before.primal).minimum(state.blocks.dual / before.dual)
-        kept = self.heeded | (self._by_piece(left).amin(1, keepdim=True) > LEAST_LEFT)
+        kept = self.may_shorten | (self._by_piece(left).amin(1, keepdim=True) > STEPPING.recentre_below)
         return map_tensors(
             lambda own, other: own.view_as(other).where(kept, other).view_as(own), state, self._recentred(state)
         )
@@ -164,7 +159,7 @@ class RestingSystem:
         """Each sample near its centre, with its residual as it was. The blocks come by piece."""
         slack, whole = self._by_piece(state.blocks.primal), torch.ones_like(self.barrier)
         if self.multiplier is not None:  # as the step leaves it
-            whole = weighted_sum(state.blocks.dual, self.weights).maximum(LEAST_LEFT * self.multiplier)
+            whole = weighted_sum(state.blocks.dual, self.weights).maximum(STEPPING.recentre_below * self.multiplier)
         least, margin = slack.amin(1, keepdim=True), self.barrier / whole
         slack = slack - least + margin  # in this order, rounding cannot leave zero
         mass = slack.reciprocal()

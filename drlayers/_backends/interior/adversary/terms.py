@@ -15,7 +15,7 @@ from ...._problem.program import Plan, Program, identity
 from ...._records import Record, map_tensors
 from ..algebra import largest
 from ..cones import Lengths, Target
-from .base import Adversary, Prices
+from .base import Adversary, Duals
 
 
 def _fold(record: Record) -> Record:
@@ -26,7 +26,7 @@ class Terms(NamedTuple):
     inner: Adversary
     constants: Tensor  # of each term's intercepts and slopes, (B, T, 2J, 1)
     lift: Tensor  # from θ to each term's own θ, (B, T, 2J and any λ, n and any λ)
-    price_factor: float  # from λ to the derivative in the whole radius
+    dual_factor: float  # from λ to the derivative in the whole radius
 
     @staticmethod
     def of(program: Program, adversary_of: Callable[[Program], Adversary]) -> "Terms":
@@ -70,15 +70,15 @@ class Terms(NamedTuple):
         barrier = largest(self.by_term(inner.start(own, self.repeat(least_barrier))[1]))
         return self.unfold(inner.start(own, *self.repeat((barrier, multiplier)))[0]), barrier
 
-    def portable(self, state: Any) -> Any:
-        return self.unfold(_fold(self.inner).portable(_fold(state)))
+    def export(self, state: Any) -> Any:
+        return self.unfold(_fold(self.inner).export(_fold(state)))
 
-    def blended(self, portable: Any, start: Any, share: Tensor) -> Any:
-        return self.unfold(_fold(self.inner).blended(_fold(portable), _fold(start), self.repeat(share)))
+    def blend(self, exported: Any, start: Any, share: Tensor) -> Any:
+        return self.unfold(_fold(self.inner).blend(_fold(exported), _fold(start), self.repeat(share)))
 
-    def prices(self, state: Any) -> Prices:
-        price = _fold(self.inner).prices(_fold(state)).transport
-        return Prices(None if price is None else self.price_factor * self.by_term(price)[:, 0, 0], None)
+    def read_duals(self, state: Any) -> Duals:
+        radius_dual = _fold(self.inner).read_duals(_fold(state)).transport
+        return Duals(None if radius_dual is None else self.dual_factor * self.by_term(radius_dual)[:, 0, 0], None)
 
     def at(self, state: Any, multiplier: Tensor | None = None) -> "TermsSystem":
         return TermsSystem(self, _fold(self.inner).at(_fold(state), self.repeat(multiplier)))
@@ -125,10 +125,10 @@ class TermsSystem:
         return self.lift.mT.bmm(whole.bmm(_fold(self.data.lift)).view_as(self.lift))
 
     def operator(self) -> NoReturn:
-        raise NotImplementedError("Terms have no matrix of prices.")
+        raise NotImplementedError("Terms have no matrix of dual variables.")
 
-    def reduce(self, residuals: Any, target: Target | None, guess: Any) -> tuple[Tensor, Any]:
-        gradients, reduced = self.inner.reduce(residuals, self.data.repeat(target), guess)
+    def reduce(self, residuals: Any, target: Target | None, affine: Any) -> tuple[Tensor, Any]:
+        gradients, reduced = self.inner.reduce(residuals, self.data.repeat(target), affine)
         return self._lifted(gradients), reduced
 
     def cost_row(self) -> tuple[Tensor, Tensor]:
@@ -152,8 +152,8 @@ class TermsSystem:
     def shorten(self, step: Any, lengths: Lengths, fraction: Tensor) -> Lengths:
         return lengths  # only a moment bound needs it
 
-    def moved(self, step: Any, lengths: Lengths) -> Any:
-        return self.data.unfold(self.inner.moved(step, self.data.repeat(lengths)))
+    def add_step(self, step: Any, lengths: Lengths) -> Any:
+        return self.data.unfold(self.inner.add_step(step, self.data.repeat(lengths)))
 
     def plan(self) -> Plan:
         atoms, masses = self.data.unfold(self.inner.plan())

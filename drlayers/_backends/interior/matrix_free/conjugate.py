@@ -13,24 +13,15 @@ from torch import Tensor
 
 from ...._errors import SolverError
 from ...._records import map_tensors
+from ...._safeguards.interior import MATRIX_FREE, REGULARISATION
 from ..algebra import dot
-from ..method.factored import EQUALITY_REGULARISATION, Factored
+from ..method.cholesky import CholeskySolver
 from .high_rank import HighRank
-from .low_rank import LowRank, stiff_directions
+from .low_rank import LowRank, find_stiff_directions
 from .operator import Operator
 
-# How far the error must fall, in the matrix's own norm. The next iteration sees what a step leaves, but nothing
-# mends a gradient, and there the stiff constraints magnify the error.
-GUESS_ACCURACY, STEP_ACCURACY, GRADIENT_ACCURACY = 3e-2, 3e-3, 1e-9
-# Past this many steps for each digit, the high-rank preconditioner takes over, with a core of this few directions.
-PATIENCE, FEW_DIRECTIONS = 15, 3
-# A solve gives up when its squared error has grown this much, or has not fallen for this many steps.
-DIVERGED, STALLED, MOST_STEPS = 1e8, 150, 3000
-# If it then has more than this error, it is not fit for a gradient.
-WORST_GRADIENT = 1e-5
 
-
-class Allowance(NamedTuple):
+class PreconditionerBudget(NamedTuple):
     """What the preconditioner may use, in time and in memory."""
 
     directions: int  # of the low-rank one
@@ -42,9 +33,9 @@ class Preconditioner(Protocol):
         """The adversary's curvature in v, λ and any further unknowns. Only the lower triangle is read."""
 
     def split(self, residual: Tensor) -> tuple[Tensor, Any]:
-        """The core's right-hand side, and what `joined` needs besides its solution."""
+        """The core's right-hand side, and what `join` needs besides its solution."""
 
-    def joined(self, solution: Tensor, rest: Any) -> Tensor: ...
+    def join(self, solution: Tensor, rest: Any) -> Tensor: ...
 
 
 class Found(NamedTuple):
@@ -56,23 +47,26 @@ class Found(NamedTuple):
 
 
 class ConjugateGradients:
-    def __init__(self, operator: Operator, own: Tensor, equalities: Tensor, allowance: Allowance) -> None:
+    def __init__(self, operator: Operator, own: Tensor, equalities: Tensor, budget: PreconditionerBudget) -> None:
         self.operator, self.own, self.equalities = operator, own, equalities
         self.guess: tuple[Found, Tensor, Tensor] | None = None  # with the right-hand sides that it solves
-        self.stiff, self.may_switch = stiff_directions(operator), allowance.high_rank
-        if self.may_switch and self.stiff.shape[1] > allowance.directions:
+        self.stiff, self.may_switch = find_stiff_directions(operator), budget.high_rank
+        if self.may_switch and self.stiff.shape[1] > budget.directions:
             self._take_high_rank()
         else:
-            self._take(LowRank(operator, self.stiff[:, -allowance.directions :]))
+            self._take(LowRank(operator, self.stiff[:, -budget.directions :]))
         # A direction of v may have less curvature than rounding leaves. The operator must take it as the core does.
         self.regularised = own + self.levels[-1][1].regularisation(own.shape[1]).diag_embed()
 
     def _take(self, *preconditioners: Preconditioner) -> None:
-        self.levels = [(each, Factored(each.core(), self.own, self.equalities)) for each in preconditioners]
+        self.levels = [(each, CholeskySolver(each.core(), self.own, self.equalities)) for each in preconditioners]
 
     def _take_high_rank(self) -> None:
         """It misses that v and the stiffest directions can move together almost freely. A small core adds that."""
-        self._take(HighRank(self.operator), LowRank(self.operator, self.stiff[:, -FEW_DIRECTIONS:], core_only=True))
+        self._take(
+            HighRank(self.operator),
+            LowRank(self.operator, self.stiff[:, -MATRIX_FREE.least_directions :], core_only=True),
+        )
         self.may_switch = False
 
     def damping(self) -> Tensor:
@@ -83,7 +77,7 @@ class ConjugateGradients:
         if rhs.requires_grad or unmet.requires_grad:
             return _Adjoint.apply(self, rhs, unmet)
         if rough:
-            found, _ = self.iterate(rhs, unmet, GUESS_ACCURACY)
+            found, _ = self.iterate(rhs, unmet, MATRIX_FREE.predictor_accuracy)
             self.guess = found, rhs - found.residual, unmet
         else:
             found = self._from_guess(rhs, unmet)
@@ -92,11 +86,13 @@ class ConjugateGradients:
     def _from_guess(self, rhs: Tensor, unmet: Tensor) -> Found:
         """A step is much like the predictor's, so only their difference is left to find."""
         if not self.guess:
-            return self.iterate(rhs, unmet, STEP_ACCURACY)[0]
+            return self.iterate(rhs, unmet, MATRIX_FREE.corrector_accuracy)[0]
         guess, solved, met = self.guess
         energy = dot(guess.change, solved)
         share = (dot(guess.change, rhs) / energy).nan_to_num(0.0).clamp(0, 1)
-        rest, _ = self.iterate(rhs - share * solved, unmet - share * met, STEP_ACCURACY, share.square() * energy.relu())
+        rest, _ = self.iterate(
+            rhs - share * solved, unmet - share * met, MATRIX_FREE.corrector_accuracy, share.square() * energy.relu()
+        )
         return Found(rest.change + share * guess.change, rest.multipliers + share * guess.multipliers, rest.residual)
 
     def _exact_in_core(self, found: Found) -> tuple[Tensor, Tensor]:
@@ -104,7 +100,7 @@ class ConjugateGradients:
         preconditioner, core = self.levels[-1]
         rhs, rest = preconditioner.split(found.residual)
         solution, more = core.solve(rhs, torch.zeros_like(found.multipliers))
-        return found.change + preconditioner.joined(solution, torch.zeros_like(rest)), found.multipliers + more
+        return found.change + preconditioner.join(solution, torch.zeros_like(rest)), found.multipliers + more
 
     def _multiply(self, change: Tensor) -> Tensor:
         product, count = self.operator.multiply(change), self.own.shape[1]
@@ -118,7 +114,7 @@ class ConjugateGradients:
             rhs, rest = preconditioner.split(residual)
             solution, more = core.solve(rhs, unmet / len(self.levels))
             residual[:, : self.own.shape[1]].baddbmm_(self.equalities.mT, more)
-            changes.append(preconditioner.joined(solution, rest))
+            changes.append(preconditioner.join(solution, rest))
             multipliers += more
         return sum(changes[1:], changes[0]), multipliers
 
@@ -131,13 +127,13 @@ class ConjugateGradients:
         change, multipliers = self._precondition(residual, unmet)
         product = self._multiply(change)
         whole = dot(change, product).minimum(dot(change, residual)).abs()
-        whole += EQUALITY_REGULARISATION * dot(multipliers, multipliers) + known + 1e-300
+        whole += REGULARISATION.equalities * dot(multipliers, multipliers) + known + 1e-300
         residual -= product
         search, energy = torch.zeros_like(change), torch.full_like(whole, torch.inf)
         best = Found(change, multipliers, residual.clone())
         least, waited, going = energy, torch.zeros_like(whole), whole > 0
-        for step in range(MOST_STEPS):
-            if self.may_switch and step > -PATIENCE * math.log10(accuracy):
+        for step in range(MATRIX_FREE.most_steps):
+            if self.may_switch and step > -MATRIX_FREE.steps_per_digit * math.log10(accuracy):
                 self._take_high_rank()
                 search, least = torch.zeros_like(change), least.masked_fill(going, torch.inf)
             descent, more = self._precondition(residual, met)
@@ -145,7 +141,12 @@ class ConjugateGradients:
             better = going & (energy.abs() < least)
             best = map_tensors(partial(torch.where, better), Found(change, multipliers, residual), best)
             least, waited = energy.abs().where(better, least), (waited + 1) * ~better
-            going = going & (energy > accuracy**2 * whole) & (energy < DIVERGED * least) & (waited < STALLED)
+            going = (
+                going
+                & (energy > accuracy**2 * whole)
+                & (energy < MATRIX_FREE.divergence * least)
+                & (waited < MATRIX_FREE.stalled_steps)
+            )
             if not going.any():
                 break
             search = descent.addcmul_(search, energy / before)
@@ -168,8 +169,8 @@ class _Adjoint(torch.autograd.Function):
     def backward(ctx: Any, by_change: Tensor, by_multipliers: Tensor) -> tuple[None, Tensor, Tensor]:
         operator = ctx.solver.operator
         rhs = operator.whole(*operator.parts(by_change.contiguous()))
-        found, error = ctx.solver.iterate(rhs, by_multipliers, GRADIENT_ACCURACY)
+        found, error = ctx.solver.iterate(rhs, by_multipliers, MATRIX_FREE.gradient_accuracy)
         # A gradient that comes in as NaN goes out as NaN, as everywhere in torch.
-        if ((error > WORST_GRADIENT) & rhs.isfinite().all(1, keepdim=True)).any():
+        if ((error > MATRIX_FREE.worst_gradient) & rhs.isfinite().all(1, keepdim=True)).any():
             raise SolverError("The gradient's linear system did not converge. Add smoothing, or raise memory_budget.")
         return None, found.change, found.multipliers

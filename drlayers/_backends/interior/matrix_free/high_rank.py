@@ -9,12 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...._safeguards.interior import MATRIX_FREE
 from ...._spectra import eigenpairs
-from ..algebra import add_lower, definite_root, dot, finite, symmetric, total
+from ..algebra import add_lower, dot, factor_definite, symmetrise, total, zero_nonfinite
 from .operator import Operator
 
-# A projection row that adds less than this share to the base is left out.
-LEAST_STIFFNESS = 0.1
 # About how many entries of dΛ enter the Gram matrix at once.
 ENTRIES_AT_ONCE = 1000
 
@@ -28,18 +27,20 @@ class HighRank:
         )
         own = dot(self.basis, region.curvature.bmm(self.basis))
         by_row = own.baddbmm(operator.weighted_inverse, self.anchor.square().mT, alpha=4)
-        self.diagonal = symmetric(self.basis.square().mT.bmm(by_row))
+        self.diagonal = symmetrise(self.basis.square().mT.bmm(by_row))
 
         # A stiff projection row takes in its cross term with λ, by completing the square.
-        stiff = operator.multiplier_by_projection * operator.self_projection > LEAST_STIFFNESS
+        stiff = operator.multiplier_by_projection * operator.self_projection > MATRIX_FREE.least_row_share
         scale = (operator.projection_weights * stiff).relu().sqrt()
-        by_price = -(operator.price_weights / scale).where(scale > 0, 0.0)
-        self.price_curvature = total((operator.price_curvature * operator.blocks.weights - by_price.square()).abs())
+        by_radius_dual = -(operator.radius_dual_weights / scale).where(scale > 0, 0.0)
+        self.radius_dual_curvature = total(
+            (operator.radius_dual_curvature * operator.blocks.weights - by_radius_dual.square()).abs()
+        )
         self.projection_partner = projection_partner * scale
-        projection_head = torch.cat([operator.projection_head[:, :-1] * scale, by_price], 1)
+        projection_head = torch.cat([operator.projection_head[:, :-1] * scale, by_radius_dual], 1)
         self.shares = self._contrasts(operator.blocks.members)  # of each piece in each contrast, (B, J, (J − 1)·N)
 
-        self.root = definite_root(self._gram())
+        self.root = factor_definite(self._gram())
         heads = torch.cat([self._contrasts(operator.mass_head), projection_head], 2)
         self.border = torch.linalg.solve_triangular(self.root, heads.mT, upper=False)
 
@@ -50,7 +51,7 @@ class HighRank:
         sizes = own.baddbmm(inverse, dot(region.anchor, region.anchor).mT)
         shape = (region.anchor * dot(inverse, 1 / sizes)).bmm(region.anchor.mT) + region.curvature * total(1 / sizes)
         scales = sizes.rsqrt()
-        return scales * eigenpairs(finite(scales * shape * scales.mT))[1]
+        return scales * eigenpairs(zero_nonfinite(scales * shape * scales.mT))[1]
 
     def _contrasts(self, mass_rows: Tensor) -> Tensor:
         operator = self.operator
@@ -80,7 +81,7 @@ class HighRank:
         operator = self.operator
         slopes = operator.slopes.unflatten(1, (self.anchor.shape[1], -1))
         base = pad(operator.block_inverse.pooled(slopes, operator.blocks.pool), (0, 1, 0, 1))
-        base[:, -1:, -1:] = self.price_curvature
+        base[:, -1:, -1:] = self.radius_dual_curvature
         return base.baddbmm_(self.border.mT, self.border)
 
     def split(self, residual: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
@@ -91,12 +92,12 @@ class HighRank:
         half = torch.linalg.solve_triangular(self.root, torch.cat(along, 2).mT, upper=False)
         return head.baddbmm(self.border.mT, half, alpha=-1), (free, half)
 
-    def joined(self, solution: Tensor, rest: tuple[Tensor, Tensor]) -> Tensor:
+    def join(self, solution: Tensor, rest: tuple[Tensor, Tensor]) -> Tensor:
         free, half = rest
         forces = torch.linalg.solve_triangular(self.root.mT, half.baddbmm(self.border, solution), upper=True).mT
         by_contrast, projection = forces.split_with_sizes([self.shares.shape[2], self.anchor.shape[2]], 2)
         (batch, pieces, _), count = self.shares.shape, self.operator.blocks.sample_weights.shape[2]
         mass = (self.shares * by_contrast).view(batch, pieces, pieces - 1, count).sum(2).view_as(projection)
         partners = (self.mass_partner * mass).addcmul_(self.projection_partner, projection)
-        matrix = free.addcdiv(symmetric(partners.bmm(self.anchor.mT)), self.diagonal, value=-1)
+        matrix = free.addcdiv(symmetrise(partners.bmm(self.anchor.mT)), self.diagonal, value=-1)
         return self.operator.whole(solution, self.basis.bmm(matrix).bmm(self.basis.mT))

@@ -7,22 +7,22 @@ on v, λ and the r·K entries of Y. On the rest of dΛ the barrier's own curvatu
 import torch
 from torch import Tensor
 
+from ...._safeguards.interior import MATRIX_FREE
 from ...._spectra import eigenpairs
-from ..algebra import finite, symmetric
+from ..algebra import symmetrise, zero_nonfinite
 from .operator import Operator
 
-# A direction is stiff if its curvature is this many times the median, or that many times the barrier's.
-ABOVE_MEDIAN, ABOVE_BARRIER = 8.0, 100.0
 
-
-def stiff_directions(operator: Operator) -> Tensor:
+def find_stiff_directions(operator: Operator) -> Tensor:
     """E, (B, r, K). The blocks' curvature lies along the anchors of those that are free to move."""
     region, size = operator.region, operator.region.anchor.shape[1]
     in_range = region.vectors.ne(0).any(1)[..., None]
     freedom = 4 * (operator.weighted_inverse * in_range).amax(1, keepdim=True)
-    stiffness, axes = eigenpairs(finite((freedom * region.anchor).bmm(region.anchor.mT)))
+    stiffness, axes = eigenpairs(zero_nonfinite((freedom * region.anchor).bmm(region.anchor.mT)))
     barrier = region.scatter_trace[:, 0] / size
-    least = (ABOVE_MEDIAN * (stiffness[:, size // 2, None] + barrier)).minimum(ABOVE_BARRIER * barrier)
+    least = (MATRIX_FREE.stiff_over_median * (stiffness[:, size // 2, None] + barrier)).minimum(
+        MATRIX_FREE.stiff_over_barrier * barrier
+    )
     return axes.mT[:, -max(1, int((stiffness > least).sum(1).max())) :].contiguous()
 
 
@@ -32,7 +32,7 @@ class LowRank:
         self.stiff_anchor = stiff.bmm(region.anchor)
         rest = region.anchor.baddbmm(stiff.mT, self.stiff_anchor, alpha=-1)
         own = region.curvature.diagonal(dim1=1, dim2=2)[:, None]
-        self.diagonal = symmetric(own.baddbmm(operator.weighted_inverse, rest.square().mT, alpha=4))
+        self.diagonal = symmetrise(own.baddbmm(operator.weighted_inverse, rest.square().mT, alpha=4))
         if core_only:
             self.diagonal.fill_(torch.inf)
 
@@ -42,7 +42,7 @@ class LowRank:
             self._rows(operator.mass_head, operator.mass_partner),
             self._rows(operator.projection_head, operator.projection_partner),
         )
-        self._add_price_curvature(matrix[:, first:, first:])
+        self._add_dual_curvature(matrix[:, first:, first:])
         self._add_gauge(matrix[:, first:, first:])
         matrix[:, first:, : first - 1].sub_(self._mixed_curvature(), alpha=2)
         return matrix
@@ -53,7 +53,7 @@ class LowRank:
         rest = self._less(matrix, self._touching(inside)).div_(self.diagonal)
         return torch.cat([head, 2 * inside.view(len(head), -1, 1)], 1), rest
 
-    def joined(self, solution: Tensor, rest: Tensor) -> Tensor:
+    def join(self, solution: Tensor, rest: Tensor) -> Tensor:
         first = self.operator.heads.shape[1]
         surplus = self._touching(self.stiff.bmm(rest)) - solution[:, first:].view_as(self.stiff)
         return self.operator.whole(solution[:, :first], self._less(rest, surplus))
@@ -74,7 +74,7 @@ class LowRank:
         tail.addcmul_(self.stiff.bmm(partner)[:, :, None], self.operator.region.anchor[:, None])
         return rows
 
-    def _add_price_curvature(self, matrix: Tensor) -> None:
+    def _add_dual_curvature(self, matrix: Tensor) -> None:
         """Add tr(dΛ·curvature·dΛ) + 4·Σ ω·Δ⁻¹·(dΛ·anchor)², with dΛ·anchor = Yᵀ(E·anchor) + Eᵀ(Y·anchor)."""
         stiff, region, inverse = self.stiff, self.operator.region, 4 * self.operator.weighted_inverse
         anchor, stiff_curvature = region.anchor, stiff.bmm(region.curvature)
@@ -110,4 +110,4 @@ class LowRank:
         rows, columns = torch.tril_indices(rank, rank, -1, device=matrix.device)
         picks = self.operator.region.identity[:rank, :rank, None]
         idle = (picks[rows] * stiff[:, columns, None] - picks[columns] * stiff[:, rows, None]).flatten(2)
-        matrix.baddbmm_(idle.mT, idle * symmetric(sizes)[:, rows, columns, None])
+        matrix.baddbmm_(idle.mT, idle * symmetrise(sizes)[:, rows, columns, None])

@@ -7,15 +7,14 @@ partnerᵀ·dΛ·anchor, so a product with the Schur complement is three matrix 
 import torch
 from torch import Tensor
 
+from ...._safeguards.interior import MATRIX_FREE
 from ..adversary.elimination import Blocks, Elimination
-from ..algebra import dot, symmetric, total
+from ..algebra import dot, symmetrise, total
 from ..cones import Lengths
 from ..regions.base import DiagonalInverse
 from ..regions.moment import MomentSystem, Step
 from ..transport.norms import Norm
 from ..transport.squared import SquaredCost
-
-SHORTER_CHORD = 0.7
 
 
 class WholeSystem(MomentSystem):
@@ -23,7 +22,7 @@ class WholeSystem(MomentSystem):
         return unknowns.view_as(self.curvature)
 
     def pack(self, matrix: Tensor) -> Tensor:
-        return symmetric(matrix).reshape(len(matrix), -1, 1)
+        return symmetrise(matrix).reshape(len(matrix), -1, 1)
 
     def shorten(self, step: Step, lengths: Lengths, fraction: Tensor) -> Lengths:
         """Where a mass nearly runs out, D plunges only at the end, and a shorter chord allows far more.
@@ -33,7 +32,7 @@ class WholeSystem(MomentSystem):
         safe = super().shorten(step, lengths, fraction)
         if not (cut := safe.dual < lengths.dual / 2).any():
             return safe
-        nearer = super().shorten(step, lengths._replace(dual=SHORTER_CHORD * lengths.dual), fraction)
+        nearer = super().shorten(step, lengths._replace(dual=MATRIX_FREE.shorter_chord * lengths.dual), fraction)
         return safe._replace(dual=safe.dual.maximum(nearer.dual * cut))
 
 
@@ -46,8 +45,8 @@ class Operator(Elimination):
         self.weighted_inverse = self.block_inverse.diagonal * blocks.weights
         self.mass_partner, self.projection_partner = region.partners(self.net_shift_by_mass, self.shift_by_multiplier)
         self.projection_weights = self.multiplier_by_projection * blocks.weights
-        self.price_weights = self.multiplier_by_price * blocks.weights
-        self.own_price_curvature = total(self.price_curvature * blocks.weights)
+        self.radius_dual_weights = self.multiplier_by_radius_dual * blocks.weights
+        self.total_radius_dual_curvature = total(self.radius_dual_curvature * blocks.weights)
         batch, _, count = blocks.samples.shape
         self.heads = blocks.samples.new_empty(batch, blocks.pieces.shape[2] + 1, 2 * count)
         self.mass_head, self.projection_head = self.heads.chunk(2, 2)
@@ -74,15 +73,19 @@ class Operator(Elimination):
 
     def multiply(self, change: Tensor) -> Tensor:
         region, blocks, (head, matrix) = self.region, self.blocks, self.parts(change)
-        variables, price, turned = head[:, :-1], head[:, -1:], matrix.bmm(region.anchor)
+        variables, radius_dual, turned = head[:, :-1], head[:, -1:], matrix.bmm(region.anchor)
         along_mass, along_projection = self._along(head, turned)
         mass = self.balance.masses(along_mass, 0.0) * blocks.weights
-        projection = (self.projection_weights * along_projection).addcmul_(self.price_weights, price, value=-1)
+        projection = (self.projection_weights * along_projection).addcmul_(
+            self.radius_dual_weights, radius_dual, value=-1
+        )
         slopes = self.slopes.bmm(variables).view(*turned.shape[:2], -1)
         shift = turned.baddbmm_(slopes, blocks.members, beta=-2).mul_(self.weighted_inverse)
 
         in_head = torch.cat([mass, projection], 2).bmm(self.heads.mT).mT
         in_head[:, :-1].add_(shift.bmm(blocks.members.mT).view(len(head), 1, -1).bmm(self.slopes).mT)
-        in_head[:, -1:].add_(self.own_price_curvature * price - total(self.price_weights * along_projection))
+        in_head[:, -1:].add_(
+            self.total_radius_dual_curvature * radius_dual - total(self.radius_dual_weights * along_projection)
+        )
         partners = shift.mul_(-2).addcmul_(self.mass_partner, mass).addcmul_(self.projection_partner, projection)
         return self.whole(in_head, partners.bmm(region.anchor.mT).baddbmm_(matrix, region.curvature))

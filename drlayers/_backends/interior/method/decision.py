@@ -8,13 +8,9 @@ from torch.nn.functional import pad
 
 from ...._assumptions import usually
 from ...._problem.program import Program, identity
-from ..algebra import Affine, dot, largest, magnitude, root_solve, total
+from ...._safeguards.interior import REGULARISATION
+from ..algebra import Affine, dot, largest, magnitude, solve_factored, total
 from ..cones import Lengths, Lorentz, Orthant, Pair, Target, inverse, reflect
-
-# The equalities' share of the Schur complement. It only keeps that definite: `newton.py` enforces them.
-AUGMENTATION = 1.0
-# Loosening the inequalities by less than the tolerance gives them an interior even where two bounds meet.
-LOOSENING = 1e-10
 
 
 class State(NamedTuple):
@@ -23,12 +19,12 @@ class State(NamedTuple):
     inequalities: Pair  # slacks and multipliers, (B, rows, 1)
     cones: Pair | None  # (B, size, count)
 
-    def moved(self, step: "State", lengths: Lengths) -> "State":
+    def add_step(self, step: "State", lengths: Lengths) -> "State":
         return State(
             self.variables.addcmul(step.variables, lengths.primal),
             self.equalities.addcmul(step.equalities, lengths.dual),
-            self.inequalities.moved(step.inequalities, lengths),
-            self.cones.moved(step.cones, lengths) if self.cones and step.cones else None,
+            self.inequalities.add_step(step.inequalities, lengths),
+            self.cones.add_step(step.cones, lengths) if self.cones and step.cones else None,
         )
 
 
@@ -66,7 +62,7 @@ class Decision(NamedTuple):
         return Decision(
             Affine.of(program.cost[:, None]),
             Affine.of(equalities),
-            inequalities._replace(constant=inequalities.constant + LOOSENING),
+            inequalities._replace(constant=inequalities.constant + REGULARISATION.inequality_margin),
             None if cones is None else Affine.of(cones.transpose(1, 2).flatten(1, 2)),
             0 if cones is None else cones.shape[2],
             program.row_weight()[:, None, None],
@@ -86,7 +82,7 @@ class Decision(NamedTuple):
         """The shortest v that meets the equalities."""
         constant, matrix = self.equalities
         gram = matrix.bmm(matrix.mT) + 1e-9 * identity(matrix.shape[1], matrix)
-        return -matrix.mT.bmm(root_solve(torch.linalg.cholesky_ex(gram).L, constant))
+        return -matrix.mT.bmm(solve_factored(torch.linalg.cholesky_ex(gram).L, constant))
 
     def start(self, variables: Tensor, barrier: Tensor, margin: Tensor | float = 0.0) -> State:
         slack = self.inequalities(variables)
@@ -105,7 +101,7 @@ class DecisionSystem:
         self.data, self.state = data, state
         self.rows = Orthant(state.inequalities, find_dual=True)
         self.cones = Lorentz(state.cones, find_dual=True) if state.cones else None
-        # Rows that cannot bind, the fence among them, add to the gap but cost nothing. They are left out of both.
+        # Rows that cannot bind, such as the bounding box, add to the gap but cost nothing. Both leave them out.
         self.degree = 1 + (self.cones.given.shape[2] if self.cones else 0)
         self.idle_degree = data.row_weight * self.rows.given.shape[1] - 1
 
@@ -146,7 +142,7 @@ class DecisionSystem:
     def schur_complement(self) -> Tensor:
         equalities, squares = self.data.equalities.matrix, self.data.bound_squares
         bounds, rows = squares.shape[1], self.data.inequalities.matrix[:, squares.shape[1] :]
-        matrix = equalities.mT.bmm(equalities * AUGMENTATION)
+        matrix = equalities.mT.bmm(equalities * REGULARISATION.augmentation)
         matrix.diagonal(dim1=1, dim2=2).add_(self.rows.scaling[:, :bounds].mT.bmm(squares)[:, 0])
         if self.data.hessian is not None:
             matrix.add_(self.data.hessian)
@@ -161,20 +157,24 @@ class DecisionSystem:
             matrix.baddbmm_(flat.mT, flat * signed, alpha=-1)
         return matrix
 
-    def reduce(self, residuals: Residuals, target: Target | None, guess: State | None) -> tuple[Tensor, Rhs]:
+    def reduce(self, residuals: Residuals, target: Target | None, affine: State | None) -> tuple[Tensor, Rhs]:
         row_target = target._replace(barrier=self.data.row_weight * target.barrier) if target else None
-        row_rhs = self.rows.rhs(row_target, guess.inequalities if guess else None)
+        row_rhs = self.rows.rhs(row_target, affine.inequalities if affine else None)
         cone_rhs = cones = None
         if self.cones and residuals.cones is not None:
-            cone_rhs = self.cones.rhs(target, guess.cones if guess else None)
+            cone_rhs = self.cones.rhs(target, affine.cones if affine else None)
             cones = self.cones.respond(cone_rhs, residuals.cones)
         rows = self.rows.respond(row_rhs, residuals.inequalities)
-        gradient = self._less_multipliers(residuals.stationarity, residuals.equalities * -AUGMENTATION, rows, cones)
+        gradient = self._less_multipliers(
+            residuals.stationarity, residuals.equalities * -REGULARISATION.augmentation, rows, cones
+        )
         return gradient, Rhs(row_rhs, cone_rhs)
 
     def expand(self, residuals: Residuals, rhs: Rhs, change: Tensor, multipliers: Tensor) -> State:
         data = self.data
-        equalities = multipliers.add(residuals.equalities.baddbmm(data.equalities.matrix, change), alpha=-AUGMENTATION)
+        equalities = multipliers.add(
+            residuals.equalities.baddbmm(data.equalities.matrix, change), alpha=-REGULARISATION.augmentation
+        )
         slack = residuals.inequalities.baddbmm(data.inequalities.matrix, change)
         cones = None
         if self.cones and data.cones and residuals.cones is not None and rhs.cones is not None:

@@ -11,34 +11,32 @@ import torch
 from torch import Tensor
 
 from ...._assumptions import usually
-from ...._records import map_tensors, select, tensors_of, with_tensors
+from ...._records import list_tensors, map_tensors, replace_tensors, select
+from ...._safeguards.interior import DIFFERENTIATION
 from ...._solution import Status
 from ...guards import first_order
-from ...threads import fitting_threads
+from ...threads import limit_threads
 from ..gradients import differentiate, fill_rows, strip_data
 from ..native.executors import Executor
-from ..native.replay import natively
+from ..native.replay import replay_or_run
 from .loop import Outcome
 from .newton import Iterate, NewtonSystem, Problem
 
-# The share of the gradient that a Newton step misses can be far above the matrix's damping, so DAMPED is low.
-STEPS, DAMPED, DAMPED_STEPS = 2, 1e-5, 16
 
-
-def differentiable(
-    problem: Problem, outcome: Outcome, anchor: Iterate, executor: Executor | None
+def attach_gradients(
+    problem: Problem, outcome: Outcome, gradient_point: Iterate, executor: Executor | None
 ) -> tuple[Tensor, Tensor]:
-    """The variables, (B, n), and the value, (B,), joined to the problem's data by the derivatives at `anchor`."""
-    return Implicit.apply(strip_data(problem), outcome, anchor, executor, *tensors_of(problem))
+    """The variables, (B, n), and the value, (B,), joined to the problem's data by the derivatives at that point."""
+    return Implicit.apply(strip_data(problem), outcome, gradient_point, executor, *list_tensors(problem))
 
 
 class Implicit(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, layout: Problem, outcome: Outcome, anchor: Iterate, executor: Executor | None, *data: Tensor
+        ctx: Any, layout: Problem, outcome: Outcome, gradient_point: Iterate, executor: Executor | None, *data: Tensor
     ) -> tuple[Tensor, Tensor]:
         # Only the data and the solution are kept. Factoring again costs one iteration, and saves the most memory.
-        ctx.kept = layout, anchor, executor
+        ctx.kept = layout, gradient_point, executor
         ctx.save_for_backward(outcome.status == Status.SOLVED, *data)
         return outcome.iterate.decision.variables[..., 0].clone(), outcome.value.flatten().clone()
 
@@ -46,30 +44,30 @@ class Implicit(torch.autograd.Function):
     @first_order
     def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
         (solved, *data), (layout, iterate, executor) = ctx.saved_tensors, ctx.kept
-        needed, given = ctx.needs_input_grad[4:], (with_tensors(layout, data), iterate, incoming)
+        needed, given = ctx.needs_input_grad[4:], (replace_tensors(layout, data), iterate, incoming)
         if usually(solved):
-            return None, None, None, None, *_refined_gradients(given, needed, executor)
+            return None, None, None, None, *_refine_gradients(given, needed, executor)
         gradients = [torch.zeros_like(each) if need else None for each, need in zip(data, needed, strict=True)]
         if len(items := solved.nonzero()[:, 0]):
-            fill_rows(gradients, items, _refined_gradients(select(given, items), needed, executor))
+            fill_rows(gradients, items, _refine_gradients(select(given, items), needed, executor))
         return None, None, None, None, *gradients
 
 
-def _refined_gradients(
+def _refine_gradients(
     given: tuple[Problem, Iterate, tuple[Tensor, ...]], needed: tuple[bool, ...], executor: Executor | None
 ) -> tuple[Tensor | None, ...]:
     """With more steps near a tie. Without smoothing, a tie has no derivative to come nearer to."""
-    with nullcontext() if executor else fitting_threads(given[1]):
-        gradients, damping = natively(executor, _gradients, *given, needed, STEPS)
-    if given[0].smoothing is None or usually(~(damping > DAMPED)):
+    with nullcontext() if executor else limit_threads(given[1]):
+        gradients, damping = replay_or_run(executor, _compute_gradients, *given, needed, DIFFERENTIATION.steps)
+    if given[0].smoothing is None or usually(~(damping > DIFFERENTIATION.tie_damping)):
         return gradients
-    tied = select(given, ties := (damping > DAMPED).nonzero()[:, 0])
-    with fitting_threads(tied):
-        better, _ = _gradients(*tied, needed, DAMPED_STEPS)
+    tied = select(given, ties := (damping > DIFFERENTIATION.tie_damping).nonzero()[:, 0])
+    with limit_threads(tied):
+        better, _ = _compute_gradients(*tied, needed, DIFFERENTIATION.tie_steps)
     return map_tensors(lambda whole, part: whole.index_put((ties,), part), gradients, better)
 
 
-def _gradients(
+def _compute_gradients(
     problem: Problem, iterate: Iterate, incoming: tuple[Tensor, ...], needed: tuple[bool, ...], steps: int
 ) -> tuple[tuple[Tensor | None, ...], Tensor]:
     """In each of the problem's tensors that needs one. The matrix's damping comes with them."""
@@ -78,12 +76,12 @@ def _gradients(
         fixed = NewtonSystem(map_tensors(Tensor.detach, problem), iterate)
         fixed.factor()
     gradients = differentiate(
-        lambda live: _linearised(NewtonSystem(live, iterate), fixed, steps), problem, incoming, needed
+        lambda live: _linearise(NewtonSystem(live, iterate), fixed, steps), problem, incoming, needed
     )
     return gradients, fixed.solver.damping()
 
 
-def _linearised(live: NewtonSystem, fixed: NewtonSystem, steps: int) -> tuple[Tensor, Tensor]:
+def _linearise(live: NewtonSystem, fixed: NewtonSystem, steps: int) -> tuple[Tensor, Tensor]:
     """Two tensors with the same derivatives in the data as the variables and the value."""
     # Rounding in the matrix swamps the curvature along a near-tie. The residuals keep it, so one step is not enough.
     for _ in range(steps - 1):

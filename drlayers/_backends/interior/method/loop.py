@@ -1,4 +1,4 @@
-"""The predictor-corrector loop.
+"""Mehrotra's predictor-corrector loop.
 
 Every solve ends *on* the central path, at a gap equal to the tolerance or to the smoothing. Only there is the
 Newton matrix the Jacobian of the optimality conditions, so the last centring steps are what make gradients exact.
@@ -10,20 +10,12 @@ import torch
 from torch import Tensor
 
 from ...._records import concatenate, select
+from ...._safeguards.interior import STEPPING, TERMINATION
 from ...._solution import Status
 from ...settings import Settings
 from ..cones import Target
 from .newton import Iterate, NewtonSystem, Problem, Residuals
 from .trace import Trace
-
-# How far from the central path a solve may end. A gradient's relative error is of this size or less.
-CENTRALITY = 1e-3
-# Within this factor of the final gap, a step only centres.
-ARRIVED = 2.0
-# After a step this short, a solve that is still far from feasible aims at this many times its gap.
-JAMMED, RETREAT = 0.03, 10.0
-# A smoothing below this share of the value would be lost in rounding.
-LEAST_GAP = 1e-8
 
 
 class Outcome(NamedTuple):
@@ -35,64 +27,81 @@ class Outcome(NamedTuple):
     items: Tensor  # each problem's place in the batch
 
 
-class Prediction(NamedTuple):
-    """The step straight to the optimum, and how much of it stays inside the cones."""
+class Measures(NamedTuple):
+    """Where an iterate stands."""
+
+    residuals: Residuals
+    gap: Tensor
+    value: Tensor
+    final_gap: Tensor  # at which the solve is to end
+
+    def is_far(self) -> Tensor:
+        """Where the gap has yet to shrink. The other problems only centre."""
+        return self.gap > STEPPING.centring_zone * self.final_gap
+
+
+class AffineStep(NamedTuple):
+    """The predictor: the step straight to the optimum, and how much of it stays inside the cones."""
 
     step: Iterate
     length: Tensor
 
 
-def measure(
-    system: NewtonSystem, smoothing: Tensor | None, tolerance: float
-) -> tuple[Residuals, Tensor, Tensor, Tensor]:
-    """The residuals, the gap, the value, and the gap to end at."""
-    residuals, gap = system.residuals(), system.gap()
-    value = system.objective()
-    goal = tolerance * value.abs().clamp_min(1)
-    return residuals, gap, value, goal if smoothing is None else smoothing.maximum(goal * min(1, LEAST_GAP / tolerance))
+def measure(system: NewtonSystem, smoothing: Tensor | None, tolerance: float) -> Measures:
+    residuals, gap, value = system.residuals(), system.gap(), system.objective()
+    final_gap = tolerance * value.abs().clamp_min(1)
+    if smoothing is not None:
+        final_gap = smoothing.maximum(final_gap * min(1, TERMINATION.least_gap / tolerance))
+    return Measures(residuals, gap, value, final_gap)
 
 
-def predict(system: NewtonSystem, residuals: Residuals) -> Prediction:
+def predict(system: NewtonSystem, residuals: Residuals) -> AffineStep:
     step = system.direction(residuals, None)
-    return Prediction(step, torch.minimum(*system.lengths(step, torch.ones_like(system.variables[:, :1]))))
+    return AffineStep(step, torch.minimum(*system.lengths(step, torch.ones_like(system.variables[:, :1]))))
 
 
-def advance(
-    system: NewtonSystem, residuals: Residuals, gap: Tensor, goal: Tensor, stride: Tensor, prediction: Prediction | None
+def take_step(
+    system: NewtonSystem, measures: Measures, last_step_length: Tensor, affine: AffineStep | None
 ) -> tuple[Iterate, Tensor]:
-    """One iteration from `gap` towards `goal`. `stride` is the last step's length, and the new one is returned.
-
-    The system must be factored. A problem that has arrived only centres, and ignores the prediction.
-    """
-    travelling = gap > ARRIVED * goal
-    infeasible = residuals.find_largest_shared() > 0.01
-    guess, predicted = None, torch.ones_like(gap)
-    if prediction:
-        guess, predicted = prediction.step, prediction.length.where(travelling, predicted)
-    predicted = predicted * (5 * stride).clamp_max(1)  # after a short step, centre more than the predictor suggests
-    wanted = ((1 - predicted).square().clamp_min(1e-3) * gap * travelling).maximum(goal)
-    trust = (1 - wanted / gap) * travelling
-    # Steps jam where the start was too small for the solution. Moving back up the path frees them.
-    wanted = wanted.where((stride > JAMMED) | ~infeasible, RETREAT * gap)
-    step = system.direction(residuals, Target(wanted / system.degree, trust), guess)
-    fraction = 0.9 + 0.09 * predicted
+    """The next iterate, and the length of the step to it. The system must be factored."""
+    gap, far = measures.gap, measures.is_far()
+    affine_length = affine.length.where(far, 1.0) if affine else torch.ones_like(gap)
+    affine_length = _discount_after_short_step(affine_length, last_step_length)
+    centring = (1 - affine_length).square().clamp_min(STEPPING.least_centring)
+    target_gap = (centring * gap * far).maximum(measures.final_gap)
+    correction = (1 - target_gap / gap) * far
+    target_gap = _backtrack_if_stalled(target_gap, measures, last_step_length)
+    target = Target(target_gap / system.degree, correction)
+    step = system.direction(measures.residuals, target, affine.step if affine else None)
+    fraction = STEPPING.step_fraction + STEPPING.extra_step_fraction * affine_length
     lengths = system.adversary.shorten(step.adversary, system.lengths(step, fraction), fraction)
-    return system.moved(step, lengths), torch.minimum(*lengths)
+    return system.add_step(step, lengths), torch.minimum(*lengths)
 
 
-def judge(
-    system: NewtonSystem, residuals: Residuals, gap: Tensor, goal: Tensor, smoothed: bool, tolerance: float
-) -> Tensor:
+def _discount_after_short_step(affine_length: Tensor, last_step_length: Tensor) -> Tensor:
+    """A short step shows that the iterate is badly centred, so the next one centres more than the predictor asks."""
+    return affine_length * (STEPPING.short_step_discount * last_step_length).clamp_max(1)
+
+
+def _backtrack_if_stalled(target_gap: Tensor, measures: Measures, last_step_length: Tensor) -> Tensor:
+    """Steps stall while infeasible if the start was too small for the solution. Aiming at a larger gap frees them."""
+    infeasible = measures.residuals.find_largest_shared() > STEPPING.stalled_residual
+    return target_gap.where((last_step_length > STEPPING.stalled_step) | ~infeasible, STEPPING.backtrack * measures.gap)
+
+
+def check_termination(system: NewtonSystem, measures: Measures, smoothed: bool, tolerance: float) -> Tensor:
     """The status that each problem would have if it stopped now."""
-    centrality = torch.full_like(goal, max(CENTRALITY, 3 * tolerance**0.5))
+    residuals, gap, value, final_gap = measures
+    centrality = torch.full_like(final_gap, max(TERMINATION.centrality, 3 * tolerance**0.5))
     if smoothed:  # a smoothed answer is the central point itself, so its error counts too
-        exact_gap = tolerance * system.objective().abs().clamp_min(1)
-        centrality = (centrality * (exact_gap / goal).clamp_max(1)).clamp_min(tolerance)
-    infeasibility = system.infeasibility(residuals) / tolerance
-    solved = system.off_centre(goal / system.degree) <= centrality
+        exact_gap = tolerance * value.abs().clamp_min(1)
+        centrality = (centrality * (exact_gap / final_gap).clamp_max(1)).clamp_min(tolerance)
+    infeasibility, leeway = system.infeasibility(residuals) / tolerance, TERMINATION.almost_solved
+    centred = system.off_centre(final_gap / system.degree) <= centrality
+    almost = (gap > 0) & (gap <= leeway * final_gap) & (infeasibility <= leeway)
     status = torch.where(gap > 0, Status.OUT_OF_ITERATIONS, Status.NUMERICAL_TROUBLE)
-    status = status.masked_fill((gap > 0) & (gap <= 100 * goal) & (infeasibility <= 100), Status.ALMOST_SOLVED)
-    return status.masked_fill(solved & (infeasibility <= 1), Status.SOLVED).flatten()
+    status = status.masked_fill(almost, Status.ALMOST_SOLVED)
+    return status.masked_fill(centred & (infeasibility <= 1), Status.SOLVED).flatten()
 
 
 def is_final(status: Tensor) -> Tensor:
@@ -100,31 +109,30 @@ def is_final(status: Tensor) -> Tensor:
 
 
 def run(problem: Problem, iterate: Iterate, settings: Settings) -> Outcome:
+    """Iterate on the whole batch. A problem leaves it as soon as it has finished."""
     items = torch.arange(len(iterate.decision.variables), device=iterate.decision.variables.device)
     finished, iteration, trace = [], 0, Trace(settings)
-    stride = torch.ones_like(iterate.decision.variables[:, :1])
+    step_length = torch.ones_like(iterate.decision.variables[:, :1])
     while True:
         system = NewtonSystem(problem, iterate)
-        residuals, gap, value, goal = measure(system, problem.smoothing, settings.tolerance)
-        trace(iteration, system, residuals, gap, goal, stride)
-        travelling = int((gap > ARRIVED * goal).sum())
-        last = iteration == settings.max_iterations
-        if last or travelling < len(items):
-            status = judge(system, residuals, gap, goal, problem.smoothing is not None, settings.tolerance)
+        measures = measure(system, problem.smoothing, settings.tolerance)
+        trace(iteration, system, measures.residuals, measures.gap, measures.final_gap, step_length)
+        far, last = int(measures.is_far().sum()), iteration == settings.max_iterations
+        if last or far < len(items):
+            status = check_termination(system, measures, problem.smoothing is not None, settings.tolerance)
             done = is_final(status) | last
             if leaving := int(done.sum()):
-                outcome = Outcome(iterate, value, gap, status, torch.full_like(items, iteration), items)
+                iterations = torch.full_like(items, iteration)
+                outcome = Outcome(iterate, measures.value, measures.gap, status, iterations, items)
                 if leaving == len(items):
                     break
                 order = done.argsort(stable=True)
-                staying = order[:-leaving]
                 finished.append(select(outcome, order[-leaving:]))
-                problem, iterate = select(problem, staying), select(iterate, staying)
-                items, stride = items[staying], stride[staying]
+                problem, iterate, items, step_length = select((problem, iterate, items, step_length), order[:-leaving])
                 continue
         system.factor()
-        prediction = predict(system, residuals) if travelling else None
-        iterate, stride = advance(system, residuals, gap, goal, stride, prediction)
+        affine = predict(system, measures.residuals) if far else None
+        iterate, step_length = take_step(system, measures, step_length, affine)
         iteration += 1
     if not finished:
         return outcome

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...._problem.program import Program
+from ...._safeguards.interior import STARTING
 from ..adversary.base import Adversary
 from ..adversary.limited import Limited
 from ..adversary.moving import Moving
@@ -13,13 +14,10 @@ from ..adversary.resting import Resting
 from ..adversary.terms import Terms
 from ..algebra import Affine, largest, magnitude
 from ..cones import Lengths, Target
-from ..matrix_free.conjugate import Allowance, ConjugateGradients
+from ..matrix_free.conjugate import ConjugateGradients, PreconditionerBudget
 from . import decision
+from .cholesky import CholeskySolver
 from .decision import Decision, DecisionSystem
-from .factored import Factored
-
-# A wide start's slacks reach the farthest limit, and its multipliers are about this many times the usual barrier.
-WIDER = 10.0
 
 
 class Iterate(NamedTuple):
@@ -40,9 +38,9 @@ class Residuals(NamedTuple):
         return own.maximum(magnitude(self.adversary.limits)) if hasattr(self.adversary, "limits") else own
 
 
-def _adversary_of(program: Program, matrix_free: bool = False) -> Adversary:
+def _build_adversary(program: Program, matrix_free: bool = False) -> Adversary:
     if program.terms > 1:
-        return Terms.of(program, _adversary_of)
+        return Terms.of(program, _build_adversary)
     return Moving.of(program, program.transport, matrix_free) if program.transport else Resting.of(program)
 
 
@@ -53,17 +51,17 @@ class Problem(NamedTuple):
     adversary: Adversary
     smoothing: Tensor | None  # (B, 1, 1)
     drift: Tensor  # the loss's largest coefficient at the samples' centre, (B, 1, 1)
-    allowance: Allowance | None  # for a matrix-free solve, or None for a dense one
+    preconditioner: PreconditionerBudget | None  # for a matrix-free solve, or None for a dense one
 
     @staticmethod
-    def of(program: Program, allowance: Allowance | None = None) -> "Problem":
+    def of(program: Program, preconditioner: PreconditionerBudget | None = None) -> "Problem":
         parts = program, *program.limits
         drift = largest(torch.cat([magnitude(part.pieces.detach()[:, :, 0]) for part in parts], 1))
-        adversary, *others = (_adversary_of(part, allowance is not None) for part in parts)
+        adversary, *others = (_build_adversary(part, preconditioner is not None) for part in parts)
         if others:
             adversary = Limited((adversary, *others), Affine.of(torch.stack([each.cost for each in parts[1:]], 1)))
         smoothing = None if program.smoothing is None else program.smoothing[:, None, None]
-        return Problem(Decision.of(program), adversary, smoothing, drift, allowance)
+        return Problem(Decision.of(program), adversary, smoothing, drift, preconditioner)
 
     def start(self) -> Iterate:
         variables = self.decision.first_variables()
@@ -75,14 +73,14 @@ class Problem(NamedTuple):
         """A slower start, with slacks and multipliers above the solution's, so that the residuals go before the gap."""
         variables, reach = self.decision.first_variables(), largest(self.decision.inequalities.constant).clamp_min(1)
         _, usual = self.adversary.start(variables, self.drift / 3)
-        state, barrier = self.adversary.start(variables, WIDER * reach * usual)
+        state, barrier = self.adversary.start(variables, STARTING.restart_barrier * reach * usual)
         return Iterate(self.decision.start(variables, barrier, reach), state)
 
 
 class NewtonSystem:
     def __init__(self, problem: Problem, iterate: Iterate) -> None:
         self.variables = iterate.decision.variables
-        self.decision, self.allowance = DecisionSystem(problem.decision, iterate.decision), problem.allowance
+        self.decision, self.preconditioner = DecisionSystem(problem.decision, iterate.decision), problem.preconditioner
         self.adversary = problem.adversary.at(iterate.adversary)
         # Directions that the region rules out add to the gap but cost nothing, like rows that cannot bind.
         self.degree = self.decision.degree + self.adversary.degree - self.adversary.idle_degree
@@ -119,15 +117,15 @@ class NewtonSystem:
     def factor(self) -> None:
         own = self.decision.schur_complement(), self.decision.data.equalities.matrix
         self.solver = (
-            ConjugateGradients(self.adversary.operator(), *own, self.allowance)
-            if self.allowance
-            else Factored(self.adversary.schur_complement(), *own)
+            ConjugateGradients(self.adversary.operator(), *own, self.preconditioner)
+            if self.preconditioner
+            else CholeskySolver(self.adversary.schur_complement(), *own)
         )
 
-    def direction(self, residuals: Residuals, target: Target | None, guess: Iterate | None = None) -> Iterate:
-        """The Newton step, which is affine in the residuals. A `guess` of it adds the second-order correction."""
-        own, rhs = self.decision.reduce(residuals.decision, target, guess.decision if guess else None)
-        gradient, reduced = self.adversary.reduce(residuals.adversary, target, guess.adversary if guess else None)
+    def direction(self, residuals: Residuals, target: Target | None, affine: Iterate | None = None) -> Iterate:
+        """The Newton step, which is affine in the residuals. The `affine` step adds the second-order correction."""
+        own, rhs = self.decision.reduce(residuals.decision, target, affine.decision if affine else None)
+        gradient, reduced = self.adversary.reduce(residuals.adversary, target, affine.adversary if affine else None)
         count = own.shape[1]
         gradient[:, :count].add_(own)
         change, multipliers = self.solver.solve(-gradient, residuals.decision.equalities, rough=target is None)
@@ -140,5 +138,7 @@ class NewtonSystem:
         rates = torch.cat([*primal, *dual], 1).view(len(fraction), 2, -1).amin(2, keepdim=True)
         return Lengths(*(fraction / (-rates).maximum(fraction)).chunk(2, 1))
 
-    def moved(self, step: Iterate, lengths: Lengths) -> Iterate:
-        return Iterate(self.decision.state.moved(step.decision, lengths), self.adversary.moved(step.adversary, lengths))
+    def add_step(self, step: Iterate, lengths: Lengths) -> Iterate:
+        return Iterate(
+            self.decision.state.add_step(step.decision, lengths), self.adversary.add_step(step.adversary, lengths)
+        )

@@ -19,7 +19,13 @@ class Trace:
         self.verbose, self.began, self.shown = settings.verbose, time.monotonic(), -1
 
     def __call__(
-        self, iteration: int, system: NewtonSystem, residuals: Residuals, gap: Tensor, goal: Tensor, stride: Tensor
+        self,
+        iteration: int,
+        system: NewtonSystem,
+        residuals: Residuals,
+        gap: Tensor,
+        final_gap: Tensor,
+        step_length: Tensor,
     ) -> None:
         """The figures are in the program's units. Of a batch they are the mean value, and the worst of the rest."""
         seconds = time.monotonic() - self.began
@@ -29,13 +35,13 @@ class Trace:
         value, residual = float(system.objective().mean()), float(system.infeasibility(residuals).max())
         line = (
             f"{iteration:9d} {len(gap):8d} {value:13.6e} {float(gap.max()):9.2e} {residual:9.2e} "
-            f"{float(stride.min()) if iteration else 0:6.3f} {seconds:8.2f}"
+            f"{float(step_length.min()) if iteration else 0:6.3f} {seconds:8.2f}"
         )
         self.shown = iteration
         if self.verbose:
             print(line if iteration else f"{HEADER}\n{line}", flush=True)
         if logged:
             # The gap starts at some tens, and loses about as many digits in each iteration.
-            left = float(((gap / goal).log() / (100 / goal).log()).max())
+            left = float(((gap / final_gap).log() / (100 / final_gap).log()).max())
             done = min(1.0, max(0.0, 1 - left)) if math.isfinite(left) else 0.0
             LOGGER.info("%s", line, extra={"progress": done, "iteration": iteration, "seconds": seconds})

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from functools import lru_cache
 
-from .tape import LINE, Buffer, Instruction, Label, Loop, Shape, Tape, View, loops_over, merged
+from .tape import LINE, Buffer, Instruction, Label, Loop, Shape, Tape, View, build_loops, merge_loops
 
 Operand = View | float
 
@@ -19,7 +19,7 @@ class Emitter(Tape):
 
     def map(self, operation: str, out: View, *operands: Operand, alpha: float = 1.0, extra: int = 0) -> View:
         views = (out, *map(self.view, operands))
-        self.add(operation, _elementwise_loops(*[(view.shape, view.strides) for view in views]), views, extra, alpha)
+        self.add(operation, _order_loops(*[(view.shape, view.strides) for view in views]), views, extra, alpha)
         return out
 
     def computed(self, operation: str, *operands: Operand) -> View:
@@ -64,8 +64,8 @@ class Emitter(Tape):
     ) -> None:
         """The first operand has the whole shape. For a sum, a third is added, times beta."""
         shape, views = operands[0].shape, (out, *operands)
-        loops, idle = loops_over(shape, views), Loop(1, (0,) * len(views))
-        inner = merged((loops[dim] for dim in dims), lead=1)
+        loops, idle = build_loops(shape, views), Loop(1, (0,) * len(views))
+        inner = merge_loops((loops[dim] for dim in dims), lead=1)
         if not all(loop.size for loop in inner):
             self.map("MULTIPLY", out, *((operands[2], beta) if beta else (0.0, 0.0)))
         elif len(inner) > 1:  # the kernel reduces one dimension, so take the longest first
@@ -74,13 +74,16 @@ class Emitter(Tape):
             self.reduce(operation, partial, operands, [longest])
             self.reduce(operation, out, (partial, self.number(1)), dims, alpha)
         else:
-            outer = merged(loop for dim, loop in enumerate(loops) if dim not in dims)
+            outer = merge_loops(loop for dim, loop in enumerate(loops) if dim not in dims)
             self.add(operation, [*(outer or [idle]), *(inner or [idle])], views, 0, alpha, beta)
 
     def matrix_product(self, out: View, left: View, right: View, base: View, alpha: float, beta: float) -> None:
         """out = alpha·left·right + beta·base, for batches of matrices."""
         (_, rows, columns), inner, base = out.shape, left.shape[2], base.expanded(out.shape)
-        direct, turned = _tile_cost(out, right, inner), _tile_cost(out.transposed(), left.transposed(), inner)
+        direct, turned = (
+            _estimate_tile_cost(out, right, inner),
+            _estimate_tile_cost(out.transposed(), left.transposed(), inner),
+        )
         if min(rows, columns, inner + 1) == 1:
             factors = left.picked(0, 1, None, 2).expanded((*out.shape, inner)), right.picked(0, None, 2, 1)
             out, base = out.picked(0, 1, 2, None), base.picked(0, 1, 2, None)
@@ -98,22 +101,22 @@ class Emitter(Tape):
     def each_matrix(self, operation: str, views: Sequence[View], extra: int = 0) -> None:
         """A kernel that takes the last two dimensions whole. The first view gives the sizes."""
         shape = views[0].shape
-        batch = merged(loops_over(shape[:-2], [view.picked(*range(len(view.shape) - 2)) for view in views]))
+        batch = merge_loops(build_loops(shape[:-2], [view.picked(*range(len(view.shape) - 2)) for view in views]))
         whole = [Loop(shape[dim], tuple(view.strides[dim] for view in views)) for dim in (-2, -1)]
         self.add(operation, batch + whole, views, extra)
 
 
 @lru_cache(maxsize=4096)  # the same few layouts come again and again
-def _elementwise_loops(*layouts: tuple[Shape, Shape]) -> list[Loop]:
+def _order_loops(*layouts: tuple[Shape, Shape]) -> list[Loop]:
     """For operands with these shapes and strides, the result's first."""
     views = [View(Buffer(0), 0, *layout) for layout in layouts]
-    loops = merged(loops_over(views[0].shape, views))
+    loops = merge_loops(build_loops(views[0].shape, views))
     if len(loops) > 1 and (loops[-1].size < LINE or max(loops[-1].strides) > 1):
         loops.sort(key=lambda loop: loop.size)  # no vectors can be used, so the longest loop goes inside
     return loops
 
 
-def _tile_cost(out: View, right: View, inner: int) -> float:
+def _estimate_tile_cost(out: View, right: View, inner: int) -> float:
     """About how many cycles the tiled product takes. It needs contiguous rows on the right, and prefers them in out."""
     _, rows, columns = out.shape
     one_by_one = columns % LINE if out.strides[2] == 1 else columns

@@ -34,11 +34,11 @@ def choose_executor(like: Tensor, settings: Settings) -> Executor | None:
             return Host()
         if settings.native == "host":
             raise InputError('native="host" needs the C++ extension, which was not built. Install with a compiler.')
-    kernel = _kernel_on(like.device) if _is_nvidia(like.device) else None
+    kernel = _load_kernel(like.device) if _is_nvidia(like.device) else None
     return kernel and replace(kernel, memory_budget=settings.memory_budget)
 
 
-def give_up(device: torch.device, cause: Exception) -> None:
+def disable_kernel(device: torch.device, cause: Exception) -> None:
     """Say once why the kernel is not used on this device."""
     _KERNELS[device] = None
     warn(f"The GPU kernel is not used on {device}, so torch's own operations run instead. The cause: {cause}")
@@ -60,14 +60,14 @@ def _launcher(device: torch.device) -> Launcher:
     return CudaLauncher(device)
 
 
-def _kernel_on(device: torch.device) -> Kernel | None:
+def _load_kernel(device: torch.device) -> Kernel | None:
     if device not in _KERNELS:
-        from ..trial import try_beside_the_cpu  # it solves, and so imports this module
+        from ..kernel_check import check_kernel  # it solves, and so imports this module
 
         try:
-            try_beside_the_cpu(kernel := Kernel(_launcher(device)), device)
+            check_kernel(kernel := Kernel(_launcher(device)), device)
             _KERNELS.setdefault(device, kernel)
         except Exception as error:  # a missing library or a driver can fail in any way
             if device not in _KERNELS:
-                give_up(device, error)
+                disable_kernel(device, error)
     return _KERNELS[device]

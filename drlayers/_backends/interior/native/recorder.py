@@ -15,7 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from ...._assumptions import Unusual, assuming
 from ...._errors import InputError
-from ...._records import Record, map_tensors, tensors_of
+from ...._records import Record, list_tensors, map_tensors
 from .emitting import Emitter
 from .rules import RULES, UnknownOperation
 from .tape import Buffer, Label, View
@@ -88,10 +88,10 @@ class Recorder(TorchDispatchMode):
         self.tape.jump_unless(self.view(condition), otherwise := Label())
         with self._branch():
             result = compute()
-        self.expired -= {self.live.get(_address(tensor)) for tensor in tensors_of(result)}
+        self.expired -= {self.live.get(_address(tensor)) for tensor in list_tensors(result)}
         self.tape.jump_unless(self.tape.number(0), after := Label())
         self.tape.steps.append(otherwise)
-        for tensor in tensors_of(result):
+        for tensor in list_tensors(result):
             self.tape.copy(self.view(tensor), 0.0)
         self.tape.steps.append(after)
         return result

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import torch
 
-from ...._records import map_tensors, tensors_of, with_tensors
-from ...threads import fitting_threads
+from ...._records import list_tensors, map_tensors, replace_tensors
+from ...threads import limit_threads
 from ..control import RECORDER
-from .executors import Executor, give_up, has_failed
+from .executors import Executor, disable_kernel, has_failed
 from .gpu import KernelError
 from .rules import UnknownOperation
 from .tape import Code, View
@@ -32,12 +32,12 @@ class Recording(NamedTuple):
 
         recorder = Recorder()
         first = map_tensors(lambda each: torch.ones(1, *each.shape[1:], dtype=each.dtype, device="cpu"), arguments)
-        with torch.no_grad(), fitting_threads(first):
-            inputs = list(map(recorder.given, tensors_of(first)))
+        with torch.no_grad(), limit_threads(first):
+            inputs = list(map(recorder.given, list_tensors(first)))
             RECORDER.set(recorder)
             with recorder:
                 result = function(*[recorder] * steered, *first)
-            views = [recorder.view(tensor) for tensor in tensors_of(result)]
+            views = [recorder.view(tensor) for tensor in list_tensors(result)]
             outputs = [recorder.tape.copy(View.new(view.shape, pinned=True), view).buffer for view in views]
             code = executor.compile(recorder.tape, inputs, outputs)
             return Recording(code, map_tensors(lambda each: each[:0].clone(), result))
@@ -48,7 +48,7 @@ def _shelf(function: Callable[..., Any], form: Any) -> list[Recording | None]:
     return []
 
 
-def replayed(
+def try_replay(
     executor: Executor, function: Callable[..., Result], *arguments: Any, steered: bool = False
 ) -> Result | None:
     """`function(*arguments)`, or None if it does something that the executor cannot.
@@ -59,7 +59,7 @@ def replayed(
     if recorder := RECORDER.get():  # it becomes a part of that recording
         return recorder.run_loop(function, *arguments) if steered else function(*arguments)
     form = map_tensors(lambda tensor: (tensor.dtype, *tensor.shape[1:]), arguments)
-    shelf, given = _shelf(function, (executor.name, form, torch.get_default_dtype())), tensors_of(arguments)
+    shelf, given = _shelf(function, (executor.name, form, torch.get_default_dtype())), list_tensors(arguments)
     if not shelf:
         if torch.is_anomaly_enabled():  # its checks are the one setting that every thread shares
             return None
@@ -71,21 +71,21 @@ def replayed(
                 shelf.append(None)
     if not (recording := shelf[0]) or has_failed(executor, given[0].device):
         return None
-    likes = tensors_of(recording.result)
+    likes = list_tensors(recording.result)
     try:
         with torch.no_grad():
             doubles = [each if each.dtype == torch.float64 else each.double() for each in given]
             found = executor.run(recording.code, [like.shape[1:] for like in likes], doubles)
     except KernelError as error:
-        give_up(given[0].device, error)
+        disable_kernel(given[0].device, error)
         return None
     pairs = zip(found, likes, strict=True)
-    return with_tensors(
+    return replace_tensors(
         recording.result, (each if each.dtype == like.dtype else each.to(like.dtype) for each, like in pairs)
     )
 
 
-def natively(executor: Executor | None, function: Callable[..., Result], *arguments: Any) -> Result:
+def replay_or_run(executor: Executor | None, function: Callable[..., Result], *arguments: Any) -> Result:
     """`function(*arguments)`, from its recording if there is an executor and that is possible."""
-    result = replayed(executor, function, *arguments) if executor else None
+    result = try_replay(executor, function, *arguments) if executor else None
     return function(*arguments) if result is None else result

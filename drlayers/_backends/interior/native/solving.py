@@ -8,10 +8,10 @@ from torch import Tensor
 from ...._records import map_tensors
 from ...settings import Settings
 from ..control import when
-from ..method.loop import ARRIVED, Outcome, advance, is_final, judge, measure, predict
+from ..method.loop import Outcome, check_termination, is_final, measure, predict, take_step
 from ..method.newton import Iterate, NewtonSystem, Problem
 from .executors import Executor
-from .replay import replayed
+from .replay import try_replay
 
 if TYPE_CHECKING:
     from .recorder import Recorder
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 class Progress(NamedTuple):
     """What lasts from one iteration to the next besides the iterate. Each is (B, 1, 1)."""
 
-    stride: Tensor
+    step_length: Tensor
     iterations_left: Tensor
     value: Tensor
     gap: Tensor
@@ -30,7 +30,7 @@ class Progress(NamedTuple):
 def run(executor: Executor, problem: Problem, iterate: Iterate, settings: Settings) -> Outcome | None:
     ones = torch.ones_like(problem.drift)
     first = Progress(ones, ones * settings.max_iterations, ones, ones, ones)
-    if not (result := replayed(executor, _solve, problem, iterate, first, settings.tolerance, steered=True)):
+    if not (result := try_replay(executor, _solve, problem, iterate, first, settings.tolerance, steered=True)):
         return None
     iterate, last = result
     iterations = (settings.max_iterations - last.iterations_left).flatten().long()
@@ -43,19 +43,20 @@ def _solve(
 ) -> tuple[Iterate, Progress]:
     def iteration() -> None:
         system, last = NewtonSystem(problem, iterate), progress.iterations_left == 0
-        residuals, gap, value, goal = measure(system, problem.smoothing, tolerance)
+        measures = measure(system, problem.smoothing, tolerance)
 
         def leave_if_done() -> None:
-            status = judge(system, residuals, gap, goal, problem.smoothing is not None, tolerance)
-            map_tensors(Tensor.copy_, (progress.value, progress.gap, progress.status), (value, gap, status))
+            status = check_termination(system, measures, problem.smoothing is not None, tolerance)
+            found = measures.value, measures.gap, status
+            map_tensors(Tensor.copy_, (progress.value, progress.gap, progress.status), found)
             when(is_final(status) | last, recorder.leave)
 
-        travelling = gap > ARRIVED * goal
-        when(~travelling | last, leave_if_done)
+        far = measures.is_far()
+        when(~far | last, leave_if_done)
         system.factor()
-        prediction = recorder.or_zeros(travelling, lambda: predict(system, residuals))
-        following = advance(system, residuals, gap, goal, progress.stride, prediction)
-        map_tensors(Tensor.copy_, (iterate, progress.stride), following)
+        affine = recorder.or_zeros(far, lambda: predict(system, measures.residuals))
+        following = take_step(system, measures, progress.step_length, affine)
+        map_tensors(Tensor.copy_, (iterate, progress.step_length), following)
         progress.iterations_left.sub_(1)
 
     recorder.repeat(iteration)

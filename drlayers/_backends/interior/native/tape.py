@@ -113,11 +113,11 @@ def unpack(packed: Tensor, batch: int, shapes: Sequence[Shape]) -> list[Tensor]:
     return [part.view(batch, *shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
-def loops_over(shape: Shape, views: Sequence[View]) -> list[Loop]:
+def build_loops(shape: Shape, views: Sequence[View]) -> list[Loop]:
     return list(map(Loop, shape, zip(*(view.strides_in(shape) for view in views), strict=True)))
 
 
-def merged(loops: Iterable[Loop], lead: int = 0) -> list[Loop]:
+def merge_loops(loops: Iterable[Loop], lead: int = 0) -> list[Loop]:
     """As few loops as visit the same entries, in the order in which the leading operand's lie in memory."""
     result: list[Loop] = []
     for loop in sorted((loop for loop in loops if loop.size != 1), key=lambda loop: -loop.strides[lead]):
@@ -180,7 +180,7 @@ class Tape:
 
 
 @lru_cache(maxsize=4096)
-def _unrolled(operands: int, *loops: Loop) -> tuple[Shape, list[Shape], list[Shape]]:
+def _unroll(operands: int, *loops: Loop) -> tuple[Shape, list[Shape], list[Shape]]:
     """An instruction has four loops. Their sizes, each operand's strides, and its offsets in any further loops."""
     sizes, strides = zip(*[Loop(1, (0,) * operands)] * (4 - len(loops)), *loops[-4:], strict=True)
     shifts = [(0,) * operands]
@@ -202,7 +202,7 @@ def encode(steps: list[Step]) -> bytes:
             count += step.parts()
     for operation, loops, operands, extra, alpha, beta in (step for step in steps if isinstance(step, Instruction)):
         (sizes, strides, shifts), target = (
-            _unrolled(len(operands), *loops),
+            _unroll(len(operands), *loops),
             extra.index if isinstance(extra, Label) else extra,
         )
         for shift in shifts:

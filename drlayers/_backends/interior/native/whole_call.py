@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import torch
 from torch import Tensor
 
-from ...._records import select, tensors_of, with_tensors
+from ...._records import list_tensors, replace_tensors, select
 from ...guards import first_order
 from ..gradients import differentiate, fill_rows, strip_data
 from .executors import Executor
-from .replay import replayed
+from .replay import try_replay
 
 if TYPE_CHECKING:
     from .recorder import Recorder
@@ -25,9 +25,9 @@ DIFFERENTIABLE = 2  # how many of a result's first fields
 
 def replay_call(executor: Executor, function: Callable[..., Result], *arguments: Any) -> tuple[Result, Tensor] | None:
     """`function(*arguments)` and where it is valid, (B,), or None if it cannot be recorded."""
-    if not (found := replayed(executor, _forward, function, arguments, steered=True)):
+    if not (found := try_replay(executor, _forward, function, arguments, steered=True)):
         return None
-    (result, solution, usual), inputs = found, tensors_of(arguments)
+    (result, solution, usual), inputs = found, list_tensors(arguments)
     if not (torch.is_grad_enabled() and any(each.requires_grad for each in inputs)):
         return result, usual
     kept = executor, function, strip_data(arguments), solution, usual
@@ -46,8 +46,8 @@ class _Joined(torch.autograd.Function):
     @first_order
     def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
         (executor, function, layout, solution, usual), needed = ctx.kept, ctx.needs_input_grad[2:]
-        given = function, with_tensors(layout, inputs := ctx.saved_tensors), incoming, needed
-        gradients, valid = replayed(executor, _backward, solution, *given, steered=True) or (inputs, usual & False)
+        given = function, replace_tensors(layout, inputs := ctx.saved_tensors), incoming, needed
+        gradients, valid = try_replay(executor, _backward, solution, *given, steered=True) or (inputs, usual & False)
         if (valid := valid & usual).all():
             return None, None, *gradients
         # The other problems' entries are rubbish. Those that left the usual path only now are solved again.
@@ -56,7 +56,7 @@ class _Joined(torch.autograd.Function):
             for each, need in zip(gradients, needed, strict=True)
         ]
         if len(items := (usual & ~valid).nonzero()[:, 0]):
-            fill_rows(gradients, items, _gradients(*select(given, items)))
+            fill_rows(gradients, items, _compute_gradients(*select(given, items)))
         return None, None, *gradients
 
 
@@ -67,10 +67,10 @@ def _forward(recorder: "Recorder", function: Callable[..., Any], arguments: Any)
 
 def _backward(recorder: "Recorder", solution: Any, *given: Any) -> tuple[tuple[Tensor | None, ...], Tensor]:
     recorder.loop_result = solution
-    return recorder.while_usual(lambda: _gradients(*given))
+    return recorder.while_usual(lambda: _compute_gradients(*given))
 
 
-def _gradients(
+def _compute_gradients(
     function: Callable[..., Any], arguments: Any, incoming: Sequence[Tensor], needed: Sequence[bool]
 ) -> tuple[Tensor | None, ...]:
     return differentiate(lambda live: function(*live), arguments, incoming, needed)

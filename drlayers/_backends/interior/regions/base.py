@@ -2,7 +2,7 @@
 
 In its own coordinates, a region holds each block's mass π and first moment q on the dual side. On the primal side
 it holds the slope η that transport leaves to it, and a level ℓ above the most that this slope can gain.
-Linearised around a centre c, with the shift δ = dq − c·dπ and its own prices Λ, every region takes one form:
+Linearised around a centre c, with the shift δ = dq − c·dπ and its own dual variables Λ, every region takes one form:
 
     dη = Q∘δ + 2·dΛ·anchor + b_η          dℓ − c·dη + (a row in dΛ) = −σ·dπ + b_ℓ                  (6)
 """
@@ -68,7 +68,7 @@ class DiagonalInverse(NamedTuple):
 
 
 class RegionSystem(ABC):
-    """A region linearised at one state. The defaults are for one in the data's coordinates, without prices."""
+    """A region linearised at one state. The defaults are for one in the data's coordinates, without dual variables."""
 
     degree: float
     idle_degree: Tensor | float = 0.0
@@ -97,16 +97,16 @@ class RegionSystem(ABC):
     def linearise(self, transport_diagonal: Tensor) -> BlockInverse: ...
 
     @abstractmethod
-    def offsets(self, residual: Tensor, target: Target | None, guess: Any) -> RegionOffsets: ...
+    def offsets(self, residual: Tensor, target: Target | None, affine: Any) -> RegionOffsets: ...
 
     @abstractmethod
-    def step(self, offsets: RegionOffsets, mass: Tensor, shift: Tensor, prices: Any) -> Any: ...
+    def step(self, offsets: RegionOffsets, mass: Tensor, shift: Tensor, dual_step: Any) -> Any: ...
 
     @abstractmethod
     def rates(self, step: Any) -> list[Lengths]: ...
 
     @abstractmethod
-    def moved(self, step: Any, lengths: Lengths) -> Any: ...
+    def add_step(self, step: Any, lengths: Lengths) -> Any: ...
 
     def shorten(self, step: Any, lengths: Lengths, fraction: Tensor) -> Lengths:
         return lengths
@@ -133,7 +133,7 @@ class RegionSystem(ABC):
         return 0.0
 
     def cost_row(self) -> list[Tensor]:
-        """`cost_change` as a row in its prices."""
+        """`cost_change` as a row in its dual variables."""
         return []
 
     def rows(self, first: int, shift_by_mass: Tensor, shift_by_multiplier: Tensor) -> tuple[Tensor, Tensor]:
@@ -141,10 +141,10 @@ class RegionSystem(ABC):
         batch, _, blocks = shift_by_mass.shape
         return shift_by_mass.new_empty(batch, first, blocks), shift_by_mass.new_empty(batch, first, blocks)
 
-    def add_price_curvature(self, matrix: Tensor, slopes: Tensor, pool: Tensor) -> None:
+    def add_dual_curvature(self, matrix: Tensor, slopes: Tensor, pool: Tensor) -> None:
         return None
 
-    def price_gradient(self, offsets: RegionOffsets, shift: Tensor) -> list[Tensor]:
+    def dual_gradient(self, offsets: RegionOffsets, shift: Tensor) -> list[Tensor]:
         return []
 
     def apply(self, slopes: Tensor, change: Tensor) -> tuple[Tensor, Any]:
@@ -163,20 +163,20 @@ class Region(Protocol):
         """A light sample's level grows as its supply shrinks. This is what the region lets that be raised to."""
 
     @staticmethod
-    def trimmed(region: Any) -> Any:
+    def trim(region: Any) -> Any:
         """The program's region, without the coordinates that it rules out in every problem."""
 
     @staticmethod
-    def price_order(region: Any) -> int:
-        """The order of its matrix of prices, or zero."""
+    def dual_order(region: Any) -> int:
+        """The order of its matrix of dual variables, or zero."""
 
     def start(self, start: Start) -> Any: ...
 
-    def portable(self, state: Any) -> Any: ...
+    def export(self, state: Any) -> Any: ...
 
-    def blended(self, portable: Any, start: Any, share: Tensor, weights: Tensor) -> Any: ...
+    def blend(self, exported: Any, start: Any, share: Tensor, weights: Tensor) -> Any: ...
 
-    def price(self, state: Any) -> Tensor | None:
-        """An `Answer`'s region price."""
+    def read_dual(self, state: Any) -> Tensor | None:
+        """An `Answer`'s `region_price`."""
 
     def at(self, state: Any, weights: Tensor, pieces: int) -> RegionSystem: ...

@@ -6,18 +6,16 @@ import torch
 from torch import Tensor
 
 from ...._problem.program import Box
-from ..algebra import between, dot, largest, weighted_sum
+from ...._safeguards.interior import REGULARISATION
+from ..algebra import dot, interpolate, largest, weighted_sum
 from ..cones import Lengths, Orthant, Pair, Target
 from .base import DiagonalInverse, RegionOffsets, RegionSystem, Start
-
-# A box needs an interior. Far from the origin it needs more, as its two walls' large prices must cancel.
-LEAST_WIDTH, LEAST_SHARE = 1e-9, 1e-7
 
 
 class State(NamedTuple):
     moment: Tensor  # q, (B, K, M)
     blocks: Pair  # slack s and mass π
-    walls: Pair  # each wall's price, and the room left before it, (B, 2K, M)
+    walls: Pair  # each wall's dual variable, and its slack, (B, 2K, M)
 
 
 class Walls(NamedTuple):
@@ -28,7 +26,9 @@ class Walls(NamedTuple):
 
     @classmethod
     def of(cls, box: Box, pieces: int, matrix_free: bool) -> "Walls":
-        least = (LEAST_SHARE * box.upper.detach().abs().nan_to_num(posinf=0.0)).clamp_min(LEAST_WIDTH)
+        least = (REGULARISATION.least_box_share * box.upper.detach().abs().nan_to_num(posinf=0.0)).clamp_min(
+            REGULARISATION.least_box_width
+        )
         widening = (least - (box.upper - box.lower).detach()).relu() / 2
         edges = torch.cat([box.upper + widening, widening - box.lower], 2).mT
         distant = edges.isinf()
@@ -42,35 +42,37 @@ class Walls(NamedTuple):
         return 1e-10  # which changes the value by less than the tolerance
 
     @staticmethod
-    def trimmed(region: Box) -> Box:
+    def trim(region: Box) -> Box:
         return region
 
     @staticmethod
-    def price_order(region: Box) -> int:
+    def dual_order(region: Box) -> int:
         return 0
 
     def start(self, start: Start) -> State:
-        mass, room = start.mass, ((1 + start.radius) / start.pieces).expand_as(self.offset)
-        return State(mass * start.samples, Pair(start.barrier / mass, mass), Pair(start.barrier / room, room))
+        mass, wall_slack = start.mass, ((1 + start.radius) / start.pieces).expand_as(self.offset)
+        return State(
+            mass * start.samples, Pair(start.barrier / mass, mass), Pair(start.barrier / wall_slack, wall_slack)
+        )
 
-    def portable(self, state: State) -> State:
+    def export(self, state: State) -> State:
         return state
 
-    def blended(self, portable: State, start: State, share: Tensor, weights: Tensor) -> State:
-        return between(portable, start, share)
+    def blend(self, exported: State, start: State, share: Tensor, weights: Tensor) -> State:
+        return interpolate(exported, start, share)
 
-    def price(self, state: State) -> None:
+    def read_dual(self, state: State) -> None:
         return None
 
     def at(self, state: State, weights: Tensor, pieces: int) -> "BoxSystem":
         return BoxSystem(self, state, weights, pieces)
 
 
-def _both_sides(vector: Tensor) -> Tensor:
+def _repeat_for_walls(vector: Tensor) -> Tensor:
     return torch.cat([vector, vector], 1)
 
 
-def _net(walls: Tensor) -> Tensor:
+def _sum_walls(walls: Tensor) -> Tensor:
     return torch.add(*walls.chunk(2, 1))
 
 
@@ -80,7 +82,7 @@ class BoxSystem(RegionSystem):
         self.blocks, self.walls = Orthant(state.blocks), Orthant(state.walls)
         self.degree = pieces * (1.0 + data.offset.shape[1])
         self.mass, self.moment = state.blocks.dual, state.moment
-        self.slope = _net(data.normal * state.walls.primal)
+        self.slope = _sum_walls(data.normal * state.walls.primal)
         self.level = state.blocks.primal + dot(data.offset, state.walls.primal)
 
     def atoms(self) -> Tensor:
@@ -89,7 +91,7 @@ class BoxSystem(RegionSystem):
         return super().atoms().clamp(down, up)
 
     def stretch(self) -> Tensor:
-        return 1 + _net(self.state.walls.primal)
+        return 1 + _sum_walls(self.state.walls.primal)
 
     def gap(self) -> Tensor:
         return weighted_sum(self.blocks.gap() + self.walls.gap(), self.weights)
@@ -98,8 +100,8 @@ class BoxSystem(RegionSystem):
         return weighted_sum(self.blocks.off_centre(barrier) + self.walls.off_centre(barrier), self.weights)
 
     def residual(self, multiplier: Tensor | None) -> Tensor:
-        room = (self.data.offset * self.mass).addcmul_(self.data.normal, _both_sides(self.moment), value=-1)
-        return room - self.state.walls.dual
+        wall_slack = (self.data.offset * self.mass).addcmul_(self.data.normal, _repeat_for_walls(self.moment), value=-1)
+        return wall_slack - self.state.walls.dual
 
     def infeasibility(self, residual: Tensor) -> Tensor:
         return largest(residual.abs() / (1 + self.state.walls.dual))
@@ -107,35 +109,37 @@ class BoxSystem(RegionSystem):
     def linearise(self, transport_diagonal: Tensor) -> DiagonalInverse:
         offset, normal = self.data
         scaled_normal = self.walls.scaling * normal
-        self.scaling = _net(scaled_normal * normal)
-        self.centre = _net(scaled_normal * offset) / self.scaling.clamp_min(torch.finfo(scaled_normal.dtype).tiny)
-        self.clearance = offset.addcmul(normal, _both_sides(self.centre), value=-1)
+        self.scaling = _sum_walls(scaled_normal * normal)
+        self.centre = _sum_walls(scaled_normal * offset) / self.scaling.clamp_min(torch.finfo(scaled_normal.dtype).tiny)
+        self.clearance = offset.addcmul(normal, _repeat_for_walls(self.centre), value=-1)
         self.mass_scaling = self.blocks.scaling + dot(self.walls.scaling * self.clearance, self.clearance)
         return DiagonalInverse((self.scaling + transport_diagonal).reciprocal())
 
-    def offsets(self, residual: Tensor, target: Target | None, guess: State | None) -> RegionOffsets:
-        block_rhs = self.blocks.rhs(target, guess.blocks if guess else None)
-        wall_rhs = self.walls.rhs(target, guess.walls if guess else None)
-        prices = self.walls.respond(wall_rhs, residual)
-        level = block_rhs + dot(self.clearance, prices)
-        return RegionOffsets(_net(self.data.normal * prices), level, (block_rhs, wall_rhs, residual))
+    def offsets(self, residual: Tensor, target: Target | None, affine: State | None) -> RegionOffsets:
+        block_rhs = self.blocks.rhs(target, affine.blocks if affine else None)
+        wall_rhs = self.walls.rhs(target, affine.walls if affine else None)
+        wall_duals = self.walls.respond(wall_rhs, residual)
+        level = block_rhs + dot(self.clearance, wall_duals)
+        return RegionOffsets(_sum_walls(self.data.normal * wall_duals), level, (block_rhs, wall_rhs, residual))
 
-    def step(self, offsets: RegionOffsets, mass: Tensor, shift: Tensor, prices: Any) -> State:
+    def step(self, offsets: RegionOffsets, mass: Tensor, shift: Tensor, dual_step: Any) -> State:
         block_rhs, wall_rhs, residual = offsets.own
-        room = residual.addcmul(self.clearance, mass).addcmul_(self.data.normal, _both_sides(shift), value=-1)
+        wall_slack = residual.addcmul(self.clearance, mass).addcmul_(
+            self.data.normal, _repeat_for_walls(shift), value=-1
+        )
         return State(
             shift.addcmul(self.centre, mass),
             Pair(self.blocks.respond(block_rhs, mass), mass),
-            Pair(self.walls.respond(wall_rhs, room), room),
+            Pair(self.walls.respond(wall_rhs, wall_slack), wall_slack),
         )
 
     def rates(self, step: State) -> list[Lengths]:
         return [self.blocks.rates(step.blocks), self.walls.rates(step.walls)]
 
-    def moved(self, step: State, lengths: Lengths) -> State:
+    def add_step(self, step: State, lengths: Lengths) -> State:
         moment, blocks, walls = self.state
         return State(
             moment.addcmul(step.moment, lengths.dual),
-            blocks.moved(step.blocks, lengths),
-            walls.moved(step.walls, lengths),
+            blocks.add_step(step.blocks, lengths),
+            walls.add_step(step.walls, lengths),
         )

@@ -16,13 +16,23 @@ import torch
 from torch import Tensor
 
 from ...._spectra import eigenpairs
-from ..algebra import dot, finite, least_eigenvalue, magnitude, smallest, symmetric, total, unit_matrix, weighted_sum
+from ..algebra import (
+    dot,
+    least_eigenvalue,
+    magnitude,
+    smallest,
+    symmetrise,
+    total,
+    unit_matrix,
+    weighted_sum,
+    zero_nonfinite,
+)
 from ..cones import Lengths, Target
 from .base import DiagonalInverse, RegionOffsets, RegionSystem
 from .polyhedral import DenseInverse
 
 
-def price_weight(size: int, pieces: int) -> float:
+def choose_log_det_weight(size: int, pieces: int) -> float:
     """The weight of log det Λ in the barrier, for data of this many coordinates.
 
     The plain conic barrier has 1 for each piece. With a quarter, or down to a tenth for many coordinates, the
@@ -44,7 +54,7 @@ class State(NamedTuple):
 class Step(NamedTuple):
     """The primal step as seen from the maximiser, and the dual step as seen from the atom."""
 
-    price: Tensor  # dΛ
+    moment_dual: Tensor  # dΛ
     edge: Tensor  # dΛ·maximiser − dη/2
     slack: Tensor
     mass: Tensor
@@ -66,7 +76,7 @@ class Turn(NamedTuple):
 
     def state(self, old: State, maximiser: Tensor, slack: Tensor, atom: Tensor, mass: Tensor, spread: Tensor) -> State:
         """The maximiser is in the next basis already. The atom and the slack matrix are not."""
-        moment_slack = symmetric(self.points.bmm(spread).bmm(self.points.mT))
+        moment_slack = symmetrise(self.points.bmm(spread).bmm(self.points.mT))
         return State(self.basis, self.points.bmm(old.root), maximiser, slack, self.points.bmm(atom), mass, moment_slack)
 
 
@@ -81,11 +91,11 @@ class Bound(NamedTuple):
     def axes(self, basis: Tensor) -> Tensor:
         """The rotation of `basis` that makes its vectors orthogonal in the data's coordinates."""
         vectors = self.factor.bmm(basis)
-        return eigenpairs(finite(vectors.mT.bmm(vectors)))[1]
+        return eigenpairs(zero_nonfinite(vectors.mT.bmm(vectors)))[1]
 
-    def turn(self, basis: Tensor, price: Tensor) -> Turn:
+    def turn(self, basis: Tensor, moment_dual: Tensor) -> Turn:
         """To the basis that suits a new Λ, which is given in the present one."""
-        root = torch.linalg.cholesky_ex(price).L
+        root = torch.linalg.cholesky_ex(moment_dual).L
         whitener = torch.linalg.solve_triangular(root, unit_matrix(root.shape[1], root.device), upper=False)
         whitened = basis.bmm(whitener.mT)
         axes = self.axes(whitened)
@@ -98,10 +108,10 @@ class MomentSystem(RegionSystem):
     def __init__(self, data: Bound, state: State, weights: Tensor, pieces: int) -> None:
         self.data, self.state, self.weights, self.pieces = data, state, weights, pieces
         self.identity = unit_matrix(state.basis.shape[1], weights.device)
-        self.price_weight = price_weight(data.factor.shape[1], pieces)
-        self.degree = pieces + self.price_weight * state.basis.shape[1]
+        self.log_det_weight = choose_log_det_weight(data.factor.shape[1], pieces)
+        self.degree = pieces + self.log_det_weight * state.basis.shape[1]
         self.vectors = data.factor.bmm(state.basis)
-        self.idle_degree = self.price_weight * total(data.idle)
+        self.idle_degree = self.log_det_weight * total(data.idle)
         self.bound = state.root.bmm(data.limit).bmm(state.root.mT)
         self.mass, self.moment = state.mass, state.mass * state.atom
         self.slope, self.level = state.maximiser + state.maximiser, state.slack + dot(state.maximiser, state.maximiser)
@@ -126,7 +136,7 @@ class MomentSystem(RegionSystem):
         return self._trace(self.bound)
 
     def cost_change(self, step: Step) -> Tensor:
-        return total(self.bound * step.price)
+        return total(self.bound * step.moment_dual)
 
     def gap(self) -> Tensor:
         return weighted_sum(self.mass * self.state.slack, self.weights) + self.scatter_trace
@@ -134,8 +144,8 @@ class MomentSystem(RegionSystem):
     def off_centre(self, barrier: Tensor) -> Tensor:
         share = self.mass / barrier
         blocks = (share * self.state.slack - 1).square() + 2 * share * dot(self.offset, self.offset)
-        error = self.scatter / (self.price_weight * barrier) - self.identity
-        return weighted_sum(blocks, self.weights) + self.price_weight * total(error.square())
+        error = self.scatter / (self.log_det_weight * barrier) - self.identity
+        return weighted_sum(blocks, self.weights) + self.log_det_weight * total(error.square())
 
     def cost_row(self) -> list[Tensor]:
         return [self.pack(self.bound)]
@@ -183,61 +193,61 @@ class MomentSystem(RegionSystem):
     def pack(self, matrix: Tensor) -> Tensor:
         """The transpose of `unpack`."""
 
-    def _rhs(self, target: Target | None, guess: Step | None) -> tuple[Tensor | float, Tensor, Tensor]:
+    def _rhs(self, target: Target | None, affine: Step | None) -> tuple[Tensor | float, Tensor, Tensor]:
         """What complementarity asks of the new mass, of the shift (negated) and of the scatter's step."""
         if target is None:
             return 0.0, self.offset * (self.mass / 2), -self.scatter
         slack = self.state.slack
-        scatter = self.identity * (self.price_weight * target.barrier) - self.scatter
-        if guess is None:
+        scatter = self.identity * (self.log_det_weight * target.barrier) - self.scatter
+        if affine is None:
             mass = target.barrier / slack
             return mass, self.offset * ((mass + self.mass) / 2), scatter
         # Mehrotra's term, sym(dZ·dS·S⁻¹), entry by entry.
-        moved = guess.shift.addcmul(self.offset, guess.mass).mul_(target.trust)
-        gained, spread = guess.mass * target.trust, guess.scatter * target.trust
-        mass = (target.barrier - dot(moved, guess.edge)).addcmul_(gained, guess.slack, value=-1) / slack
-        shift = (moved * guess.slack).baddbmm_(spread, guess.edge, alpha=1 / self.price_weight).div_(slack)
-        shift = shift.addcmul_(guess.edge, gained).addcmul_(self.offset, mass + self.mass)
-        second_order = spread.bmm(guess.price).baddbmm_(moved * self.weights, guess.edge.mT)
-        return mass, shift.baddbmm_(guess.price, moved, beta=0.5, alpha=0.5), scatter - symmetric(second_order)
+        moved = affine.shift.addcmul(self.offset, affine.mass).mul_(target.correction)
+        gained, spread = affine.mass * target.correction, affine.scatter * target.correction
+        mass = (target.barrier - dot(moved, affine.edge)).addcmul_(gained, affine.slack, value=-1) / slack
+        shift = (moved * affine.slack).baddbmm_(spread, affine.edge, alpha=1 / self.log_det_weight).div_(slack)
+        shift = shift.addcmul_(affine.edge, gained).addcmul_(self.offset, mass + self.mass)
+        second_order = spread.bmm(affine.moment_dual).baddbmm_(moved * self.weights, affine.edge.mT)
+        return mass, shift.baddbmm_(affine.moment_dual, moved, beta=0.5, alpha=0.5), scatter - symmetrise(second_order)
 
-    def offsets(self, residual: Tensor, target: Target | None, guess: Step | None) -> RegionOffsets:
-        mass, shift, scatter = self._rhs(target, guess)
+    def offsets(self, residual: Tensor, target: Target | None, affine: Step | None) -> RegionOffsets:
+        mass, shift, scatter = self._rhs(target, affine)
         slope = self.scaling * shift
         gradient = (residual - scatter).baddbmm_(slope, self.weighted_offset.mT, alpha=-0.5)
         return RegionOffsets(slope, self.mass_scaling * (mass - self.mass), Rhs(scatter, gradient))
 
-    def price_gradient(self, offsets: RegionOffsets, shift: Tensor) -> list[Tensor]:
+    def dual_gradient(self, offsets: RegionOffsets, shift: Tensor) -> list[Tensor]:
         gradient = offsets.own.gradient.baddbmm(shift, self.weighted_anchor.mT, alpha=-2)
         return [self.pack(gradient)]
 
     def apply(self, slopes: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
-        price = self.unpack(change)
-        return slopes.baddbmm_(price, self.anchor, alpha=-2), price
+        moment_dual = self.unpack(change)
+        return slopes.baddbmm_(moment_dual, self.anchor, alpha=-2), moment_dual
 
-    def step(self, offsets: RegionOffsets, mass: Tensor, shift: Tensor, prices: Tensor) -> Step:
+    def step(self, offsets: RegionOffsets, mass: Tensor, shift: Tensor, moment_dual: Tensor) -> Step:
         anchor_edge = offsets.slope.addcmul(self.scaling, shift).mul_(-0.5)
-        turned = prices.bmm(self.near_offset)
+        turned = moment_dual.bmm(self.near_offset)
         slack = offsets.level.addcmul(self.mass_scaling, mass, value=-1)
         slack = slack - (self.offset * anchor_edge).addcmul_(self.near_offset, turned, value=-1).sum(1, keepdim=True)
-        scatter = self.curvature.bmm(prices).baddbmm_(anchor_edge, self.weighted_offset.mT)
+        scatter = self.curvature.bmm(moment_dual).baddbmm_(anchor_edge, self.weighted_offset.mT)
         scatter = scatter.baddbmm_(self.near_offset * (mass * self.weights), self.far_offset.mT, alpha=-1)
         shift = shift.addcmul(self.offset, mass, value=-0.5)
-        return Step(prices, anchor_edge - turned, slack, mass, shift, offsets.own.scatter - symmetric(scatter))
+        return Step(moment_dual, anchor_edge - turned, slack, mass, shift, offsets.own.scatter - symmetrise(scatter))
 
     def rates(self, step: Step) -> list[Lengths]:
         # A block's matrix is safe if the 2×2 one with dΛ's least eigenvalue in place of dΛ is.
-        price, slack = least_eigenvalue(step.price), step.slack / self.state.slack
-        half = (slack - price) / 2
+        moment_dual, slack = least_eigenvalue(step.moment_dual), step.slack / self.state.slack
+        half = (slack - moment_dual) / 2
         spread = half.square().addcdiv_(dot(step.edge, step.edge), self.state.slack).sqrt()
-        return [Lengths(smallest(half - spread) + price, smallest(step.mass / self.mass))]
+        return [Lengths(smallest(half - spread) + moment_dual, smallest(step.mass / self.mass))]
 
     def _slack_slope(self, step: Step, length: Tensor) -> tuple[Tensor, Tensor]:
         """The slope of the chord from D to where this length takes it, and each atom's move for a unit length."""
         stride = step.shift / self.mass.addcmul(step.mass, length)
         weighted_shift = step.shift.addcmul(self.offset, step.mass, value=0.5).mul_(self.weights)
         slope = step.scatter.baddbmm(weighted_shift, self.offset.mT, alpha=-2)
-        return symmetric(slope.baddbmm_(stride * (length * self.weights), step.shift.mT, alpha=-1)), stride
+        return symmetrise(slope.baddbmm_(stride * (length * self.weights), step.shift.mT, alpha=-1)), stride
 
     def shorten(self, step: Step, lengths: Lengths, fraction: Tensor) -> Lengths:
         # D is concave along the step, so it lies above its chord.
@@ -247,8 +257,11 @@ class MomentSystem(RegionSystem):
         rate = least_eigenvalue(whitener.bmm(slope).bmm(whitener.mT))
         return Lengths(lengths.primal, lengths.dual / (-rate * lengths.dual / fraction).clamp_min(1))
 
-    def moved(self, step: Step, lengths: Lengths) -> State:
-        state, turn = self.state, self.data.turn(self.state.basis, self.identity.addcmul(step.price, lengths.primal))
+    def add_step(self, step: Step, lengths: Lengths) -> State:
+        state, turn = (
+            self.state,
+            self.data.turn(self.state.basis, self.identity.addcmul(step.moment_dual, lengths.primal)),
+        )
         edge = (turn.slopes * lengths.primal).bmm(step.edge)
         slope, stride = self._slack_slope(step, lengths.dual)
         return turn.state(

@@ -30,25 +30,25 @@ class Packing(NamedTuple):
         return (unknowns.index_select(1, self.places) * self.doubling).view(-1, *self.identity.shape)
 
     def outer(self, left: Tensor, right: Tensor, first: int) -> Tensor:
-        """Each block's packed left·rightᵀ, from `shifted` vectors, after `first` rows that are left to the caller."""
+        """Each block's packed left·rightᵀ, for vectors from `shift_entries`, after `first` rows left unset."""
         batch, diagonals, size, blocks = left.shape
         rows = left.new_empty(batch, first + diagonals * size, blocks)
         torch.mul(left[:, :1], right, out=rows[:, first:].view_as(left)).addcmul_(left, right[:, :1])
         return rows[:, : first + self.unknowns]
 
     def squares(self, vector: Tensor) -> Tensor:
-        """Each block's products a_k·a_l, from a `shifted` vector."""
+        """Each block's products a_k·a_l, from a `shift_entries` vector."""
         return torch.mul(vector, vector[:, :1], out=vector.new_empty(vector.shape)).flatten(1, 2)
 
 
-def shifted(vector: Tensor) -> Tensor:
+def shift_entries(vector: Tensor) -> Tensor:
     """The entries k + s mod K, indexed by (batch, s, k, block)."""
     size = vector.shape[1]
     return torch.cat([vector, vector[:, : size // 2]], 1).unfold(1, size, 1).mT
 
 
 @cached_on_device
-def packing(size: int, device: torch.device) -> Packing:
+def build_packing(size: int, device: torch.device) -> Packing:
     unknowns = torch.arange(size * (size + 1) // 2, device=device)
     rows, columns = unknowns % size, (unknowns + unknowns // size) % size
     places = rows.new_zeros(size, size)
@@ -58,12 +58,12 @@ def packing(size: int, device: torch.device) -> Packing:
 
 
 @cached_on_device
-def _row_pairs(size: int, first: int, order: int, device: torch.device) -> list[tuple[Tensor, Tensor]]:
+def _list_row_pairs(size: int, first: int, order: int, device: torch.device) -> list[tuple[Tensor, Tensor]]:
     """Where in the flat Newton matrix, and how often, dΛ_kl meets dΛ_km: by (k, l, m), and then by (k, l) for m = l.
 
     (k, l, l) and (l, k, k) share a place. They are added in turn, since a GPU would add them in any order.
     """
-    layout = packing(size, device)
+    layout = build_packing(size, device)
     places, doubling = first + layout.places.view(size, size), layout.doubling.view(size, size)
     later = torch.ones_like(doubling).tril(-1)
     counts = doubling[:, :, None] * doubling[:, None] - later.diag_embed()
@@ -77,14 +77,14 @@ def add_row_curvature(matrix: Tensor, first: int, by_row: Tensor) -> None:
     """Add Σ_k dΛ_k·ᵀ by_row[k] dΛ_k· in place, for unknowns that start at index `first`. `by_row` is (B, K, K·K)."""
     batch, size, _ = by_row.shape
     parts = by_row.unflatten(2, (size, size)), by_row[..., :: size + 1]
-    for part, (places, counts) in zip(parts, _row_pairs(size, first, matrix.shape[1], matrix.device), strict=True):
+    for part, (places, counts) in zip(parts, _list_row_pairs(size, first, matrix.shape[1], matrix.device), strict=True):
         matrix.view(batch, -1).scatter_add_(1, places.expand(batch, -1), (part * counts).flatten(1))
 
 
 class PackedSystem(MomentSystem):
     @property
     def packing(self) -> Packing:
-        return packing(len(self.identity), self.identity.device)
+        return build_packing(len(self.identity), self.identity.device)
 
     def unpack(self, unknowns: Tensor) -> Tensor:
         return self.packing.unpack(unknowns)
@@ -93,11 +93,13 @@ class PackedSystem(MomentSystem):
         return self.packing.pack(matrix.view(len(matrix), -1, 1))
 
     def rows(self, first: int, shift_by_mass: Tensor, shift_by_multiplier: Tensor) -> tuple[Tensor, Tensor]:
-        self.shifted_anchor, partners = shifted(self.anchor), self.partners(shift_by_mass, shift_by_multiplier)
-        mass, projection = (self.packing.outer(self.shifted_anchor, shifted(partner), first) for partner in partners)
+        self.shifted_anchor, partners = shift_entries(self.anchor), self.partners(shift_by_mass, shift_by_multiplier)
+        mass, projection = (
+            self.packing.outer(self.shifted_anchor, shift_entries(partner), first) for partner in partners
+        )
         return mass, projection
 
-    def add_price_curvature(self, matrix: Tensor, slopes: Tensor, pool: Tensor) -> None:
+    def add_dual_curvature(self, matrix: Tensor, slopes: Tensor, pool: Tensor) -> None:
         layout = self.packing
         batch, size, pieces, variables = slopes.shape
         first, squares = variables + 1, layout.squares(self.shifted_anchor)

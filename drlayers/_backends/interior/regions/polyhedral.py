@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..algebra import orthonormalised
+from ..algebra import orthonormalise
 
 
 def _apply(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -22,7 +22,7 @@ class DenseInverse(NamedTuple):
     def of(scaling: Tensor, transport_diagonal: Tensor, basis: Tensor, identity: Tensor) -> "DenseInverse":
         # The scalings span more digits than float64 has, so orthogonalise the columns of their stacked square roots.
         scales, own_scales = transport_diagonal.sqrt().mT[..., None], scaling.sqrt().mT[..., None]
-        stacked = orthonormalised(torch.cat([scales * basis[:, None], own_scales * identity], 2))
+        stacked = orthonormalise(torch.cat([scales * basis[:, None], own_scales * identity], 2))
         upper, lower = stacked.split_with_sizes([basis.shape[1], len(identity)], 2)
         return DenseInverse(lower / own_scales, upper / scales)
 

@@ -1,1 +1,1 @@
-"""The cones that price a move: its norm, and for order 2 its square."""
+"""The cones that charge for a move: its norm, and for order 2 its square."""

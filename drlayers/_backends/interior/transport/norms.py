@@ -1,6 +1,6 @@
 """The transport norm of each block, as a cone.
 
-The primal side holds a price ρ and a slope ζ with ‖ζ‖_* ≤ ρ. The dual side holds a length t and a move e with
+The primal side holds a bound ρ and a slope ζ with ‖ζ‖_* ≤ ρ. The dual side holds a length t and a move e with
 ‖e‖ ≤ t. Linearised, all three norms take one form, which is all that the elimination needs to know:
 
     dζ = d∘de + f·(dρ − r·f·de) + b_ζ          dt = f·de − s·dρ + b_t                          (4)
@@ -21,14 +21,14 @@ class NormScaling(NamedTuple):
     diagonal: Tensor  # d, (B, 1 or K, M)
     direction: Tensor  # f, (B, K, M)
     rank_one: Tensor  # r
-    length_by_price: Tensor  # s
+    length_by_bound: Tensor  # s
     margin: Tensor  # 1 − r·Σ f²/d, which is tiny, so each norm finds it without subtracting
 
 
 class NormStep(NamedTuple):
     """The steps of ρ, ζ, t and e."""
 
-    price: Tensor
+    norm_bound: Tensor
     slope: Tensor
     length: Tensor
     move: Tensor
@@ -46,8 +46,8 @@ class Norm(ABC):
 
     @staticmethod
     @abstractmethod
-    def start(price: Tensor, slope: Tensor, barrier: Tensor) -> Pair:
-        """The central pair with this price and slope."""
+    def start(norm_bound: Tensor, slope: Tensor, barrier: Tensor) -> Pair:
+        """The central pair with this bound and slope."""
 
     @abstractmethod
     def scaling(self) -> NormScaling: ...
@@ -78,8 +78,8 @@ class EuclideanNorm(Norm):
         self.move = -against
 
     @staticmethod
-    def start(price: Tensor, slope: Tensor, barrier: Tensor) -> Pair:
-        primal = torch.cat([price, slope], 1)
+    def start(norm_bound: Tensor, slope: Tensor, barrier: Tensor) -> Pair:
+        primal = torch.cat([norm_bound, slope], 1)
         return Pair(primal, barrier * inverse(primal))
 
     def scaling(self) -> NormScaling:
@@ -91,10 +91,10 @@ class EuclideanNorm(Norm):
 
     def offsets(self, scaling: NormScaling, rhs: Tensor) -> tuple[Tensor, Tensor]:
         head, tail = _head_and_tail(rhs)
-        return tail.addcmul(scaling.direction, head, value=-1), head * scaling.length_by_price
+        return tail.addcmul(scaling.direction, head, value=-1), head * scaling.length_by_bound
 
     def step(self, rhs: Tensor, step: NormStep) -> Pair:
-        return Pair(torch.cat([step.price, step.slope], 1), torch.cat([step.length, -step.move], 1))
+        return Pair(torch.cat([step.norm_bound, step.slope], 1), torch.cat([step.length, -step.move], 1))
 
 
 class TaxicabNorm(Norm):
@@ -109,20 +109,20 @@ class TaxicabNorm(Norm):
         self.move = torch.sub(*pair.dual.chunk(2, 1))
 
     @staticmethod
-    def start(price: Tensor, slope: Tensor, barrier: Tensor) -> Pair:
-        primal = torch.cat([price - slope, price + slope], 1)
+    def start(norm_bound: Tensor, slope: Tensor, barrier: Tensor) -> Pair:
+        primal = torch.cat([norm_bound - slope, norm_bound + slope], 1)
         return Pair(primal, barrier / primal)
 
     def scaling(self) -> NormScaling:
         up, down = self.cone.scaling.chunk(2, 1)
         diagonal = (up + down).reciprocal()
-        length_by_price = 4 * dot(up * diagonal, down)
+        length_by_bound = 4 * dot(up * diagonal, down)
         return NormScaling(
             diagonal,
             (up - down) * diagonal,
-            torch.zeros_like(length_by_price),
-            length_by_price,
-            torch.ones_like(length_by_price),
+            torch.zeros_like(length_by_bound),
+            length_by_bound,
+            torch.ones_like(length_by_bound),
         )
 
     def offsets(self, scaling: NormScaling, rhs: Tensor) -> tuple[Tensor, Tensor]:
@@ -131,7 +131,7 @@ class TaxicabNorm(Norm):
         return scaling.diagonal * net, rhs.sum(1, keepdim=True) + dot(scaling.direction, net)
 
     def step(self, rhs: Tensor, step: NormStep) -> Pair:
-        primal = torch.cat([step.price - step.slope, step.price + step.slope], 1)
+        primal = torch.cat([step.norm_bound - step.slope, step.norm_bound + step.slope], 1)
         dual = self.cone.respond(rhs, primal)
         # The heavily scaled side magnifies rounding. It is also the large one, so it takes up the error in the move.
         up, down = self.cone.scaling.chunk(2, 1)
@@ -140,7 +140,7 @@ class TaxicabNorm(Norm):
 
 
 class MaximumNorm(Norm):
-    """Max-norm transport. Primal the unused price and the slope's two parts, and dual (t, t − e, t + e)."""
+    """Max-norm transport. Primal the unused bound and the slope's two parts, and dual (t, t − e, t + e)."""
 
     cone: Orthant
 
@@ -151,8 +151,8 @@ class MaximumNorm(Norm):
         self.move = -0.5 * torch.sub(*sides.chunk(2, 1))
 
     @staticmethod
-    def start(price: Tensor, slope: Tensor, barrier: Tensor) -> Pair:
-        unused = (price - slope.abs().sum(1, keepdim=True)) / (2 * slope.shape[1] + 1)
+    def start(norm_bound: Tensor, slope: Tensor, barrier: Tensor) -> Pair:
+        unused = (norm_bound - slope.abs().sum(1, keepdim=True)) / (2 * slope.shape[1] + 1)
         primal = torch.cat([unused, unused + slope.relu(), unused + (-slope).relu()], 1)
         return Pair(primal, (barrier / unused).expand_as(primal))
 
@@ -165,13 +165,13 @@ class MaximumNorm(Norm):
 
     def offsets(self, scaling: NormScaling, rhs: Tensor) -> tuple[Tensor, Tensor]:
         whole = rhs.sum(1, keepdim=True)
-        return torch.sub(*rhs[:, 1:].chunk(2, 1)) - scaling.direction * whole, whole * scaling.length_by_price
+        return torch.sub(*rhs[:, 1:].chunk(2, 1)) - scaling.direction * whole, whole * scaling.length_by_bound
 
     def step(self, rhs: Tensor, step: NormStep) -> Pair:
         dual = torch.cat([step.length, step.length - step.move, step.length + step.move], 1)
         primal = self.cone.respond(rhs, dual)
         # Entries of a large scaling magnify rounding. They are large too, so they take up the error in the sum.
-        missing = (step.price - primal.sum(1, keepdim=True)) / self.cone.scaling.sum(1, keepdim=True)
+        missing = (step.norm_bound - primal.sum(1, keepdim=True)) / self.cone.scaling.sum(1, keepdim=True)
         return Pair(primal.addcmul(self.cone.scaling, missing), dual)
 
 

@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ...._safeguards.interior import REGULARISATION
 from ..cones import Lengths, Pair
 from .norms import Norm, NormScaling, NormStep
-
-STIFFNESS = 1e11  # d, times the block's mass and the coordinate's mean square
 
 
 class PinnedPair(NamedTuple):
@@ -21,8 +20,8 @@ class PinnedPair(NamedTuple):
     dual: Tensor
     slope: Tensor
 
-    def moved(self, step: "PinnedPair", lengths: Lengths) -> "PinnedPair":
-        pair = Pair(*self[:2]).moved(Pair(*step[:2]), lengths)
+    def add_step(self, step: "PinnedPair", lengths: Lengths) -> "PinnedPair":
+        pair = Pair(*self[:2]).add_step(Pair(*step[:2]), lengths)
         return PinnedPair(*pair, self.slope.addcmul(step.slope, lengths.primal))
 
 
@@ -33,12 +32,14 @@ class PinnedNorm:
         self.slope, self.move = self.inner.slope + state.slope, self.inner.move
 
     @staticmethod
-    def start(kind: type[Norm], price: Tensor, slope: Tensor, barrier: Tensor, pinned: Tensor) -> PinnedPair:
-        return PinnedPair(*kind.start(price, slope * (1 - pinned), barrier), slope * pinned)
+    def start(kind: type[Norm], norm_bound: Tensor, slope: Tensor, barrier: Tensor, pinned: Tensor) -> PinnedPair:
+        return PinnedPair(*kind.start(norm_bound, slope * (1 - pinned), barrier), slope * pinned)
 
     def scaling(self) -> NormScaling:
         scaling = self.inner.scaling()
-        return scaling._replace(diagonal=scaling.diagonal + self.pins.square() * STIFFNESS / self.mass)
+        return scaling._replace(
+            diagonal=scaling.diagonal + self.pins.square() * REGULARISATION.pin_stiffness / self.mass
+        )
 
     def offsets(self, scaling: NormScaling, rhs: Tensor) -> tuple[Tensor, Tensor]:
         return self.inner.offsets(scaling._replace(diagonal=scaling.diagonal * (1 - self.pinned)), rhs)

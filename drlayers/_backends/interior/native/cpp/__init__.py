@@ -11,7 +11,7 @@ from typing import Any
 from torch import Tensor
 
 from ....._errors import InputError
-from ....threads import allowed_threads
+from ....threads import count_allowed_threads
 from ..tape import LINE, Buffer, Code, Instruction, Shape, Tape, encode, pack, unpack
 
 
@@ -26,9 +26,15 @@ def _machine() -> Any:
 
 
 def native_kernels() -> str | None:
-    """The vector instructions of the native solver, such as `"avx2"`, or None if it was not built or is switched off.
+    """Say whether the C++ extension is in use, and with which vector instructions.
 
     The environment variable `DRLAYERS_NATIVE` switches it off with `0`, or names the instructions to use.
+
+    Returns:
+        `"avx512"`, `"avx2"` or `"portable"`. It is None if the extension was not built, or is switched off.
+
+    Raises:
+        InputError: if `DRLAYERS_NATIVE` names instructions that this machine lacks.
 
     Example:
         >>> native_kernels() in (None, "avx512", "avx2", "portable")
@@ -66,17 +72,17 @@ class Host:
         _machine().replay(
             native_kernels(),
             code.instructions,
-            _transfers(code.constants, code.constants.values()),
-            _transfers(code.inputs, given),
-            _transfers(code.outputs, found),
+            _plan_transfers(code.constants, code.constants.values()),
+            _plan_transfers(code.inputs, given),
+            _plan_transfers(code.outputs, found),
             code.arena_size,
             batch,
-            allowed_threads(),
+            count_allowed_threads(),
         )
         return found
 
 
-def _transfers(buffers: Iterable[Buffer], tensors: Iterable[Tensor]) -> bytes:
+def _plan_transfers(buffers: Iterable[Buffer], tensors: Iterable[Tensor]) -> bytes:
     pairs = zip(buffers, tensors, strict=True)
     return b"".join(struct.pack("3q", tensor.data_ptr(), buffer.offset, buffer.size) for buffer, tensor in pairs)
 

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from ..rules import UnknownOperation
-from ..tape import FACTORISATIONS, OPERATIONS, Buffer, Instruction, Label, Loop, Step, Tape, View, merged
+from ..tape import FACTORISATIONS, OPERATIONS, Buffer, Instruction, Label, Loop, Step, Tape, View, merge_loops
 
 WARP = 32
 SHARED_SIZE = 3072  # doubles. A multiprocessor then has room for four blocks or more.
@@ -43,28 +43,30 @@ def schedule_tape(tape: Tape, steps: list[Step]) -> list[Scheduled | Label]:
     stretch, phase = list[Instruction](), 0
     for step in [*steps, Label()]:
         if isinstance(step, Instruction):
-            stretch += _parallel(tape, step)
+            stretch += _parallelise(tape, step)
         if stretch and (isinstance(step, Label) or step.operation == "JUMP_UNLESS"):
-            phased = _in_phases(stretch, phase)
+            phased = _sort_into_phases(stretch, phase)
             result, stretch, phase = [*result, *phased], [], phased[-1].phase + 1
         if isinstance(step, Label):
             result.append(step)
     return result
 
 
-def _parallel(tape: Tape, step: Instruction) -> Iterator[Instruction]:
+def _parallelise(tape: Tape, step: Instruction) -> Iterator[Instruction]:
     """The same work, in instructions whose lanes are many, short and independent."""
     if step.operation in ELEMENTWISE:
-        yield step._replace(loops=merged(step.loops))  # in the result's own order, as the next instruction's will be
+        yield step._replace(
+            loops=merge_loops(step.loops)
+        )  # in the result's own order, as the next instruction's will be
     elif step.operation == "SCATTER":
-        yield from _in_rounds(tape, step)
+        yield from _split_into_rounds(tape, step)
     elif step.operation in REDUCTIONS and step.loops[-1].size > LONGEST_REDUCTION:
-        yield from _in_two_stages(tape, step)
+        yield from _split_reduction(tape, step)
     else:
         yield step
 
 
-def _in_rounds(tape: Tape, step: Instruction) -> Iterator[Instruction]:
+def _split_into_rounds(tape: Tape, step: Instruction) -> Iterator[Instruction]:
     """Entries with one target take turns, in their order, so a scatter needs no atomics and always sums alike."""
     index, sizes = step.operands[2], [loop.size for loop in step.loops]
     if index.buffer not in tape.constants:
@@ -80,7 +82,7 @@ def _in_rounds(tape: Tape, step: Instruction) -> Iterator[Instruction]:
         yield step._replace(loops=loops, operands=(*step.operands, table), alpha=turn)
 
 
-def _in_two_stages(tape: Tape, step: Instruction) -> Iterator[Instruction]:
+def _split_reduction(tape: Tape, step: Instruction) -> Iterator[Instruction]:
     *outer, (count, steps) = step.loops
     parts = max(each for each in range(1, math.isqrt(2 * count) + 1) if count % each == 0)
     if parts == 1 or math.prod(loop.size for loop in outer) >= 4 * WARP:
@@ -96,7 +98,7 @@ def _in_two_stages(tape: Tape, step: Instruction) -> Iterator[Instruction]:
     yield step._replace(loops=second, operands=(step.operands[0], partial, tape.number(1), *step.operands[3:]))
 
 
-def _accesses(step: Instruction) -> Iterator[Access]:
+def _list_accesses(step: Instruction) -> Iterator[Access]:
     operation, loops = step.operation, step.loops
     has_base = operation in ("SUM_OF_PRODUCTS", "MATRIX_PRODUCT")
     for place, view in enumerate(step.operands):
@@ -122,10 +124,10 @@ def _pattern(loops: list[Loop], place: int) -> tuple[tuple[int, int], ...]:
     return tuple(pattern)
 
 
-def _in_phases(steps: list[Instruction], first_phase: int) -> list[Scheduled]:
+def _sort_into_phases(steps: list[Instruction], first_phase: int) -> list[Scheduled]:
     history, phases, chains = defaultdict[Buffer, list[tuple[int, Access]]](list), list[int](), list[int]()
     for index, step in enumerate(steps):
-        accesses = list(_accesses(step))
+        accesses = list(_list_accesses(step))
         conflicts = [
             (other, phases[other] + (new.lanes is None or new.lanes != old.lanes))
             for new in accesses

@@ -1,5 +1,7 @@
 """The worst case of a concave quadratic loss, as in the paper's Example 7."""
 
+from __future__ import annotations
+
 import torch
 from torch import Tensor
 
@@ -14,19 +16,30 @@ from .._records import map_tensors, select
 from .._solution import WorstCase
 from .._spectra import eigenpairs
 from .._types import Numeric
+from .arguments import collect_arguments, list_parts
 from .assembly import Assembler
 from .call import Call, check_window
-from .distribution import on_their_stops
-from .gathering import collect_arguments, list_parts
+from .worst_case import snap_to_data
 
 
 @torch.no_grad()
 def quadratic_worst_case(
     ambiguity: AmbiguitySet, samples: Numeric, matrix: Numeric, sample_weights: Numeric | None = None
 ) -> WorstCase:
-    """The distribution in the set that maximises E[−ξᵀ·matrix·ξ], for a positive semidefinite matrix (..., K, K).
+    """Find the distribution in a set that maximises the concave loss E[−ξᵀ·matrix·ξ], as in the paper's Example 7.
 
-    The set is `LinearCRSO`, `Wasserstein`, or `RankCRSO` with `rank_order=inf`. The result has one atom a sample.
+    Args:
+        ambiguity: `LinearCRSO`, `Wasserstein`, or `RankCRSO` with `rank_order=inf`.
+        samples: shape (..., N, K).
+        matrix: positive semidefinite, shape (..., K, K).
+        sample_weights: the samples' relative probabilities, shape (..., N). By default they are equal.
+
+    Returns:
+        A `WorstCase` with one point for each sample.
+
+    Raises:
+        InputError: if the set is of another kind, or an argument has a wrong shape or value.
+        SolverError: if the set is empty, or the solve fails.
 
     Example:
         >>> import drlayers as dr
@@ -34,7 +47,7 @@ def quadratic_worst_case(
         >>> round(worst.value.item(), 4)  # the sample moves to 1.5
         -2.25
     """
-    from .._backends.conic.concave import nearest_points
+    from .._backends.conic.concave import find_nearest_points
 
     if not isinstance(ambiguity, TransportSet) or ambiguity.needs_cvxpylayers():
         raise InputError("A quadratic loss needs LinearCRSO, Wasserstein, or RankCRSO with rank_order=inf.")
@@ -45,7 +58,7 @@ def quadratic_worst_case(
     values |= {"matrix": Argument.of("matrix", matrix)}
     call = Call.of("samples", given, sample_weights, values, domains | {"matrix": Covariance()})
     assembler = Assembler(call, ambiguity, loss, Constraints(), wants_atoms=True)
-    program, context, *_ = assembler.at(assembler.clues.guess())
+    program, context, *_ = assembler.assemble(assembler.hints.guess())
     program, units, matrices = map_tensors(Tensor.cpu, program), context.units, call.values["matrix"]
     back = units.natural_moves(identity(matrices.shape[1], matrices).expand_as(matrices))
     eigenvalues, vectors = eigenpairs(back @ matrices @ back.mT)
@@ -53,9 +66,9 @@ def quadratic_worst_case(
     origins, atoms = units.moves(units.origin[:, None])[:, 0], torch.empty_like(call.samples)
     for item in range(len(atoms)):
         one = select(program, slice(item, item + 1))
-        points = nearest_points(one, roots[item].cpu().numpy(), origins[item].cpu().numpy(), call.place(item))
+        points = find_nearest_points(one, roots[item].cpu().numpy(), origins[item].cpu().numpy(), call.place(item))
         atoms[item] = torch.as_tensor(points).to(atoms.device)
-    atoms = on_their_stops(units.origin[:, None] + atoms @ back, call)
+    atoms = snap_to_data(units.origin[:, None] + atoms @ back, call)
     value = -((atoms @ matrices * atoms).sum(2) * call.weights).sum(1)
     own = torch.arange(atoms.shape[1], device=atoms.device).expand_as(call.weights)
     return WorstCase(*map(call.unflatten, (atoms, call.weights, own, value)))

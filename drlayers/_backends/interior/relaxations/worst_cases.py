@@ -12,14 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from ...._problem.units import or_one
+from ...._problem.units import replace_zero
+from ...._safeguards.interior import RELAXING
 from ...._spectra import eigenpairs
-from ..algebra import dot, finite, total, weighted_sum
-from .base import MOST_ROUNDS
-
-# These affect only how soon one is found: the penalty over the geometric mean of the cost's curvatures, the
-# over-relaxation, the masses' step, and the steps that match their sums.
-PENALTY, OVERSHOOT, MASS_STEP, NEWTON_STEPS = 10.0, 1.6, 0.3, 8
+from ..algebra import dot, total, weighted_sum, zero_nonfinite
 
 
 class WorstCases(NamedTuple):
@@ -32,20 +28,20 @@ class WorstCases(NamedTuple):
 
     def places(self) -> Tensor:
         """Each piece's atoms along y, as multiples of it, (B, J, 1)."""
-        return self.multiples / or_one(total(self.multiples.square() * self.totals))
+        return self.multiples / replace_zero(total(self.multiples.square() * self.totals))
 
     def shares(self, scores: Tensor) -> Tensor:
         """Each sample's shares of the pieces, (B, J, N): a softmax of the scores, shifted to give the masses p."""
-        for _ in range(NEWTON_STEPS):
+        for _ in range(RELAXING.matching_steps):
             shares = scores.softmax(1)
             excess = weighted_sum(shares, self.weights) - self.totals
             slopes = weighted_sum(shares * (1 - shares), self.weights)
-            scores = scores - finite(excess / (2 * slopes)).clamp(-1, 1)
+            scores = scores - zero_nonfinite(excess / (2 * slopes)).clamp(-1, 1)
         # The proof needs p exactly, so whatever is still too much goes to the pieces that lack it.
         shares = normalize(scores.softmax(1).clamp_min(1e-12), 1)
         kept = shares * (self.totals / weighted_sum(shares, self.weights)).clamp_max(1)
         lacking = (self.totals - weighted_sum(kept, self.weights)).relu()
-        return kept + (1 - kept.sum(1, keepdim=True)).relu() * lacking / or_one(total(lacking))
+        return kept + (1 - kept.sum(1, keepdim=True)).relu() * lacking / replace_zero(total(lacking))
 
     def nearest(self, atoms: Tensor, masses: Tensor) -> tuple[Tensor, Tensor]:
         """The projection in the mean of squares, and what its multipliers charge for each atom's mass."""
@@ -54,7 +50,7 @@ class WorstCases(NamedTuple):
         rest = atoms - axis * dot(axis, atoms)
         drift = weighted_sum(rest, multiples * masses) * places
         rest = rest - drift
-        moments, axes = eigenpairs(finite((rest * masses) @ rest.mT))
+        moments, axes = eigenpairs(zero_nonfinite((rest * masses) @ rest.mT))
         inside = (axes * moments.clamp_min(1).rsqrt()[:, None]) @ (axes.mT @ rest)
         return inside + self.tilt * places, dot(inside, drift + (rest - inside) / 2)
 
@@ -64,12 +60,12 @@ def comes_within(radius: Tensor, order: int, factor: Tensor, samples: Tensor, ca
     curvatures, axes = eigenpairs(factor.mT @ factor)
     curvatures = curvatures.relu()[..., None]
     counted = curvatures > 1e-14 * curvatures[:, -1:]
-    penalty = PENALTY * (total(curvatures.log().where(counted, 0.0)) / total(counted).clamp_min(1)).exp()
+    penalty = RELAXING.penalty * (total(curvatures.log().where(counted, 0.0)) / total(counted).clamp_min(1)).exp()
 
     starts = wanted = samples.repeat(1, 1, cases.totals.shape[1])
     scores, distance = 2 * cases.places() * dot(cases.tilt, samples), torch.full_like(radius, torch.inf)
     found, hopeful = torch.zeros_like(radius, dtype=torch.bool), radius > 0
-    for rounds_left in range(MOST_ROUNDS, 0, -1):
+    for rounds_left in range(RELAXING.most_rounds, 0, -1):
         shares = cases.shares(scores)
         masses = (shares * cases.weights).flatten(1)[:, None]
         atoms, charges = cases.nearest(wanted, masses)
@@ -80,17 +76,17 @@ def comes_within(radius: Tensor, order: int, factor: Tensor, samples: Tensor, ca
         if not hopeful.any():
             break
         reduced_costs = costs / (order * distance**order) + penalty * charges / distance.square()
-        scores = shares.log() - MASS_STEP * reduced_costs.view_as(shares)
-        multipliers = (wanted - atoms) * (rounds_left < MOST_ROUNDS)
-        moves = _shortened(axes.mT @ (atoms - multipliers - starts), curvatures / penalty, masses, order)
-        wanted = atoms.lerp(starts + axes @ moves, OVERSHOOT) + multipliers
+        scores = shares.log() - RELAXING.mass_step * reduced_costs.view_as(shares)
+        multipliers = (wanted - atoms) * (rounds_left < RELAXING.most_rounds)
+        moves = _shorten_moves(axes.mT @ (atoms - multipliers - starts), curvatures / penalty, masses, order)
+        wanted = atoms.lerp(starts + axes @ moves, RELAXING.over_relaxation) + multipliers
     return found
 
 
-def _shortened(moves: Tensor, curvatures: Tensor, masses: Tensor, order: int) -> Tensor:
+def _shorten_moves(moves: Tensor, curvatures: Tensor, masses: Tensor, order: int) -> Tensor:
     """The cost's proximal step, along its axes. For order 1, a length is bounded by the parabola that touches it."""
     shorter = moves / (1 + curvatures)
     for _ in range(2 if order == 1 else 0):
         lengths = dot(shorter.square(), curvatures).sqrt()
-        shorter = moves / (1 + curvatures * finite(total(lengths * masses) / lengths).clamp_max(1e3))
+        shorter = moves / (1 + curvatures * zero_nonfinite(total(lengths * masses) / lengths).clamp_max(1e3))
     return shorter

@@ -4,12 +4,12 @@ from typing import Any
 
 from .._backends.settings import Settings
 from .._errors import InputError, warn
-from .._records import map_tensors, tensors_of
+from .._records import list_tensors, map_tensors
 from .._solution import Solution
 from .call import Call
 
 
-def state_for(warm_start: object, call: Call, settings: Settings) -> Any:
+def prepare_warm_start(warm_start: object, call: Call, settings: Settings) -> Any:
     """The solver's state for each problem of the call, or None where there is none to use."""
     if warm_start is None:
         return None
@@ -19,7 +19,7 @@ def state_for(warm_start: object, call: Call, settings: Settings) -> Any:
         warn("warm_start has no effect, because only the torch back end gives or takes one.")
         return None
     (state, window), (batch, *shape) = warm_start._resume, call.samples.shape
-    if window != tuple(shape) or (count := len(tensors_of(state)[0])) not in (1, batch):
+    if window != tuple(shape) or (count := len(list_tensors(state)[0])) not in (1, batch):
         earlier = (*warm_start.converged.shape, *window)
         warn(f"warm_start has no effect, because its samples had the shape {earlier}, not {(*call.shape, *shape)}.")
         return None

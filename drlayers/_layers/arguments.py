@@ -2,15 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._errors import InputError
-from .._problem.ambiguity.base import support_arguments
-from .._problem.columns import MASK, resolve_columns
+from .._problem.ambiguity.base import split_support
+from .._problem.columns import MASK, list_benchmarks, resolve_columns
 from .._problem.component import Component
 from .._problem.constraints import Constraints
 from .._problem.domains import Domain
 from .._problem.labels import Argument
+from .._problem.losses import Loss
+from .._types import Numeric
+from .call import Call, check_window
+
+if TYPE_CHECKING:
+    from .layer import RobustDecision
 
 Parts = Sequence[tuple[str, Component]]
 """Each with the prefix that its arguments have in a call."""
@@ -23,6 +29,10 @@ def list_parts(*components: object) -> Parts:
         for prefix, limit in constraints._name_limits().items():
             parts += [(prefix, limit), (prefix + "loss_", limit.loss)]
     return parts
+
+
+def list_layer_parts(layer: "RobustDecision") -> Parts:
+    return list_parts(layer.ambiguity, layer.loss, layer.constraints, layer.estimator)
 
 
 def collect_domains(parts: Parts) -> dict[str, Domain]:
@@ -41,13 +51,37 @@ def collect_arguments(
     domains, overrides = collect_domains(parts), dict(overrides)
     arguments: dict[str, Argument] = {}
     if "support" in overrides and "support_lower" in domains:
-        overrides |= support_arguments(overrides.pop("support"))
+        overrides |= split_support(overrides.pop("support"))
     if unknown := [name for name in overrides if name not in domains]:
         raise InputError(f"This layer has no argument {min(unknown)}. It takes: {', '.join(domains)}.")
     for prefix, part in parts:
         own = {name: overrides[prefix + name] for name in part.domains if prefix + name in overrides}
-        arguments |= {prefix + name: argument for name, argument in part._given(own).items()}
+        arguments |= {prefix + name: argument for name, argument in part._collect_arguments(own).items()}
         for name in part._column_arguments:
             if mask := resolve_columns(prefix + name, overrides.get(prefix + name, getattr(part, name)), samples):
                 arguments[prefix + name] = mask
     return arguments, domains
+
+
+def drop_set_arguments(layer: "RobustDecision", arguments: dict[str, Any]) -> dict[str, Any]:
+    """Without those of the ambiguity set and the estimator."""
+    idle = {*collect_domains(list_parts(layer.ambiguity, layer.estimator))}
+    idle |= {"support"} if "support_lower" in idle else set()
+    return {name: value for name, value in arguments.items() if name not in idle}
+
+
+def build_call(
+    layer: "RobustDecision", samples: Any, sample_weights: Any, arguments: dict[str, Any], **decisions: Numeric
+) -> Call:
+    """`decisions` are given ones, by the names that the user knows them by."""
+    check_window(layer._data_name, (samples := Argument.of(layer._data_name, samples)).tensor)
+    given, domains = collect_arguments(parts := list_layer_parts(layer), arguments, samples)
+    defaults = layer._list_defaults(given)
+    given |= {name: Argument.of(name, value) for name, value in (defaults | decisions).items()}
+    domains |= dict.fromkeys(decisions, Domain("D"))
+    portfolio = all(part.portfolio for _, part in parts if isinstance(part, Loss))
+    kind = {"per_column": layer.loss.per_column, "portfolio": portfolio}
+    call = Call.of(layer._data_name, samples, sample_weights, given, domains, **kind)
+    for benchmark in list_benchmarks(call.values):
+        call.require(benchmark.sum(1) == 1, "benchmark must name one column, but does not")
+    return call._replace(defaults=(*defaults,))

@@ -6,12 +6,8 @@ import torch
 from torch import Tensor
 
 from ...._problem.program import Answer, MomentBound, Program
+from ...._safeguards.interior import RELAXING
 from ..method.newton import Iterate
-
-# A constraint counts as slack only with this share of it to spare, which is far more than the duals' error.
-SPARE = 1e-4
-# Of a search for a worst case. It gives up sooner if, at its present pace, it would not get there.
-MOST_ROUNDS = 30
 
 
 class Whole(NamedTuple):
@@ -31,7 +27,7 @@ class Whole(NamedTuple):
         with torch.no_grad():
             outside = program.samples - program.samples @ region.whitener.mT @ region.factor.mT
             distance = (outside.square().sum(2) * program.weights).sum(1).sqrt()
-        in_range = distance <= (10 * SPARE * radius).clamp_max(tolerance)
+        in_range = distance <= (10 * RELAXING.spare * radius).clamp_max(tolerance)
         return Whole(program._replace(transport=None), radius, order, region, in_range)
 
     def white_samples(self) -> Tensor:
@@ -56,5 +52,5 @@ class Relaxation(Protocol):
     def is_tight(self, solution: Iterate) -> Tensor:
         """Where a worst case is found that meets the other constraint too, (B,)."""
 
-    def priced(self, answer: Answer) -> Answer:
-        """With the prices of the radius and the bound."""
+    def add_duals(self, answer: Answer) -> Answer:
+        """With the dual variables of the radius and the bound."""

@@ -1,10 +1,11 @@
 """Smoothing: from a cone solver's optimum, Newton's method walks back to the central point at a given gap.
 
-The point solves, with the slack s = matrix·x + constant + DUAL_REGULARISATION·(z − z₀),
+The point solves, with the slack s = matrix·x + constant + δ·(z − z₀),
 
-    cost + PRIMAL_REGULARISATION·(x − x₀) = matrixᵀz          z = barrier·s⁻¹
+    cost + ε·(x − x₀) = matrixᵀz          z = barrier·s⁻¹
 
-The two small terms, about the optimum (x₀, z₀), make it exist where a variable is free to drift or a cone has no room.
+The regularisations ε and δ, about the optimum (x₀, z₀), make it exist where a variable is free to drift or a cone has
+no interior.
 """
 
 from collections.abc import Callable
@@ -14,17 +15,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..._safeguards.conic import CENTRAL_PATH
 from ..._solution import Status
-from .barriers import barriers_of
+from .barriers import build_barriers
 from .derivative import OptimalityConditions
-from .scalings import joined
+from .scalings import join_scalings
 from .solvers import Array, ConeProgram, ConeSolution
-
-PRIMAL_REGULARISATION, DUAL_REGULARISATION = 1e-11, 1e-10
-SHIFT = 1e-9  # of the factorisation
-# The share of the gap that the decision's own inequalities take. The adversary's many cones share the rest.
-DECISION_SHARE = 0.25
-ACCURACY = 1e-7  # the last step's size, relative to the distance to each boundary
 
 
 class Smoothing(NamedTuple):
@@ -35,11 +31,11 @@ class Smoothing(NamedTuple):
 
 class _Walk:
     def __init__(self, program: ConeProgram, optimum: ConeSolution, smoothing: Smoothing) -> None:
-        self.program, self.barriers, self.first = program, barriers_of(program.cones), program.cones.zero
+        self.program, self.barriers, self.first = program, build_barriers(program.cones), program.cones.zero
         rows = smoothing.rows
         degree = sum(each.degree * each.shape[0] for each in self.barriers) - (rows.stop - rows.start)
-        self.barrier = np.full(len(program.constant), (1 - DECISION_SHARE) * smoothing.gap / degree)
-        self.barrier[rows] = DECISION_SHARE * smoothing.gap * smoothing.row_weight
+        self.barrier = np.full(len(program.constant), (1 - CENTRAL_PATH.decision_share) * smoothing.gap / degree)
+        self.barrier[rows] = CENTRAL_PATH.decision_share * smoothing.gap * smoothing.row_weight
         self.anchor, self.primal, self.rest = optimum.primal, optimum.primal, optimum.dual
         pairs = [
             each.centred(s, z, mu[:, :1]) for each, s, z, mu in self._groups(optimum.slack, optimum.dual, self.barrier)
@@ -64,18 +60,29 @@ class _Walk:
         slack, dual = np.where(free, self.slack, 1.0), np.where(free, self.dual, 1.0)
         groups = self._groups(slack, dual, self.barrier)
         equalities = np.ones((self.first, 1, 1)), np.zeros((self.first, 1))
-        rotation, scaling = joined([equalities, *(each.scalings(s, z, mu[:, :1]) for each, s, z, mu in groups)])
+        rotation, scaling = join_scalings([equalities, *(each.scalings(s, z, mu[:, :1]) for each, s, z, mu in groups)])
         scaling = scaling * free
         self.conditions = OptimalityConditions(
-            program.matrix, rotation, scaling + DUAL_REGULARISATION, PRIMAL_REGULARISATION, SHIFT
+            program.matrix,
+            rotation,
+            scaling + CENTRAL_PATH.dual_regularisation,
+            CENTRAL_PATH.primal_regularisation,
+            CENTRAL_PATH.shift,
         )
 
         aim = self.barrier * self._joined(slack, [each.inverse(s) for each, s, *_ in groups]) - dual
         centring = scaling * (rotation @ aim)  # the slack's step while the dual stands still
         excess = (
-            program.matrix @ self.primal + program.constant + DUAL_REGULARISATION * (self.dual - self.rest) - self.slack
+            program.matrix @ self.primal
+            + program.constant
+            + CENTRAL_PATH.dual_regularisation * (self.dual - self.rest)
+            - self.slack
         )
-        rhs = program.matrix.T @ self.dual - program.cost - PRIMAL_REGULARISATION * (self.primal - self.anchor)
+        rhs = (
+            program.matrix.T @ self.dual
+            - program.cost
+            - CENTRAL_PATH.primal_regularisation * (self.primal - self.anchor)
+        )
         primal_step, rotated = np.split(self.conditions.exact(np.append(rhs, centring - rotation @ excess)), [len(rhs)])
         dual_step, slack_step = -(rotation.T @ rotated), rotation.T @ (centring + scaling * rotated)
 
@@ -92,22 +99,24 @@ class _Walk:
         previous = np.inf
         for count in range(1, limit + 1):
             size = self.step()
-            if size < ACCURACY or 0.5 * previous < size < 1e3 * ACCURACY:  # the rest is rounding
+            if (
+                size < CENTRAL_PATH.accuracy or 0.5 * previous < size < 1e3 * CENTRAL_PATH.accuracy
+            ):  # the rest is rounding
                 return count
             previous = size
         return None
 
     def pin(self) -> None:
-        """Hold the inequalities whose room is only the regularisation's, and take out what that let through."""
+        """Hold the inequalities whose slack is only the regularisation's, and take out what that let through."""
         orthant = slice(self.first, self.first + self.program.cones.nonneg)
-        self.pinned[orthant] |= (DUAL_REGULARISATION * (self.dual - self.rest) > 0.1 * self.slack)[orthant]
+        self.pinned[orthant] |= (CENTRAL_PATH.dual_regularisation * (self.dual - self.rest) > 0.1 * self.slack)[orthant]
         self.slack, self.rest = np.where(self.pinned, 0.0, self.slack), self.dual
 
 
 Adjoint = Callable[[Array], tuple[Array, Array]]
 
 
-def central_point(
+def find_central_point(
     program: ConeProgram, optimum: ConeSolution, smoothing: Smoothing, limit: int
 ) -> tuple[ConeSolution, Adjoint]:
     """The smoothed solution, and its adjoint."""

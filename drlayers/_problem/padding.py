@@ -13,13 +13,13 @@ from .program import identity
 _NEUTRAL = {"center": 0.0, "support_lower": -math.inf, "support_upper": math.inf}
 
 
-def without_absent_samples(samples: Tensor, weights: Tensor) -> Tensor:
+def blank_absent_samples(samples: Tensor, weights: Tensor) -> Tensor:
     """Overwrite samples of weight zero with the heaviest one, so that they affect neither ranks nor step lengths."""
     heaviest = samples.gather(1, weights.argmax(1)[:, None, None].expand(-1, 1, samples.shape[2]))
     return torch.where(weights[..., None] > 0, samples, heaviest)
 
 
-def without_absent_assets(samples: Tensor, weights: Tensor, values: Values) -> tuple[Tensor, Values, Tensor | None]:
+def blank_absent_assets(samples: Tensor, weights: Tensor, values: Values) -> tuple[Tensor, Values, Tensor | None]:
     """An asset is absent from a window if it has a gap there and is not held: by its bounds, or by a given decision.
 
     Also returns which are absent, (B, K), if any is.

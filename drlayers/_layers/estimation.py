@@ -8,18 +8,18 @@ import torch
 from torch import Tensor, nn
 
 from .._errors import InputError
-from .._problem.absence import without_absent_samples
 from .._problem.ambiguity.base import SUPPORT_DOMAINS, AmbiguitySet
 from .._problem.component import Values
-from .._problem.devices import precise
+from .._problem.devices import to_float64
 from .._problem.domains import AtLeast, Covariance, Domain
 from .._problem.estimator import Estimate, Estimator, is_built_in
+from .._problem.padding import blank_absent_samples
 from .._problem.tracking import estimate_around
 from .._records import map_tensors
 from .call import Call
 
 
-def estimated(call: Call, estimator: nn.Module | None, ambiguity: AmbiguitySet) -> Call:
+def apply_estimator(call: Call, estimator: nn.Module | None, ambiguity: AmbiguitySet) -> Call:
     """The call as the set sees it. A `center` or `sigma0` that the user gave comes before the estimator's."""
     if estimator is None:
         return call
@@ -29,24 +29,24 @@ def estimated(call: Call, estimator: nn.Module | None, ambiguity: AmbiguitySet) 
         return call
     else:
         given = (part.to(call.dtype).to(call.device) for part in (call.samples, call.weights))
-        estimate = _checked(estimator(*given), call)
-    samples, weights, values = _applied(estimate, call.weights, call.values, ambiguity)
-    return call._replace(samples=without_absent_samples(samples, weights), weights=weights, values=values)
+        estimate = _check_estimate(estimator(*given), call)
+    samples, weights, values = _merge_estimate(estimate, call.weights, call.values, ambiguity)
+    return call._replace(samples=blank_absent_samples(samples, weights), weights=weights, values=values)
 
 
-def estimated_unchecked(given: Values, estimator: nn.Module, ambiguity: AmbiguitySet) -> Values:
+def apply_estimator_unchecked(given: Values, estimator: nn.Module, ambiguity: AmbiguitySet) -> Values:
     """The same on a call's tensors by name, without reading one, so that a transform can go through the estimator."""
     samples = given["samples"]
     weights = given.get("sample_weights", torch.ones_like(samples[..., 0])).to(samples)
     samples, weights = torch.broadcast_tensors(samples, (weights / weights.sum(-1, keepdim=True))[..., None])
     flat, flat_weights = samples.reshape(-1, *samples.shape[-2:]), weights[..., 0].reshape(-1, samples.shape[-2])
-    estimate = as_estimate(estimator(without_absent_samples(flat, flat_weights), flat_weights))
-    estimate = map_tensors(lambda each: precise(each).reshape(*samples.shape[:-2], *each.shape[1:]), estimate)
-    found, weights, values = _applied(estimate, weights[..., 0], given, ambiguity)
+    estimate = as_estimate(estimator(blank_absent_samples(flat, flat_weights), flat_weights))
+    estimate = map_tensors(lambda each: to_float64(each).reshape(*samples.shape[:-2], *each.shape[1:]), estimate)
+    found, weights, values = _merge_estimate(estimate, weights[..., 0], given, ambiguity)
     return values | {"samples": found.to(samples), "sample_weights": weights}
 
 
-def _applied(
+def _merge_estimate(
     estimate: Estimate, weights: Tensor, values: Values, ambiguity: AmbiguitySet
 ) -> tuple[Tensor, Tensor, Values]:
     (samples, own_weights, center, covariance), values = estimate, dict(values)
@@ -68,7 +68,7 @@ def as_estimate(result: Any) -> Estimate:
     return Estimate(**result) if isinstance(result, Mapping) else Estimate(*parts)
 
 
-def _checked(result: Any, call: Call) -> Estimate:
+def _check_estimate(result: Any, call: Call) -> Estimate:
     try:
         estimate = as_estimate(result)
         batch, count, size = len(call.samples), estimate.samples.shape[-2], call.samples.shape[2]

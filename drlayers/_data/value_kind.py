@@ -6,9 +6,9 @@ import re
 import numpy as np
 import pandas as pd
 
-from .fields import holds_prices, holds_returns, roughness
+from .fields import holds_prices, holds_returns, measure_roughness
 from .layouts import Panel
-from .source import Source, listing, option
+from .source import Source, list_names, suggest_option
 from .tables import Table
 
 KINDS = {
@@ -25,7 +25,7 @@ LEVELS = ("prices", "cumulative", "cumulative_percent")  # the kinds whose retur
 PERIODS = (("day", 1, 252), ("week", 7, 52), ("month", 30.4, 12), ("quarter", 91.3, 4), ("year", 365.25, 1))
 
 
-def period_of(index: pd.Index) -> tuple[str, int | None]:
+def infer_period(index: pd.Index) -> tuple[str, int | None]:
     """The period's name, and how many make a year where that is known."""
     if isinstance(index, pd.DatetimeIndex) and len(index) > 1:
         gap = np.median(np.diff(index.to_numpy()) / np.timedelta64(1, "D"))
@@ -35,7 +35,7 @@ def period_of(index: pd.Index) -> tuple[str, int | None]:
     return "period", None
 
 
-def _price_like(values: pd.DataFrame) -> pd.Series:
+def _look_like_prices(values: pd.DataFrame) -> pd.Series:
     """Mostly positive, and each value near the last. A stray zero or minus sign should not hide that."""
     step = 1 + len(values) // 300  # a long history's typical move shows in a sample of its moves
     later, earlier = values.iloc[1::step], values.iloc[:-1:step].to_numpy(float, copy=True)
@@ -45,10 +45,10 @@ def _price_like(values: pd.DataFrame) -> pd.Series:
     return ((values > 0).sum() >= 0.75 * values.count()) & (moves.fillna(0 if step > 1 else 1) < 0.25)
 
 
-def _from_the_numbers(values: pd.DataFrame, can_be_prices: bool, source: Source) -> tuple[str | None, str]:
+def _infer_from_numbers(values: pd.DataFrame, can_be_prices: bool, source: Source) -> tuple[str | None, str]:
     """The kind, or None if in doubt, and the evidence."""
     values = values.loc[:, values.notna().any()]
-    price_like = _price_like(values) & can_be_prices
+    price_like = _look_like_prices(values) & can_be_prices
     levels, signed = values.loc[:, price_like], values.loc[:, ~price_like]
     typical = levels.iloc[:: 1 + len(levels) // 500].median().fillna(levels.mean())
     if not levels.empty and not signed.empty:
@@ -56,13 +56,13 @@ def _from_the_numbers(values: pd.DataFrame, can_be_prices: bool, source: Source)
         prices = list(typical.index[typical > max(np.nanquantile(signed.abs(), 0.99), 1)])
         if prices and ((signed < 0).sum() > 0.15 * signed.count()).any():
             raise source.error(
-                f"{listing(prices)} look like prices, but other columns like returns. {option('assets')}"
+                f"{list_names(prices)} look like prices, but other columns like returns. {suggest_option('assets')}"
             )
         signed = signed.iloc[:0] if len(prices) == len(typical) else signed
     if signed.empty:
         # Small positive returns, and gross returns near 1 or 100, could pass for prices.
         lookalike = typical.max() < 1.25 or ((typical / 100 - 1).abs().max() < 0.05 and len(values) >= 20)
-        if not lookalike or (len(values) >= 20 and roughness(levels).median() < 0.7 and typical.max() > 0.2):
+        if not lookalike or (len(values) >= 20 and measure_roughness(levels).median() < 0.7 and typical.max() > 0.2):
             return "prices", "they are positive and each is near the one before"
         return None, "they are all positive, but they do not move as prices do"
     if can_be_prices and not (values < 0).any(axis=None):
@@ -70,7 +70,7 @@ def _from_the_numbers(values: pd.DataFrame, can_be_prices: bool, source: Source)
     spread, lowest, yearly = (
         signed.std(ddof=0).median(),
         values.min().min(),
-        period_of(values.index)[1],
+        infer_period(values.index)[1],
     )
     volatility = spread * math.sqrt(yearly or 0)
     if spread > 0.25 and (lowest < -1 or (volatility > 5 and spread > 0.4)):
@@ -84,7 +84,7 @@ def _decide(panel: Panel, table: Table, source: Source) -> tuple[str | None, str
     labels = f"{table.title} {panel.field}"
     if re.search(r"CRSP database|Kenneth R\. French|Missing data are indicated by -99\.99", table.preamble):
         if re.search(r"(?i)number of firms|firm size|BE ?/ ?(sum of )?ME|market cap", table.title):
-            raise source.error(f"the table {table.title!r} does not hold returns. {option('table')}")
+            raise source.error(f"the table {table.title!r} does not hold returns. {suggest_option('table')}")
         return "percent", "it is one of Kenneth French's files"
     if panel.percent:
         return "percent", "they have percent signs"
@@ -93,27 +93,31 @@ def _decide(panel: Panel, table: Table, source: Source) -> tuple[str | None, str
     if re.search(r"(?i)(?<![a-z])log[\s_-]*ret", labels):
         return None, "the heading speaks of logarithms"
     if all("%" in name for name in panel.values.columns) or re.search(r"(?i)%|\bin per ?cent", labels):
-        kind, evidence = _from_the_numbers(panel.values, True, source)
+        kind, evidence = _infer_from_numbers(panel.values, True, source)
         return ("percent", "the heading says so") if kind != "prices" else (kind, evidence)
-    return _from_the_numbers(panel.values, not holds_returns(panel.field), source)
+    return _infer_from_numbers(panel.values, not holds_returns(panel.field), source)
 
 
-def kind_of(panel: Panel, table: Table, source: Source) -> str:
+def infer_kind(panel: Panel, table: Table, source: Source) -> str:
     if source.kind == "auto":
         kind, evidence = _decide(panel, table, source)
         if kind is None:
             message = f"cannot tell whether the numbers are prices, returns or percent returns: {evidence}."
-            raise source.error(f"{message} {option('kind', *KINDS)}")
+            raise source.error(f"{message} {suggest_option('kind', *KINDS)}")
         source.note(f"Read the numbers as {KINDS[kind]}, because {evidence}.")
         return kind
     if panel.percent and source.kind == "cumulative":
         return "cumulative_percent"
     if panel.percent and not source.kind.endswith("percent"):
-        raise source.error(f"kind is {source.kind!r}, but the numbers have percent signs. {option('kind', 'percent')}")
+        raise source.error(
+            f"kind is {source.kind!r}, but the numbers have percent signs. {suggest_option('kind', 'percent')}"
+        )
     if source.kind not in LEVELS and (
-        prices := list(panel.values.columns[_price_like(panel.values) & (panel.values.median() > 2)])
+        prices := list(panel.values.columns[_look_like_prices(panel.values) & (panel.values.median() > 2)])
     ):
-        doubt = f"kind is {source.kind!r}, but {listing(prices)} look like prices. {option('kind', 'prices')}"
+        doubt = (
+            f"kind is {source.kind!r}, but {list_names(prices)} look like prices. {suggest_option('kind', 'prices')}"
+        )
         if source.kind != "percent" or panel.values[prices].median().max() > 20:
             raise source.error(doubt)
         source.note(doubt, doubtful=True)  # they may be interest rates
@@ -130,13 +134,12 @@ def refuse_impossible(panel: Panel, kind: str, source: Source) -> None:
         problem = (
             f"the price {value:g} is not positive" if kind == "prices" else f"{value:g} is a loss of more than 100%"
         )
-        hint = (
-            f"Correct it. {option('missing', lead='If it marks a gap')} {option('kind', lead='If the kind is wrong')}"
-        )
+        hints = suggest_option("missing", lead="If it marks a gap"), suggest_option("kind", lead="If the kind is wrong")
+        hint = f"Correct it. {' '.join(hints)}"
         raise source.error(f"{problem}. {hint}", int(panel.rows.iat[row, column]), panel.values.columns[column])
 
 
-def simple_returns(values: pd.DataFrame, kind: str) -> pd.DataFrame:
+def to_simple_returns(values: pd.DataFrame, kind: str) -> pd.DataFrame:
     if kind in LEVELS:
         values = values if kind == "prices" else values + (1 if kind == "cumulative" else 100)
         return values.iloc[1:] / values.to_numpy()[:-1] - 1

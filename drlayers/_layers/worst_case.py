@@ -8,33 +8,33 @@ from torch.nn.functional import pad
 from .._errors import InputError, SolverError
 from .._problem.losses import Loss
 from .._problem.program import Answer, Plan, Program
-from .._problem.units import spread_of
+from .._problem.units import compute_spread
 from .._records import select
 from .._solution import Status, WorstCase
 from .assembly import Assembly
 from .call import Call
 
 
-def _losses(program: Program, variables: Tensor, atoms: Tensor) -> Tensor:
+def _evaluate_atoms(program: Program, variables: Tensor, atoms: Tensor) -> Tensor:
     """The loss at atoms (B, N, A, K), in the program's units."""
     pieces = torch.einsum("bjkv,bv->bjk", program.pieces, pad(variables, (1, 0), value=1.0))
     by_term = pieces.unflatten(1, (program.terms, -1)), pad(atoms.unflatten(3, (program.terms, -1)), (1, 0), value=1.0)
     return torch.einsum("btjk,biatk->biatj", *by_term).amax(4).sum(3)
 
 
-def distribution(call: Call, assembly: Assembly, answer: Answer, plan: Plan, loss: Loss) -> WorstCase:
+def build_worst_case(call: Call, assembly: Assembly, answer: Answer, plan: Plan, loss: Loss) -> WorstCase:
     program, units, solved = assembly.program, assembly.context.units, answer.status == Status.SOLVED
     probabilities = (plan.masses / plan.masses.sum(2, keepdim=True) * program.weights[..., None]).flatten(1)
     atoms = units.origin[:, None] + units.natural_moves(plan.atoms.flatten(1, 2))
-    atoms = on_their_stops(atoms, call)
+    atoms = snap_to_data(atoms, call)
     if "certain" in call.values:
         own = call.samples.repeat_interleave(plan.masses.shape[2], 1)
         atoms = own.where(call.values["certain"][:, None] > 0, atoms)
-    decision = assembly.decision(answer)
+    decision = assembly.read_decision(answer)
     if loss.has_closed_form():
         value = loss.expected(call.values, decision[:, None].expand(-1, atoms.shape[1], -1), atoms, probabilities)
     else:
-        value = (_losses(program, answer.variables, plan.atoms).flatten(1) * probabilities).sum(1) * units.loss
+        value = (_evaluate_atoms(program, answer.variables, plan.atoms).flatten(1) * probabilities).sum(1) * units.loss
         value = value + assembly.offset
     origins = torch.arange(plan.masses.shape[1], device=atoms.device).repeat_interleave(plan.masses.shape[2])
     return WorstCase(
@@ -45,19 +45,21 @@ def distribution(call: Call, assembly: Assembly, answer: Answer, plan: Plan, los
     )
 
 
-def on_their_stops(atoms: Tensor, call: Call) -> Tensor:
+def snap_to_data(atoms: Tensor, call: Call) -> Tensor:
     """Put a coordinate that is within rounding of a data value or a support bound exactly there.
 
     The rank distance jumps at those points, so passing one by a rounding error would leave the set.
     """
     ends = [call.values[name][:, None] for name in ("support_lower", "support_upper") if name in call.values]
-    stops, points = torch.cat([call.samples, *ends], 1).mT.sort(2).values.contiguous(), atoms.mT.contiguous()
-    rounding = 1e-9 * (spread_of(call.samples, call.weights)[:, None, None] + points.abs())
-    nearest = stops.gather(2, torch.searchsorted(stops, points - rounding).clamp_max(stops.shape[2] - 1))
+    breakpoints, points = torch.cat([call.samples, *ends], 1).mT.sort(2).values.contiguous(), atoms.mT.contiguous()
+    rounding = 1e-9 * (compute_spread(call.samples, call.weights)[:, None, None] + points.abs())
+    nearest = breakpoints.gather(
+        2, torch.searchsorted(breakpoints, points - rounding).clamp_max(breakpoints.shape[2] - 1)
+    )
     return nearest.where((nearest - points).abs() <= rounding, points).mT
 
 
-def one_point_each(call: Call, assembly: Assembly, answer: Answer, plan: Plan) -> Plan:
+def merge_atoms(call: Call, assembly: Assembly, answer: Answer, plan: Plan) -> Plan:
     program = assembly.program
     if program.samples.shape != call.samples.shape:
         raise InputError("n_point needs a set that moves the samples, which the moment set does not.")
@@ -67,11 +69,11 @@ def one_point_each(call: Call, assembly: Assembly, answer: Answer, plan: Plan) -
         candidates = torch.cat([program.samples[:, :, None], means, plan.atoms], 2)
         for item in (answer.status == Status.SOLVED).nonzero()[:, 0].tolist():
             one = slice(item, item + 1)
-            means[one] = _best_rounding(select(program, one), answer.variables[one], candidates[one])
+            means[one] = _solve_knapsack(select(program, one), answer.variables[one], candidates[one])
     return Plan(means, torch.ones_like(means[..., 0]))
 
 
-def _best_rounding(program: Program, variables: Tensor, candidates: Tensor) -> Tensor:
+def _solve_knapsack(program: Program, variables: Tensor, candidates: Tensor) -> Tensor:
     """Pick one candidate for each sample of one problem, for the largest loss within the budgets: a knapsack."""
     from scipy import optimize, sparse
 
@@ -84,7 +86,7 @@ def _best_rounding(program: Program, variables: Tensor, candidates: Tensor) -> T
     cut = shares.clamp_min(1)
     candidates = samples + moves / cut[..., None] ** (1 / transport.order)
     budgets = [shares / cut, *transport.region.shares(candidates, program.weights)]
-    losses = _losses(program, variables, candidates)
+    losses = _evaluate_atoms(program, variables, candidates)
     gains = (weights * (losses - losses[..., :1])).flatten().cpu().numpy()
     _, count, options, size = candidates.shape
     result = optimize.milp(

@@ -7,7 +7,7 @@ from itertools import pairwise, permutations
 import pandas as pd
 
 from . import dates, months
-from .fields import key
+from .fields import normalise_name
 from .numerals import looks_like_number
 from .rows import Row, as_text
 
@@ -19,11 +19,11 @@ _PART_HEADINGS = {
 }
 
 
-def sample_of(rows: list[Row]) -> list[Row]:
+def sample_rows(rows: list[Row]) -> list[Row]:
     return rows[:40] + rows[40 :: max(1, len(rows) // 20)]
 
 
-def date_votes(sample: list[Row]) -> Counter[int]:
+def count_dates(sample: list[Row]) -> Counter[int]:
     """How many dates each column holds."""
     places = (
         (index, row.cells[index])
@@ -38,7 +38,7 @@ def _are_dates_in_digits(texts: list[str]) -> bool:
     return compact or dates.are_day_numbers(texts)
 
 
-def _numeric_date_columns(rows: list[Row]) -> set[int]:
+def _find_numeric_dates(rows: list[Row]) -> set[int]:
     numbers = [
         [as_text(cell) for row in rows[:40] if looks_like_number(cell := row.at(index))]
         for index in range(FIRST_COLUMNS)
@@ -46,11 +46,11 @@ def _numeric_date_columns(rows: list[Row]) -> set[int]:
     return {index for index, texts in enumerate(numbers) if _are_dates_in_digits(texts)}
 
 
-def side_by_side(rows: list[Row]) -> list[list[Row]]:
+def split_blocks(rows: list[Row]) -> list[list[Row]]:
     """The rows of each block, if every asset has a column of dates of its own. Otherwise the rows as one block."""
-    sample = sample_of(rows)
-    written = {index for index, count in date_votes(sample).items() if count > 2 and index < FIRST_COLUMNS}
-    starts = sorted(written or _numeric_date_columns(rows))
+    sample = sample_rows(rows)
+    written = {index for index, count in count_dates(sample).items() if count > 2 and index < FIRST_COLUMNS}
+    starts = sorted(written or _find_numeric_dates(rows))
     is_date = dates.looks_like_date if written else looks_like_number
     widths = {second - first for first, second in pairwise(starts)}
     if len(widths) != 1 or min(widths) < 2 or starts[0] >= min(widths):
@@ -63,7 +63,7 @@ def side_by_side(rows: list[Row]) -> list[list[Row]]:
         ):
             return [rows]
     above = [row for row in sample[:20] if not any(is_date(row.at(start)) for start in starts)]
-    if above and len({re.sub(r"\d", "", key(as_text(above[-1].at(start)))) for start in starts}) > 1:
+    if above and len({re.sub(r"\d", "", normalise_name(as_text(above[-1].at(start)))) for start in starts}) > 1:
         return [rows]
     width, end = min(widths), max(row.widths()[1] for row in sample)
     blocks = [
@@ -72,31 +72,31 @@ def side_by_side(rows: list[Row]) -> list[list[Row]]:
     return [[row for row in block if row.filled()] for block in blocks]
 
 
-def _whole(row: Row, index: int) -> str:
+def _read_digits(row: Row, index: int) -> str:
     return as_text(row.at(index)).removesuffix(".0")
 
 
-def _part(cell: str) -> int | None:
+def _read_date_part(cell: str) -> int | None:
     if cell.isdecimal():
         return int(cell)
-    word = months.plain(cell).rstrip(".")
-    return months.translations([word])[0].get(word) if word.isalpha() else None
+    word = months.fold_text(cell).rstrip(".")
+    return months.list_translations([word])[0].get(word) if word.isalpha() else None
 
 
-def _date_parts(rows: list[Row]) -> tuple[int, ...] | None:
+def _find_date_parts(rows: list[Row]) -> tuple[int, ...] | None:
     """The columns of the year, the month and perhaps the day, which stand together among the first few."""
     sample = [row for row in rows[:400] if sum(map(looks_like_number, row.cells[:12])) > 1]
-    texts = {index: [_whole(row, index) for row in sample] for index in range(12)}
+    texts = {index: [_read_digits(row, index) for row in sample] for index in range(12)}
     years = [index for index, cells in texts.items() if cells and sum(map(dates.is_year, cells)) > 0.9 * len(cells)]
     if not years:
         return None
     kept = list(map(dates.is_year, texts[year := years[0]]))
     near = [index for index in texts if 0 < abs(index - year) <= 2]
-    numbers = pd.DataFrame({index: list(map(_part, texts[index])) for index in (year, *near)}, dtype=float)[
+    numbers = pd.DataFrame({index: list(map(_read_date_part, texts[index])) for index in (year, *near)}, dtype=float)[
         kept
     ].dropna(axis=1)
     heading = rows[max(0, rows.index(sample[kept.index(True)]) - 1)]
-    names = {index: key(as_text(heading.at(index))) for index in numbers}
+    names = {index: normalise_name(as_text(heading.at(index))) for index in numbers}
     for count in (2, 1):
         fitting = []
         for others in permutations(numbers.columns.drop(year), count):
@@ -116,16 +116,16 @@ def _date_parts(rows: list[Row]) -> tuple[int, ...] | None:
     return None
 
 
-def with_whole_dates(rows: list[Row]) -> list[Row]:
+def join_date_parts(rows: list[Row]) -> list[Row]:
     """With a date that is spread over two or three columns joined into the first of them."""
-    sample = sample_of(rows)
-    if sum(date_votes(sample).values()) > len(sample) / 2 or (parts := _date_parts(rows)) is None:
+    sample = sample_rows(rows)
+    if sum(count_dates(sample).values()) > len(sample) / 2 or (parts := _find_date_parts(rows)) is None:
         return rows
     joined = []
     for row in rows:
-        cells = [_whole(row, index) for index in parts]
+        cells = [_read_digits(row, index) for index in parts]
         if dates.is_year(cells[0]):
-            date = "-".join(f"{_part(cell) or cell:0>2}" for cell in cells)
+            date = "-".join(f"{_read_date_part(cell) or cell:0>2}" for cell in cells)
         elif all(cells):
             date = "Date"
         else:

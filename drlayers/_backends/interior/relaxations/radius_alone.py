@@ -6,17 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...._problem.ambiguity.wasserstein import penalised
+from ...._problem.ambiguity.wasserstein import add_slope_penalty
 from ...._problem.program import Answer, MomentBound, Program, identity
+from ...._safeguards.interior import RELAXING
 from ...._spectra import eigenpairs
-from ..algebra import finite, magnitude, orthonormalised
+from ..algebra import magnitude, orthonormalise, zero_nonfinite
 from ..method.newton import Iterate
-from .base import MOST_ROUNDS, SPARE, Whole
-
-# How far from orthonormal the range's basis may be.
-WORST_BASIS = 1e-11
-# Of the mirror descent. It affects only how soon a worst case is found.
-PART_STEP = 0.5
+from .base import Whole
 
 
 class RadiusAlone(NamedTuple):
@@ -26,12 +22,12 @@ class RadiusAlone(NamedTuple):
 
     @staticmethod
     def of(whole: Whole) -> "RadiusAlone | None":
-        projector, accurate = _onto_range(whole.region)
+        projector, accurate = _build_projector(whole.region)
         if not (possible := whole.in_range & accurate).any():
             return None
         pieces = whole.program.pieces
         felt = whole.program._replace(pieces=torch.cat([pieces[:, :, :1], projector[:, None] @ pieces[:, :, 1:]], 2))
-        return RadiusAlone(penalised(felt, whole.radius, whole.order, 2), whole, possible)
+        return RadiusAlone(add_slope_penalty(felt, whole.radius, whole.order, 2), whole, possible)
 
     @staticmethod
     def title() -> str:
@@ -46,10 +42,10 @@ class RadiusAlone(NamedTuple):
         totals = -math.sqrt(whole.order) * (whole.region.whitener @ solution.decision.cones.dual[:, whole.order :])
         parts, excess = torch.ones_like(masses), torch.full_like(whole.radius, torch.inf)
         found, hopeful = torch.zeros_like(self.possible), self.possible
-        for rounds_left in range(MOST_ROUNDS if whole.order == 1 else 1, 0, -1):
+        for rounds_left in range(RELAXING.most_rounds if whole.order == 1 else 1, 0, -1):
             atoms = (samples + totals[..., None] * parts / (masses * parts).sum(3, keepdim=True)).flatten(2)
             moment = (atoms * masses.flatten(2)) @ atoms.mT
-            excesses, axes = eigenpairs(finite(moment - (1 - SPARE) * whole.region.bound))
+            excesses, axes = eigenpairs(zero_nonfinite(moment - (1 - RELAXING.spare) * whole.region.bound))
             before, excess, worst = excess, excesses[:, -1], axes[..., -1:].mT
             found = found | hopeful & (excess < 0) & moment.isfinite().flatten(1).all(1)
             hopeful = hopeful & ~found & (excess < rounds_left * (before - excess))
@@ -57,25 +53,25 @@ class RadiusAlone(NamedTuple):
                 break
             # Mirror descent: the samples that lie farthest out along the worst axis take less of the move.
             outward = (worst @ totals).sign()[..., None] * (worst @ atoms).view_as(parts)
-            parts = parts * (-PART_STEP * outward).softmax(3)
+            parts = parts * (-RELAXING.share_step * outward).softmax(3)
         return found
 
-    def priced(self, answer: Answer) -> Answer:
+    def add_duals(self, answer: Answer) -> Answer:
         batch, _, size = self.program.samples.shape
-        price = answer.variables[:, -1].detach()
-        return answer._replace(transport_price=price, region_price=price.new_zeros(batch, size, size))
+        dual = answer.variables[:, -1].detach()
+        return answer._replace(transport_price=dual, region_price=dual.new_zeros(batch, size, size))
 
 
-def _onto_range(region: MomentBound) -> tuple[Tensor, Tensor]:
+def _build_projector(region: MomentBound) -> tuple[Tensor, Tensor]:
     """The orthogonal projector, right to first order in the factor, and where it is accurate."""
     factor, unit = region.factor.detach(), identity(region.factor.shape[2], region.factor)
     # A column outside this problem's own range is zero. It gets a coordinate of its own to point along.
     stand_ins = unit * factor.eq(0).all(1, keepdim=True)
-    columns = finite(orthonormalised(torch.cat([factor, stand_ins], 1)))
+    columns = zero_nonfinite(orthonormalise(torch.cat([factor, stand_ins], 1)))
     basis = columns[:, : factor.shape[1]]
     projector = basis @ basis.mT
     if region.factor.requires_grad:
         change = (region.factor - factor) @ (region.whitener @ projector)
         tilt = change - projector @ change
         projector = projector + tilt + tilt.mT
-    return projector, magnitude(columns.mT @ columns - unit).flatten() <= WORST_BASIS
+    return projector, magnitude(columns.mT @ columns - unit).flatten() <= RELAXING.basis_error

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from ...._problem.program import Answer, Program
-from ...._records import concatenate, map_tensors, select, tensors_of
+from ...._records import concatenate, list_tensors, map_tensors, select
 from ...._solution import Status
 from ...settings import Settings
+from ..batching import solve_in_batches
 from ..method.newton import Iterate
-from ..parts import answer_of
-from ..routes import Route, Sizes, route_for
+from ..routes import Route, Sizes, choose_route
 from .base import Relaxation, Whole
 from .bound_alone import BoundAlone
 from .radius_alone import RadiusAlone
@@ -39,16 +39,20 @@ class Attempt(NamedTuple):
 def are_worth_trying(program: Program, settings: Settings, route: Route) -> bool:
     """A smoothed answer feels even a slack constraint, and a small problem is soon solved whole."""
     plain = program.smoothing is None and program.cones is None
-    return plain and settings.newton == "auto" and route.allowance is not None
+    return plain and settings.newton == "auto" and route.preconditioner is not None
 
 
 def solve(program: Program, settings: Settings, route: Route, earlier: States) -> Answer:
-    ways: list[Callable[..., Attempt | None]] = [partial(_relaxed, RadiusAlone), partial(_relaxed, BoundAlone), _whole]
+    ways: list[Callable[..., Attempt | None]] = [
+        partial(_solve_relaxed, RadiusAlone),
+        partial(_solve_relaxed, BoundAlone),
+        _solve_whole,
+    ]
     batch = len(program.cost)
     left, answers, places, states = torch.arange(batch, device=program.cost.device), [], [], []
     for way, own in zip(ways, earlier, strict=True):
         attempt = way(select(program, left), settings, route, select(own, left)) if len(left) else None
-        states.append(_scattered(attempt.answer.state, left, batch) if attempt else None)
+        states.append(_scatter(attempt.answer.state, left, batch) if attempt else None)
         if attempt and attempt.settled.any():
             answers.append(select(attempt.answer._replace(state=None), attempt.settled))
             places.append(left[attempt.settled])
@@ -59,7 +63,7 @@ def solve(program: Program, settings: Settings, route: Route, earlier: States) -
     )
 
 
-def _relaxed(
+def _solve_relaxed(
     kind: type[Relaxation], program: Program, settings: Settings, route: Route, earlier: Iterate | None
 ) -> Attempt | None:
     relaxation = kind.of(Whole.of(program, settings.tolerance))
@@ -67,24 +71,24 @@ def _relaxed(
         return None
     if settings.verbose:
         print(kind.title())
-    answer = answer_of(relaxation.program, settings, route_for(relaxation.program, settings), earlier)
+    answer = solve_in_batches(relaxation.program, settings, choose_route(relaxation.program, settings), earlier)
     with torch.no_grad():
         parts = (slice(at, at + route.batch) for at in range(0, len(program.cost), route.batch))
         tight = torch.cat([select(relaxation, part).is_tight(select(answer.state, part)) for part in parts])
     # What the relaxation leaves out has a gradient too, which is zero.
-    left_out = tensors_of((program.transport, program.samples, program.weights))
+    left_out = list_tensors((program.transport, program.samples, program.weights))
     zero = 0 * torch.cat([tensor.reshape(len(tight), -1) for tensor in left_out], 1).sum(1)
     variables, value = answer.variables[:, : program.variables] + zero[:, None], answer.value + zero
-    answer = relaxation.priced(answer)._replace(variables=variables, value=value)
+    answer = relaxation.add_duals(answer)._replace(variables=variables, value=value)
     return Attempt(answer, tight & (answer.status == Status.SOLVED))
 
 
-def _whole(program: Program, settings: Settings, route: Route, earlier: Iterate | None) -> Attempt:
+def _solve_whole(program: Program, settings: Settings, route: Route, earlier: Iterate | None) -> Attempt:
     if settings.verbose:
         print("With both constraints")
-    answer = answer_of(program, settings, route, earlier)
+    answer = solve_in_batches(program, settings, route, earlier)
     return Attempt(answer, torch.ones_like(answer.status, dtype=torch.bool))
 
 
-def _scattered(state: Iterate, items: Tensor, batch: int) -> Iterate:
+def _scatter(state: Iterate, items: Tensor, batch: int) -> Iterate:
     return map_tensors(lambda part: part.new_full((batch, *part.shape[1:]), torch.nan).index_put((items,), part), state)

@@ -7,15 +7,15 @@ from torch.nn.functional import pad
 from ..._problem.program import Box, MomentBound, Program, Transport, identity
 from ..._records import map_tensors
 from ..settings import Settings
+from .batching import solve_in_batches
 from .native.gpu import Kernel, KernelError
-from .parts import answer_of
 from .routes import Route
 
 BATCH, SAMPLES, SIZE = 3, 8, 3
 AGREEMENT = 1e-5
 
 
-def _programs() -> list[Program]:
+def _build_programs() -> list[Program]:
     """A long-only portfolio with a kinked utility, on the samples as they are, in boxes, and under a moment bound."""
     samples = (
         torch.arange(BATCH * SAMPLES * SIZE, dtype=torch.float64, device="cpu").square().sin().view(BATCH, SAMPLES, -1)
@@ -28,18 +28,18 @@ def _programs() -> list[Program]:
     return [resting, *(resting.replace(transport=Transport(0.3 * ones, 1, 2, region)) for region in regions)]
 
 
-def _outputs(program: Program, kernel: Kernel | None) -> Tensor:
+def _solve_and_differentiate(program: Program, kernel: Kernel | None) -> Tensor:
     samples = program.samples.clone().requires_grad_()
-    answer = answer_of(program.replace(samples=samples), Settings(), Route(None, kernel, BATCH), None)
+    answer = solve_in_batches(program.replace(samples=samples), Settings(), Route(None, kernel, BATCH), None)
     if kernel and answer.route != kernel.name:
         raise KernelError("it could not run its trial problems.")
     (gradient,) = torch.autograd.grad(answer.variables[:, 0].sum(), samples)
     return torch.cat([answer.variables, answer.status[:, None], gradient.flatten(1)], 1).detach().cpu()
 
 
-def try_beside_the_cpu(kernel: Kernel, device: torch.device) -> None:
+def check_kernel(kernel: Kernel, device: torch.device) -> None:
     with torch.inference_mode(False), torch.enable_grad():
-        for program in _programs():
-            found = _outputs(map_tensors(lambda tensor: tensor.to(device), program), kernel)
-            if not (error := (found - _outputs(program, None)).abs().max()) <= AGREEMENT:
+        for program in _build_programs():
+            found = _solve_and_differentiate(map_tensors(lambda tensor: tensor.to(device), program), kernel)
+            if not (error := (found - _solve_and_differentiate(program, None)).abs().max()) <= AGREEMENT:
                 raise KernelError(f"on a trial problem its answer is {error:.1e} from the CPU's.")

@@ -4,27 +4,23 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..algebra import definite_root, root_solve
-
-# Added to the diagonal, relative to it, so that a direction without curvature does not stop the factorisation.
-REGULARISATION = 1e-15
-# An equality yields this much to a change in its multiplier, so that redundant or all-zero rows need no care.
-EQUALITY_REGULARISATION = 1e-11
+from ...._safeguards.interior import REGULARISATION
+from ..algebra import factor_definite, solve_factored
 
 
-class Factored:
+class CholeskySolver:
     def __init__(self, matrix: Tensor, own: Tensor, equalities: Tensor) -> None:
         """`matrix` is the adversary's part, and is overwritten. `own` and `equalities` are the decision's, in v."""
         count = own.shape[1]
         matrix[:, :count, :count].add_(own)
         self.diagonal = matrix.diagonal(dim1=1, dim2=2)
         self.plain_diagonal = self.diagonal.clone()
-        self.diagonal.mul_(1 + REGULARISATION).add_(1e-30)
-        self.root = definite_root(matrix)
+        self.diagonal.mul_(1 + REGULARISATION.diagonal).add_(1e-30)
+        self.root = factor_definite(matrix)
         padded = pad(equalities, (0, matrix.shape[1] - count)).mT
         self.border = torch.linalg.solve_triangular(self.root, padded, upper=False)
         coupling = self.border.mT.bmm(self.border)
-        coupling.diagonal(dim1=1, dim2=2).mul_(1 + 1e-13).add_(EQUALITY_REGULARISATION)
+        coupling.diagonal(dim1=1, dim2=2).mul_(1 + 1e-13).add_(REGULARISATION.equalities)
         self.coupling_root = torch.linalg.cholesky_ex(coupling).L
 
     def regularisation(self, count: int) -> Tensor:
@@ -38,6 +34,6 @@ class Factored:
     def solve(self, rhs: Tensor, unmet: Tensor, rough: bool = False) -> tuple[Tensor, Tensor]:
         """θ and x with M·θ − Aᵀx = rhs and A·θ = −unmet."""
         half = torch.linalg.solve_triangular(self.root, rhs, upper=False)
-        multipliers = root_solve(self.coupling_root, unmet.baddbmm(self.border.mT, half, beta=-1, alpha=-1))
+        multipliers = solve_factored(self.coupling_root, unmet.baddbmm(self.border.mT, half, beta=-1, alpha=-1))
         change = torch.linalg.solve_triangular(self.root.mT, half.baddbmm(self.border, multipliers), upper=True)
         return change, multipliers

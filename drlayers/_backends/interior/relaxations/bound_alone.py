@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from ...._problem.ambiguity.one_slope import along_slope, common_slope
+from ...._problem.ambiguity.one_slope import find_common_slope, reduce_to_slope
 from ...._problem.program import Answer, Program, identity
-from ...._problem.units import or_one
+from ...._problem.units import replace_zero
+from ...._safeguards.interior import RELAXING
 from ..algebra import magnitude
 from ..method.newton import Iterate
-from .base import SPARE, Whole
+from .base import Whole
 from .worst_cases import WorstCases, comes_within
 
 # The second moment keeps the whitened mean within one, so this limit on it never binds.
@@ -31,14 +32,14 @@ class BoundAlone(NamedTuple):
         if program.multiples is None:
             return None
         with torch.no_grad():
-            slope, multiples = common_slope(program, program.multiples)
+            slope, multiples = find_common_slope(program, program.multiples)
             # A subclass of the set may have changed the slopes or the bound since.
             slopes = program.pieces[:, :, 1:].flatten(2)
             same = magnitude(slopes - multiples[..., None] * slope.flatten(1)[:, None]) <= 1e-12 * magnitude(slopes)
             white = magnitude(region.bound - identity(region.bound.shape[1], slope)) == 0
         if not (possible := whole.in_range & (same & white).flatten()).any():
             return None
-        relaxed = along_slope(program, region, program.multiples, torch.full_like(whole.radius, SLACK_REACH))
+        relaxed = reduce_to_slope(program, region, program.multiples, torch.full_like(whole.radius, SLACK_REACH))
         return BoundAlone(relaxed, whole, slope, multiples, possible)
 
     @staticmethod
@@ -51,14 +52,14 @@ class BoundAlone(NamedTuple):
         tilt = -solution.decision.cones.dual[:, 1 : 1 + samples.shape[1], :1]
         totals, weights = normalize(solution.adversary.blocks.dual.mT, 1), whole.program.weights[:, None]
         cases = WorstCases(tilt, self.multiples[..., None], totals, weights)
-        radius = ((1 - SPARE) * whole.radius * self.possible)[:, None, None]
+        radius = ((1 - RELAXING.spare) * whole.radius * self.possible)[:, None, None]
         return comes_within(radius, whole.order, whole.region.factor, samples, cases).flatten()
 
-    def priced(self, answer: Answer) -> Answer:
+    def add_duals(self, answer: Answer) -> Answer:
         variables, factor = answer.variables.detach(), self.whole.region.factor.detach()
         slope = self.slope @ pad(variables[:, : self.whole.program.variables, None], (0, 0, 1, 0), value=1.0)
         white = pad(factor.mT @ slope, (0, 0, factor.shape[1] - factor.shape[2], 0))
-        price = variables[:, -1] / or_one(variables[:, -4]).square()
+        dual = variables[:, -1] / replace_zero(variables[:, -4]).square()
         return answer._replace(
-            transport_price=torch.zeros_like(price), region_price=white @ white.mT * price[:, None, None]
+            transport_price=torch.zeros_like(dual), region_price=white @ white.mT * dual[:, None, None]
         )

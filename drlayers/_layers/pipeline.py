@@ -1,0 +1,115 @@
+"""What a layer does with plain tensors: build the call, apply the estimator, solve, and shape the results."""
+
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from .._backends.guards import refuse_transforms
+from .._backends.settings import Settings
+from .._errors import InputError
+from .._problem.ambiguity.empirical import Empirical
+from .._solution import Resume, Solution, Status, WorstCase
+from .._types import Numeric
+from . import memory
+from .arguments import build_call, collect_domains, list_layer_parts
+from .assembly import Assembler, Model, evaluate_costs
+from .call import Call
+from .estimation import apply_estimator
+from .fast_path import solve_fast
+from .options import read_settings
+from .solving import Result, solve_call, solve_with_rescaling
+from .splitting import find_present, solve_in_parts, solve_unpadded
+from .variants import apply_risk_argument
+from .warm_start import prepare_warm_start
+from .worst_case import build_worst_case, merge_atoms
+
+if TYPE_CHECKING:
+    from .layer import RobustDecision
+
+
+def _prepare(
+    layer: "RobustDecision", samples: Any, sample_weights: Any, arguments: dict[str, Any], **decisions: Numeric
+) -> tuple[Model, Call, Settings]:
+    """The call is as the ambiguity set sees it, after any estimator."""
+    settings, call = read_settings(layer), build_call(layer, samples, sample_weights, arguments, **decisions)
+    if call.samples.shape[2] >= memory.SLOW_TO_BUILD:
+        memory.refuse_early(call, layer.ambiguity, layer.loss, layer.estimator, settings)
+    model = Model(layer.ambiguity, layer.loss, layer.constraints)
+    return model, apply_estimator(call, layer.estimator, layer.ambiguity), settings
+
+
+@memory.explain_out_of_memory()
+def solve(
+    layer: "RobustDecision", samples: Numeric, sample_weights: Any, warm_start: object, arguments: dict[str, Any]
+) -> Solution:
+    model, call, settings = _prepare(layer, samples, sample_weights, arguments)
+    result = None
+    if settings.smoothing and (present := find_present(call, settings, model.constraints)):
+        domains = collect_domains(list_layer_parts(layer))
+        with suppress(InputError):  # the whole call then gives the error, with its places in the whole
+            result = solve_unpadded(lambda part: _solve_batch(model, part, settings), call, domains, present)
+    result = result or _solve_batch(model, call, settings, prepare_warm_start(warm_start, call, settings))
+    return Solution(
+        decision=call.unflatten(result.decision),
+        value=call.unflatten(result.value),
+        converged=call.unflatten(result.status == Status.SOLVED),
+        status=call.unflatten(result.status),
+        gap=call.unflatten(result.gap),
+        iterations=call.unflatten(result.iterations),
+        multipliers={name: call.unflatten(multiplier) for name, multiplier in result.multipliers},
+        backend=settings.backend,
+        labels=call.columns if model.loss.per_column else None,
+        native=result.route != "tensor",
+        _resume=result.state and Resume(result.state, tuple(call.samples.shape[1:])),
+        route=result.route if settings.backend == "torch" else None,
+    )
+
+
+def _solve_batch(model: Model, call: Call, settings: Settings, earlier: Any = None) -> Result:
+    if len(call.samples) > (fitting := memory.count_fitting(call, settings)):
+        return solve_in_parts(lambda part, state: _solve_batch(model, part, settings, state), call, earlier, fitting)
+    return solve_fast(model, call, settings, earlier) or solve_call(model, call, settings, earlier)
+
+
+@memory.explain_out_of_memory()
+def evaluate_decision(
+    layer: "RobustDecision", decision: Numeric, samples: Numeric, sample_weights: Any, arguments: dict[str, Any]
+) -> Tensor:
+    """Its worst expected loss, with its costs."""
+    model, call, settings = _prepare(layer, samples, sample_weights, arguments, decision=decision)
+    cost = evaluate_costs(model, call, fixed := call.values["decision"])
+    if isinstance(model.ambiguity, Empirical) and model.loss.has_closed_form():
+        repeated = fixed[:, None].expand(-1, call.samples.shape[1], -1)
+        return call.unflatten(model.loss.expected(call.values, repeated, call.samples, call.weights) + cost)
+    attempt = solve_with_rescaling(Assembler(call, *model, fixed=fixed), settings._replace(smoothing=0.0))
+    return call.unflatten(attempt.value + cost)
+
+
+@torch.no_grad()
+@memory.explain_out_of_memory()
+def find_worst_case(
+    layer: "RobustDecision",
+    samples: Numeric,
+    sample_weights: Any,
+    decision: Numeric | None,
+    n_point: bool,
+    arguments: dict[str, Any],
+) -> WorstCase:
+    refuse_transforms("worst_case")
+    (layer, arguments), given = apply_risk_argument(layer, arguments), {} if decision is None else {"weights": decision}
+    model, call, settings = _prepare(layer, samples, sample_weights, arguments, **given)
+    if len(call.samples) == 0:
+        empty = call.samples[..., 0]
+        return WorstCase(*map(call.unflatten, (call.samples, empty, empty.long(), empty.sum(1))))
+    exact, fixed, first = settings._replace(smoothing=0.0), call.values.get("weights"), None
+    if fixed is None and model.constraints.custom:  # the solve that gives a plan does not take cvxpy's constraints
+        fixed = (first := solve_with_rescaling(Assembler(call, *model), exact)).decision
+    attempt = solve_with_rescaling(Assembler(call, *model, wants_atoms=True, fixed=fixed), exact)
+    assembly, answer, plan = attempt.assembly, attempt.answer, attempt.plan
+    if first:
+        answer = answer._replace(status=first.answer.status.maximum(answer.status))
+    assert plan
+    plan = merge_atoms(call, assembly, answer, plan) if n_point else plan
+    return build_worst_case(call, assembly, answer, plan, model.loss)

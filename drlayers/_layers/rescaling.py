@@ -1,0 +1,135 @@
+"""Correcting the decision's assumed size. A wrong guess costs further solves, and never the answer.
+
+A solve runs inside a bounding box around the assumed size. Each of the first functions here is one sign that this size
+was wrong, and `_SizeSearch` then solves again at other sizes until no sign is left.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._assumptions import usually
+from .._backends.settings import Settings
+from .._problem.scale_hints import ScaleHints
+from .._safeguards.problem import RESCALING
+from .._solution import Status
+from .assembly import Assembler
+from .attempt import Attempt, solve_at_size
+from .failures import diagnose
+
+
+def _is_near_box(attempt: Attempt) -> Tensor:
+    near = attempt.magnitudes.amax(1) > RESCALING.near_box * attempt.assembly.size
+    return near & (attempt.answer.status != Status.INFEASIBLE)
+
+
+def _is_held_by_box(attempt: Attempt, tolerance: float) -> Tensor:
+    """Moving the box would gain more than the gap. A decision that is merely free to drift gains nothing."""
+    program, answer = attempt.assembly.program, attempt.answer
+    gains = answer.inequality_prices[:, : program.fence] * program.inequalities[:, : program.fence, 0].detach()
+    noise = answer.gap.maximum(tolerance * answer.value.detach().abs().clamp_min(1))
+    return _is_near_box(attempt) & ((gains.amax(1) > RESCALING.binding_gain * noise) | ~attempt.converged)
+
+
+def _value_exceeds_scale(attempt: Attempt, hints: ScaleHints) -> Tensor:
+    """The set reaches so far beyond the data that nothing inside the box changes the loss much."""
+    return attempt.answer.value.detach() * hints.shift > RESCALING.large_value * attempt.assembly.size
+
+
+def _is_infeasible_in_box(attempt: Attempt) -> Tensor:
+    """The constraints can be met only outside the box, if at all. The presolve does not see risk limits."""
+    assembly = attempt.assembly
+    by_limits = ~attempt.converged if assembly.program.limits else torch.zeros_like(attempt.converged)
+    if not (presolved := assembly.presolved):
+        return by_limits
+    return torch.where(presolved.infeasible, presolved.find_conflicts(assembly.layout)["_box"], by_limits)
+
+
+def _is_too_small(attempt: Attempt, floor: Tensor) -> Tensor:
+    """The decision has lost digits to the tolerance. Smoothing keeps it from zero on purpose, so that is no sign."""
+    size, exact = attempt.assembly.size, attempt.assembly.program.smoothing is None
+    return (RESCALING.too_small * attempt.magnitudes.sum(1) < size) & (size > floor) & attempt.converged & exact
+
+
+def solve_at_guess(assembler: Assembler, settings: Settings) -> tuple[Attempt, Tensor, Tensor]:
+    """The first attempt, the size that it assumed, and where its answer casts doubt on that size."""
+    hints, least = assembler.hints, assembler.hints.find_least()
+    has_budget = "budget" in assembler.constraint_values
+    guess = least
+    if not (has_budget and usually((least > 0) & (hints.loss <= RESCALING.too_small * least))):
+        guess = _probe_at_loss_size(assembler, hints.guess(), settings)
+    attempt = solve_at_size(assembler, guess, settings)
+    doubtful = _is_near_box(attempt) | _value_exceeds_scale(attempt, hints) | _is_infeasible_in_box(attempt)
+    return attempt, guess, doubtful | _is_too_small(attempt, _find_floor(guess, least))
+
+
+def _probe_at_loss_size(assembler: Assembler, guess: Tensor, settings: Settings) -> Tensor:
+    """A decision far below the loss's own size hardly changes the loss, so it would show none of the signs."""
+    own = assembler.hints.loss
+    if usually(~(far_below := own > RESCALING.too_small * guess)):
+        return guess
+    return _SizeSearch(assembler, guess, own.where(far_below, guess), settings).finish(far_below.nonzero()[:, 0])
+
+
+def rescale(assembler: Assembler, attempt: Attempt, guess: Tensor, doubtful: Tensor, settings: Settings) -> Attempt:
+    """Find the size of each doubtful problem, and solve the batch at those sizes."""
+    # On an empty set the iterates run off, and no size would hold them.
+    doubtful = doubtful & (diagnose(attempt.assembly.program, attempt.answer, settings) != Status.EMPTY_SET)
+    search = _SizeSearch(assembler, guess, guess, settings)
+    again = search.update(assembler, attempt, torch.arange(len(guess), device=guess.device))
+    again |= bool(settings.smoothing)  # a smoothed solve's gap can hide a binding box, so an exact one has to tell
+    size = search.finish((again & doubtful).nonzero()[:, 0]).where(doubtful, guess)
+    if (size != guess).any():
+        attempt = solve_at_size(assembler, size, settings)
+    still_held = _is_held_by_box(attempt, settings.tolerance) & attempt.converged
+    status = attempt.answer.status.masked_fill(still_held, Status.NUMERICAL_TROUBLE)
+    status = status.masked_fill(search.unbounded, Status.UNBOUNDED)
+    return replace(attempt, answer=attempt.answer._replace(status=status))
+
+
+def _find_floor(guess: Tensor, least: Tensor) -> Tensor:
+    """Where nothing is forced, the decision may be zero and have no size. Then its digits count from one."""
+    return guess.where(least > 0, guess.clamp_max(1)).detach()
+
+
+class _SizeSearch:
+    """Exact solves of the doubtful problems at other sizes, until each decision is about as large as its size."""
+
+    def __init__(self, assembler: Assembler, guess: Tensor, start: Tensor, settings: Settings) -> None:
+        self.assembler, self.guess, self.settings = assembler, guess, settings._replace(smoothing=0.0)
+        self.size, self.floor = start.detach().clone(), _find_floor(guess, assembler.hints.find_least())
+        self.magnitudes = guess.new_ones(len(guess), assembler.entries)
+        self.unbounded = torch.zeros_like(guess, dtype=torch.bool)
+
+    @torch.no_grad()
+    def update(self, part: Assembler, probe: Attempt, items: Tensor) -> Tensor:
+        """Choose the next size for these items. Returns where that size needs another solve."""
+        size, guess, floor, hints = self.size[items], self.guess[items], self.floor[items], part.hints
+        held = _is_held_by_box(probe, self.settings.tolerance) | _value_exceeds_scale(probe, hints)
+        beyond_hints = size >= RESCALING.unbounded * hints.breakpoints.nan_to_num(posinf=0.0).amax(1).maximum(guess)
+        # A wide set can put the answer beyond every hint. But an unbounded loss falls below zero in the end.
+        unbounded = held & beyond_hints & ~(probe.answer.value > 0)
+        grow, shrink = held & ~unbounded, _is_too_small(probe, floor)
+        widen, edge = _is_infeasible_in_box(probe) & (size < RESCALING.infeasible * guess), RESCALING.near_box * size
+        following = torch.where(grow, hints.find_next(edge, RESCALING.growth * size), size)
+        following = torch.where(shrink, probe.magnitudes.sum(1).maximum(floor), following)
+        self.size[items], self.floor[items] = torch.where(widen, edge, following), edge.where(grow | widen, floor)
+        self.magnitudes[items], self.unbounded[items] = probe.magnitudes, unbounded & probe.converged
+        return grow | widen | shrink
+
+    def finish(self, items: Tensor) -> Tensor:
+        """Solve these items until their sizes hold, and return every problem's size."""
+        for _ in range(RESCALING.most_solves):
+            if len(items):
+                with torch.no_grad():
+                    part = self.assembler.subset(items)
+                    items = items[self.update(part, solve_at_size(part, self.size[items], self.settings), items)]
+        grown = (self.size > self.guess) & (self.magnitudes.amax(1) > RESCALING.near_box * self.guess)
+        return torch.where(grown, self._snap_to_hint(), torch.where(self.size < self.guess, self.size, self.guess))
+
+    def _snap_to_hint(self) -> Tensor:
+        """Smoothing is relative to the size. So that follows a limit, which varies smoothly, or is a power of four."""
+        largest, whole = self.magnitudes.amax(1), self.magnitudes.sum(1)
+        limit = self.assembler.hints.find_next(largest / RESCALING.near_box, torch.full_like(whole, torch.inf))
+        return torch.where(limit <= 4 * whole, limit, 4 ** (largest.log2() / 2).round())
