@@ -24,7 +24,7 @@ test-sanitized: .venv/installed-dev
 	.ci/sanitize $(ARGS)
 
 docs: .venv/installed-dev
-	$(BIN)/mkdocs build --quiet
+	$(BIN)/mkdocs build
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -4,12 +4,41 @@ use_directory_urls: false
 theme:
   name: readthedocs
   highlightjs: false
+validation:
+  omitted_files: warn
+  anchors: warn
 nav:
   - index.md
-  - Using it: [api.md, sets.md, decisions.md, training.md, gpu.md, command.md, files.md, extending.md]
-  - Results: [experiments.md, performance.md]
-  - Inside: [mathematics.md, solver.md, native.md, solving.md, architecture.md]
-  - reference.md
+  - tutorial.md
+  - Guides:
+      - guides/layers.md
+      - guides/sets.md
+      - guides/decisions.md
+      - guides/training.md
+      - guides/tuning.md
+      - guides/gpu.md
+      - guides/command.md
+      - guides/files.md
+      - guides/extending.md
+  - Reference:
+      - reference/api.md
+      - reference/compatibility.md
+      - reference/glossary.md
+      - reference/special-cases.md
+      - reference/experiments.md
+      - reference/performance.md
+  - Internals:
+      - internals/architecture.md
+      - internals/mathematics.md
+      - internals/solving.md
+      - internals/solver.md
+      - internals/native.md
+      - internals/kernel.md
+markdown_extensions:
+  - pymdownx.arithmatex:
+      generic: true
+extra_javascript:
+  - https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-chtml.js
 plugins:
   - search
   - mkdocstrings:

@@ -59,7 +59,7 @@ def test_the_default_job_learns_both_numbers_and_beats_its_rivals(command, capsy
         Market(0.97).true_loss(np.full(10, 0.1), 10, 0.2) - Market(0.97).least_loss(10, 0.2), abs=1e-6
     )
     assert result["history"]["solves"] <= 1100 < result["solves"]["grid"]
-    assert "both constraints matter" in capsys.readouterr().out
+    assert "both the radius and γ matter" in capsys.readouterr().out
 
 
 def test_typing_a_displayed_default_changes_nothing(command):
@@ -99,7 +99,7 @@ def test_a_user_s_file_and_names(command, tmp_path, capsys):
         ["late"],
         "walk_forward",
     )
-    assert all(text in printed for text in ("Per month", "red\\x1b[31m", "of them: late", "tuning optimised"))
+    assert all(text in printed for text in ("Per month", "red\\x1b[31m", "periods: late", "Tuning minimised"))
     with (tmp_path / "out/weights.csv").open(encoding="utf-8-sig") as file:
         assert [row[0] for row in csv.reader(file)][1:3] == ["'=SUM(A1)", "'0700"]
 

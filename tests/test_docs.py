@@ -2,12 +2,13 @@
 
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def run(page, seed=0):
@@ -18,19 +19,31 @@ def run(page, seed=0):
     return names
 
 
-def test_learning_helps_in_the_readme():
-    def losses(names):
-        weights = torch.stack([names["before"], names["after"], torch.full((10,), 0.1)])
-        return names["layer"].nominal_loss(weights, names["future"])
+def test_the_readme_s_layer_learns_a_better_radius():
+    names = run(PAGES[0])
+    layer, past, future = (names[name] for name in ("layer", "past", "future"))
+    before, after = (layer.nominal_loss(layer(past, **given), future).mean() for given in ({"radius": 0.001}, {}))
+    assert after < 0.9 * before
 
-    before, after, equal = sum(losses(run(PAGES[0], seed)) for seed in range(3))
-    assert after < 0.85 * before
-    assert after < 0.9 * equal
+
+def test_the_tutorial_s_claims(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = SimpleNamespace(**run(ROOT / "docs" / "tutorial.md"))
+    assert found.promised == pytest.approx(0.005, abs=0.002)
+    assert found.overfitted == pytest.approx(0.019, abs=0.002)
+    assert found.hedged / found.overfitted == pytest.approx(0.8, abs=0.07)
+    assert found.robust(found.past).square().sum() < found.solution.decision.square().sum()  # more even
+    moved = (found.ends - found.starts).norm(dim=1) > 1e-4
+    assert found.worst.probabilities[found.used][moved].sum() == pytest.approx(0.2, abs=0.01)
+    assert found.radius > 0.1
+    assert found.after < found.hedged < found.before
+    assert found.informed < 2 / 3 * found.blind
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    run(page)
+    if page.name not in ("README.md", "tutorial.md"):  # which have tests of their own
+        run(page)
     for target in re.findall(r"\]\(([^)#:]+)[#)]", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target

@@ -1,4 +1,4 @@
-"""One Newton step solves the uneliminated linear system of docs/solver.md, at a point far from the solution."""
+"""One Newton step solves the uneliminated system of docs/internals/solver.md, at a point far from the solution."""
 
 import math
 

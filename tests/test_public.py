@@ -17,7 +17,9 @@ from drlayers import extend
 ROOT = Path(__file__).parents[1]
 CLIENTS = [
     ROOT / "README.md",
-    *sorted(path for pattern in ("experiments/**/*.py", "examples/*.py", "docs/*.md") for path in ROOT.glob(pattern)),
+    *sorted(
+        path for pattern in ("experiments/**/*.py", "examples/*.py", "docs/**/*.md") for path in ROOT.glob(pattern)
+    ),
 ]
 NAMED_TUPLE_METHODS = {"_replace", "_asdict"}
 

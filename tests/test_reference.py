@@ -31,7 +31,7 @@ def test_case(case, backend, solver):
     if solver == "moreau":
         pytest.importorskip("moreau")
     if solver == "scs" and case["args"].get("rank_order", "inf") != "inf":
-        pytest.importorskip("scs", minversion="3.3")  # earlier ones run out of iterations, as docs/sets.md says
+        pytest.importorskip("scs", minversion="3.3")  # earlier ones run out of iterations
     ambiguity = getattr(dr, case["set"])(**case["args"])
     layer = dr.RobustPortfolio(ambiguity, dr.MeanCVaR(**case["loss"]), backend=backend, solver=solver)
     returns = double(case["returns"]).requires_grad_()

@@ -76,5 +76,5 @@ def test_transforms_and_tuning():
 
 @pytest.mark.parametrize("ambiguity", [dr.Wasserstein(1.0), dr.LinearCRSO(1.0, 1.1, 2), dr.Moment(1.0)])
 def test_other_sets_are_refused_with_those_that_scale(ambiguity):
-    with pytest.raises(dr.TooLargeError, match=r"takes 8 products.*not 9.*order equals their norm"):
+    with pytest.raises(dr.TooLargeError, match=r"takes 8 products.*not 9.*order equals norm"):
         dr.RobustDecision(ambiguity, dr.Newsvendor(1.0, 3.0))(double(torch.ones(5, 9)))

@@ -270,7 +270,7 @@ class RobustPortfolio(RobustDecision):
     It takes the same arguments. The portfolio is long-only and fully invested unless `constraints` says otherwise.
 
     Example:
-        >>> import drlayers as dr
+        >>> import torch, drlayers as dr
         >>> layer = dr.RobustPortfolio(dr.LinearCRSO(radius=0.01, gamma=1.2), dr.MeanCVaR(c=10, alpha=0.2))
         >>> layer(0.01 + 0.05 * torch.randn(8, 40, 5)).shape  # 8 windows of 40 returns of 5 assets
         torch.Size([8, 5])
@@ -290,7 +290,8 @@ class RobustPortfolio(RobustDecision):
             A layer that is ready to use. `tune(layer, history, window=...)` learns its radius, γ and estimator.
 
         Example:
-            >>> RobustPortfolio.default()(0.02 * torch.randn(60, 5)).shape
+            >>> import torch, drlayers as dr
+            >>> dr.RobustPortfolio.default()(0.02 * torch.randn(60, 5)).shape
             torch.Size([5])
         """
         ambiguity = LinearCRSO(0.5, 1.1, relative=True, learn=("radius", "gamma"))

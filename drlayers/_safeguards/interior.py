@@ -1,4 +1,4 @@
-"""Thresholds of the interior-point method, which docs/solver.md derives."""
+"""Thresholds of the interior-point method, which docs/internals/solver.md derives."""
 
 from dataclasses import dataclass
 

@@ -25,12 +25,12 @@ MOST_PIECES = 256
 class SumLoss(Loss):
     """Σ_k max_j (1, ξ_k)ᵀ·terms_kj·(1, v). A set that separates treats each term by itself."""
 
-    def terms(self, values: Values, size: int) -> Tensor:
+    def _build_terms(self, values: Values, size: int) -> Tensor:
         """(B, K, J, 2, 1 + n): each coordinate's pieces, as an intercept and a slope in that coordinate."""
         raise NotImplementedError
 
     def pieces(self, values: Values, size: int) -> Tensor:
-        terms = self.terms(values, size)
+        terms = self._build_terms(values, size)
         if (count := terms.shape[2]) ** size > MOST_PIECES:
             fitting = max(each for each in range(size) if count**each <= MOST_PIECES)
             raise TooLargeError(
@@ -44,12 +44,14 @@ class SumLoss(Loss):
         return torch.cat([picked[:, :, :, 0].sum(2, keepdim=True), picked[:, :, :, 1]], 2)
 
     def _separate_pieces(self, values: Values, size: int) -> Tensor | None:
-        return self.terms(values, size).flatten(1, 2) if type(self).pieces is SumLoss.pieces else None
+        return self._build_terms(values, size).flatten(1, 2) if type(self).pieces is SumLoss.pieces else None
 
     def _evaluate(self, values: Values, decision: Tensor, samples: Tensor) -> Tensor:
         if self.auxiliary or type(self).pieces is not SumLoss.pieces:
             return super()._evaluate(values, decision, samples)
-        rows = torch.einsum("bkjrv,biv->bikjr", self.terms(values, samples.shape[2]), pad(decision, (1, 0), value=1.0))
+        rows = torch.einsum(
+            "bkjrv,biv->bikjr", self._build_terms(values, samples.shape[2]), pad(decision, (1, 0), value=1.0)
+        )
         return (rows[..., 0] + rows[..., 1] * samples[..., None]).amax(3).sum(2)
 
 
@@ -87,7 +89,7 @@ class SumOfMaxima(SumLoss, AffineParts):
         "intercept_offset": Domain("KJ"),
     }
 
-    def terms(self, values: Values, size: int) -> Tensor:
+    def _build_terms(self, values: Values, size: int) -> Tensor:
         flat = {name: values[name].flatten(1, 2) for name in self.domains if name in values}
         return self._join_parts(flat, 1).unflatten(1, (size, -1))
 
@@ -117,7 +119,7 @@ class Newsvendor(SumLoss):
     def __init__(self, holding: Numeric, backorder: Numeric, *, learn: Iterable[str] = ()) -> None:
         super().__init__(learn, holding=holding, backorder=backorder)
 
-    def terms(self, values: Values, size: int) -> Tensor:
+    def _build_terms(self, values: Values, size: int) -> Tensor:
         self.require(values, *self.domains)
         slopes = torch.stack([-values["holding"], values["backorder"]], 2)[..., None]
         return torch.stack([pad(-slopes * identity(size, slopes)[:, None], (1, 0)), pad(slopes, (0, size))], 3)

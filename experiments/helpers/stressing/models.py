@@ -73,7 +73,7 @@ def _pieces(loss: str, x: Any, given: dict[str, Array]) -> Pieces:
 
 
 def _highest(column: Array, weights: Array, end: float, rank_radius: float, smoothed: bool) -> Array:
-    """How high each sample may go: from stop to stop, sliding on to the next as docs/mathematics.md says."""
+    """How high each sample may go: from stop to stop, sliding on to the next as the docs say."""
     order = np.argsort(column, kind="stable")
     stops, passed, edges = [*column[order], end], np.cumsum(weights[order]), []
     for value in column:
@@ -207,7 +207,7 @@ class _Model:
 
 
 def spread_of(given: dict[str, Array]) -> float:
-    """The samples' root mean square deviation, with the floors of docs/api.md."""
+    """The samples' root mean square deviation, with the floors of docs/reference/special-cases.md."""
     samples, weights = given["samples"], given["sample_weights"]
     mean = weights @ samples
     deviation, size = math.sqrt((weights @ (samples - mean) ** 2).mean()), math.sqrt((mean**2).mean())

@@ -1,6 +1,6 @@
 """Eliminating the moving adversary's blocks from the Newton system.
 
-docs/solver.md derives each step, and its table gives these names with their symbols and shapes. A block has three
+docs/internals/solver.md derives each step, and lists these names with their symbols and shapes. A block has three
 local unknowns, which go in this order: the shift δ, the multiplier m and the mass dπ.
 
     δ = Δ⁻¹(Bθ + r̃ − Pᵀτ) − u_m·m − u_π·dπ                                                    (7)
