@@ -5,6 +5,7 @@ import re
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from helpers import double, portfolio, returns
@@ -176,3 +177,12 @@ def test_ctrl_c_stops_scs(monkeypatch):
     monkeypatch.setattr(scs, "solve", lambda *_, **__: {"info": {"status_val": scs.SIGINT}})
     with pytest.raises(KeyboardInterrupt):
         portfolio("empirical", backend="cvxpylayers", solver="scs", on_failure="mask")(BATCH)
+
+
+def test_a_breakdown_while_smoothing_on_cvxpylayers_is_a_failed_solve(monkeypatch):
+    def diverge(_):
+        raise np.linalg.LinAlgError("Eigenvalues did not converge")
+
+    layer = portfolio("linear", backend="cvxpylayers", smoothing=0.01, on_failure="mask")
+    monkeypatch.setattr("drlayers._backends.conic.central_path._Walk.step", diverge)
+    assert layer.solve(returns(6, 3)).status == dr.Status.NUMERICAL_TROUBLE

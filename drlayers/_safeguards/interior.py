@@ -17,9 +17,9 @@ class Stepping:
     extra_step_fraction: float = 0.09
     # After a step shorter than one over this, the predictor's length is discounted in proportion.
     short_step_discount: float = 5.0
-    # A step this short, with a residual this large, has stalled. The next one aims at this many times the gap.
+    # A step this short, with a residual above this, has stalled. The next one aims at this many times the gap.
     stalled_step: float = 0.03
-    stalled_residual: float = 0.01
+    stalled_residual: float = 1e-5
     backtrack: float = 10.0
     # Fixed samples that together weigh under this share of the barrier cannot bend the Newton step, and each would
     # stop it at its own kink. So steps pass over them. With a larger share they can cycle across a kink that matters.

@@ -126,6 +126,5 @@ def find_central_point(
     second = first and walk.converge(limit)
     status = Status.SOLVED if second else Status.OUT_OF_ITERATIONS
     iterations = optimum.iterations + (first or limit) + (second or 0)
-    return ConeSolution(walk.primal, walk.slack, walk.dual, status, iterations), partial(
-        walk.conditions.adjoint, walk.conditions.exact
-    )
+    adjoint = partial(walk.conditions.adjoint, walk.conditions.exact)
+    return ConeSolution(walk.primal, walk.slack, walk.dual, status, iterations), adjoint

@@ -11,6 +11,7 @@ import numpy as np
 from cvxpylayers.interfaces.base import SolverInterface
 from scipy import sparse
 
+from ..._errors import SolverError
 from ..._solution import Status
 from ..settings import Settings
 from .balancing import Balance
@@ -56,7 +57,10 @@ class CheckedSolver(SolverInterface):
         if request.smoothing and solution.status == Status.SOLVED:
             gap, row_weight = request.smoothing[len(request.reports)]
             smoothing = Smoothing(gap, self.inequalities, row_weight)
-            solution, adjoint = find_central_point(program, solution, smoothing, request.settings.max_iterations)
+            try:
+                solution, adjoint = find_central_point(program, solution, smoothing, request.settings.max_iterations)
+            except (np.linalg.LinAlgError, SolverError):  # rounding took a point out of its cone
+                solution = solution._replace(status=Status.NUMERICAL_TROUBLE)
         request.reports.append((int(solution.status), gap, solution.iterations))
         if solution.status != Status.SOLVED:
             return np.zeros(len(q) - 1), np.zeros(self.shape[0]), None
