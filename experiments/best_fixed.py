@@ -64,10 +64,8 @@ def _run_correlation(config: Config, rho: float) -> dict[str, Any]:
     }
     pasts = [market.sample((length + 1) * size, random).to(windows) for _ in range(histories)]
     for name, options in TUNERS.items():
-        tuner, layers = (
-            dr.Tuner(window=size, hold=size, **options),
-            [build_layer(config, _build_start()) for _ in pasts],
-        )
+        tuner = dr.Tuner(window=size, hold=size, **options)
+        layers = [build_layer(config, _build_start()) for _ in pasts]
         solves = [tuner.tune(layer, past).solves for layer, past in zip(layers, pasts, strict=True)]
         result[name] = {"regrets": [of(layer.ambiguity).mean() for layer in layers], "solves": max(solves)}
     return result

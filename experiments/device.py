@@ -32,9 +32,8 @@ def _step(layer: dr.RobustPortfolio, samples: Tensor) -> tuple[Tensor, str | Non
     samples, began = samples.detach().requires_grad_(), time.perf_counter()
     solution = layer.solve(samples)
     (gradient,) = torch.autograd.grad(solution.decision[:, 0].sum(), samples)
-    found = (
-        torch.cat([solution.decision, gradient.flatten(1)], 1)[-CHECKED:].detach().cpu()
-    )  # which waits for the device
+    # Copying to the CPU waits for the device.
+    found = torch.cat([solution.decision, gradient.flatten(1)], 1)[-CHECKED:].detach().cpu()
     return found, solution.route, time.perf_counter() - began
 
 

@@ -148,10 +148,8 @@ def run(config: Config, folder: Path) -> float:
             methods[method] = journal.units[key]
         names, holds, units = [*names, name], [*holds, hold], [*units, methods]
 
-    names, ratios = (
-        [*names, "Geometric mean"],
-        {key: _compute_ratios(units, holds, key, config["seed"]) for key in ("free", "paid")},
-    )
+    names = [*names, "Geometric mean"]
+    ratios = {key: _compute_ratios(units, holds, key, config["seed"]) for key in ("free", "paid")}
     for key, title in (("free", "Loss over minimum variance's"), ("paid", f"At a cost of {options['cost']:.2%}")):
         rows = [
             [

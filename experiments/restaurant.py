@@ -149,10 +149,8 @@ def run(config: Config, folder: Path) -> float:
         ]
         for name, each in costs.items()
     ]
-    objective, means = (
-        float(costs["Kernel, learned robustly"].sum(1).mean()),
-        {name: each.mean(0) for name, each in costs.items()},
-    )
+    objective = float(costs["Kernel, learned robustly"].sum(1).mean())
+    means = {name: each.mean(0) for name, each in costs.items()}
     content = {"objective": objective, "costs": means, "intervals": leads, "features": list(given), "learned": learned}
     files.write_json(folder / "result.json", content | {"config": config})
     header = ["Mean cost of a day", *map(str, frame.columns[-products:]), "All", "Less the neighbours', 95%"]

@@ -30,10 +30,8 @@ def _run_method(config: Config, passes: list[int], rho: float, index: int, size:
     (windows, fresh), market = read_counts(config, windows=1, fresh=1), build_market(config, rho=rho)
     rows, random = config["data"]["samples"], np.random.default_rng([config["seed"], round(1e6 * (1 + rho)), index])
     history, tests = (market.sample(count * rows, random).to(config["device"]) for count in (windows + 1, fresh))
-    task, truth = (
-        Task(config | {"seed": int(random.integers(2**31))}, history, SIZES[size], passes),
-        Truth(config, market, random),
-    )
+    task = Task(config | {"seed": int(random.integers(2**31))}, history, SIZES[size], passes)
+    truth = Truth(config, market, random)
 
     @torch.no_grad()
     def regret(ambiguity: dr.LinearCRSO) -> float:

@@ -102,10 +102,8 @@ def _draw(path: Path, summaries: dict[str, dict[str, Any]]) -> None:
 
 
 def run(config: Config, folder: Path) -> float:
-    (steps, limited_steps, repeats, stride), options = (
-        read_counts(config, steps=0, limited_steps=0, repeats=1, stride=1),
-        config["experiment"],
-    )
+    (steps, limited_steps, repeats, stride) = read_counts(config, steps=0, limited_steps=0, repeats=1, stride=1)
+    options = config["experiment"]
     frame = pd.read_csv(str(options["path"]))
     frame = frame.iloc[: len(frame) // 2] if options["develop"] else frame
     numeric = all(kind.kind in "iuf" for kind in frame.dtypes) and not frame.isna().any(axis=None)

@@ -206,9 +206,8 @@ def _read_long(
         source.note(f"Divided {field!r} by {names[factor]!r}, which adjusts it for splits.")
         values = values / parsed.values[factor].where(parsed.values[factor] > 0).to_numpy()
     pairs = pd.MultiIndex.from_arrays([rows.index, pd.Index(list(assets))])
-    once = _find_first_rows(
-        pairs, values.to_frame(), rows, date_name, source
-    )  # CRSP repeats a row for each payout on its date
+    # CRSP repeats a row for each payout on its date.
+    once = _find_first_rows(pairs, values.to_frame(), rows, date_name, source)
     pairs, values, rows = pairs[once], values[once], rows[once]
     order = source.selected(list(assets.unique()))
     wide, places = (part.set_axis(pairs).unstack()[order] for part in (values, rows))

@@ -63,10 +63,8 @@ def _warn_if_cumulative(values: pd.DataFrame, returns: pd.DataFrame, kind: str, 
             & ((remembers.mean() > 0.5) | (measure_roughness(returns) < 0.2) & (returns.abs().max() > 0.2))
         )
     if doubtful.any():
-        names, advice = (
-            list_names(list(values.columns[doubtful])),
-            suggest_option("kind", "cumulative", "cumulative_percent", lead="If so"),
-        )
+        names = list_names(list(values.columns[doubtful]))
+        advice = suggest_option("kind", "cumulative", "cumulative_percent", lead="If so")
         since = f"{format_label(values.index[0])} to {format_label(values.index[-1])}"
         source.note(
             f"The values of {names} remember their level from {since}, as cumulative returns do. {advice}", True

@@ -214,10 +214,8 @@ def _are_assets(named: list[tuple[str, list[Table]]], source: Source) -> bool:
     tables = [parts[0] for _, parts in named]
     if len(tables) < 2 or not all(table.header and table.date_column is not None for table in tables):
         return False
-    (names, *others), place = (
-        {tuple(map(as_text, table.header[-1].filled())) for table in tables},
-        tables[0].date_column,
-    )
+    (names, *others) = {tuple(map(as_text, table.header[-1].filled())) for table in tables}
+    place = tables[0].date_column
     if (
         others
         or 2 * sum(fields.find_role(name) is not None for name in names) < len(names)

@@ -67,11 +67,9 @@ def _infer_from_numbers(values: pd.DataFrame, can_be_prices: bool, source: Sourc
         return None, "they are all positive, but they do not move as prices do"
     if can_be_prices and not (values < 0).any(axis=None):
         return None, "none is negative, but they jump too far for prices"
-    spread, lowest, yearly = (
-        signed.std(ddof=0).median(),
-        values.min().min(),
-        infer_period(values.index)[1],
-    )
+    spread = signed.std(ddof=0).median()
+    lowest = values.min().min()
+    yearly = infer_period(values.index)[1]
     volatility = spread * math.sqrt(yearly or 0)
     if spread > 0.25 and (lowest < -1 or (volatility > 5 and spread > 0.4)):
         return "percent", f"their deviation of {spread:.3g} is too large for fractions"

@@ -203,10 +203,8 @@ class Assembler:
         if smoothing:
             share = self._find_smoothed_share(units)
             # The back ends hold the gap fixed, so its derivative enters through the loss's unit.
-            units, gap = (
-                units._replace(loss=units.loss * share / share.detach()),
-                call.values.get(SMOOTHING, smoothing) * share.detach(),
-            )
+            units = units._replace(loss=units.loss * share / share.detach())
+            gap = call.values.get(SMOOTHING, smoothing) * share.detach()
         else:
             size = size.detach()
         pieces, offset = _remove_offset(self.pieces, units)

@@ -125,10 +125,8 @@ def build_error(
     call, ambiguity, place = assembler.call, assembler.ambiguity, assembler.call.place(item)
     others = f' {len(failed)} of {len(status)} problems failed; on_failure="mask" keeps the others.' * (len(status) > 1)
     if unmet and (index := int(unmet.place[item])) >= 0:
-        name, earlier = (
-            f"risk[{index}]" if len(assembler.limits) > 1 else "risk",
-            " and the limits before it" * bool(index),
-        )
+        name = f"risk[{index}]" if len(assembler.limits) > 1 else "risk"
+        earlier = " and the limits before it" * bool(index)
         bound, least = float(assembler.limits[index][0].bound[item]), _round_up(float(unmet.least[item]), 5)
         return InfeasibleError(
             f"The limit {name} cannot be met{place}: its bound is {bound:g}, and the least bound that a decision meets "

@@ -91,11 +91,9 @@ class Component(nn.Module):
         return values[name]
 
     def _add_learned(self, name: str, given: Argument) -> None:
-        domain, value, device = (
-            self.domains[name],
-            to_float64(self._check_value(name, given).detach()),
-            given.tensor.device,
-        )
+        domain = self.domains[name]
+        value = to_float64(self._check_value(name, given).detach())
+        device = given.tensor.device
 
         def stored(tensor: Tensor) -> Tensor:
             return tensor.to(choose_dtype(tensor.dtype, device)).to(device, copy=True).contiguous()

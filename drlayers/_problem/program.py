@@ -322,10 +322,8 @@ class Answer(NamedTuple):
             own = region.bound if isinstance(region, MomentBound) else none if isinstance(region, BoxMenu) else None
             return none if region else None, own
 
-        variables, rows = (
-            value[:, None] + program.cost[:, 1:],
-            (program.equalities[..., 0], program.inequalities[..., 0]),
-        )
+        variables = value[:, None] + program.cost[:, 1:]
+        rows = (program.equalities[..., 0], program.inequalities[..., 0])
         answer = Answer(variables, value, none.long(), none, none.long(), *rows, *list_duals(program))
         return answer._replace(limit_duals=tuple(LimitDuals(none, *list_duals(limit)) for limit in program.limits))
 

@@ -78,9 +78,8 @@ class Units(NamedTuple):
         else:
             slope = steepness * size
         intercepts = pieces[:, :, 0, 1:].abs().amax(1)
-        loss = replace_zero(
-            torch.where(slope > 0, slope * spread, intercepts.amax(1) * size)
-        )  # the second is a plain cost
+        # A loss without a slope is a plain cost.
+        loss = replace_zero(torch.where(slope > 0, slope * spread, intercepts.amax(1) * size))
         # A variable that no slope depends on gets the unit that moves the loss by one.
         shifts_only = (slopes[..., 1:].amax(1) == 0) & (intercepts > 0)
         variables = torch.where(shifts_only, loss[:, None] / replace_zero(intercepts), size[:, None])

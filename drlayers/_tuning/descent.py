@@ -19,11 +19,10 @@ from .search import Search
 BETAS, FADE = (0.5, 0.7), 0.8  # a descent has a few dozen updates, so Adam and the ranking must soon forget
 # An argument is on a plateau if multiplying it by e would change the loss by less than this share of its scale.
 PLATEAU_SLOPE = 1e-4
-MINIBATCHES, FEWEST_WINDOWS, MOST_WINDOWS = (
-    12,
-    4,
-    32,
-)  # how many a pass has, unless one would then have fewer or more windows
+# How many a pass has, unless one would then have fewer or more windows.
+MINIBATCHES = 12
+FEWEST_WINDOWS = 4
+MOST_WINDOWS = 32
 RUNGS = 4  # a race screens this many points for each of its starts
 FINALISTS = 2  # they run its second half, and are then judged on all the windows
 LEAST_WINDOWS = 6
@@ -90,9 +89,8 @@ class MultiStart:
             slope = (at - each.loose()).sign().where(losses.isinf().view(*losses.shape, *[1] * (at.ndim - 2)), slope)
             raw.grad, group["lr"] = torch.zeros_like(raw).index_put(places, slope), rate * each.measure_step()
         self.optimiser.step()
-        worst = (
-            self.recent.nan_to_num(posinf=-torch.inf).amax(0).nan_to_num(neginf=0.0)
-        )  # where one that failed resumes
+        # A run that had failed resumes in last place.
+        worst = self.recent.nan_to_num(posinf=-torch.inf).amax(0).nan_to_num(neginf=0.0)
         self.recent = FADE * self.recent.where(self.recent.isfinite(), worst) + losses
         return losses.detach()
 

@@ -44,10 +44,8 @@ class Search:
 
     def paths_of(self, index: int) -> list[Values]:
         """Where each run of one set went. The one that reached the result comes first."""
-        runs, places = (
-            torch.cat([who[:, index] for who, _ in self.moves]),
-            join_candidates(*(at for _, at in self.moves)),
-        )
+        runs = torch.cat([who[:, index] for who, _ in self.moves])
+        places = join_candidates(*(at for _, at in self.moves))
         paths = [{name: raw[runs == each, index] for name, raw in places.items()} for each in runs.unique()]
         name, result = next(iter(self.best().items()))
         return sorted(paths, key=lambda path: not any(map(result[0, index].equal, path[name])))

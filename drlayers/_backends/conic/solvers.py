@@ -150,10 +150,8 @@ def _run_scs(program: ConeProgram, settings: Settings) -> ConeSolution:
     dims = program.cones
     cones = {"z": dims.zero, "l": dims.nonneg, "q": [*dims.soc], "s": [*dims.psd], "ep": dims.exp, "p": [*dims.p3d]}
     data = {"A": sparse.csc_matrix(-program.matrix), "b": program.constant, "c": program.cost}
-    accuracy, limit = (
-        CONE_SOLVERS.scs_leeway * settings.tolerance,
-        CONE_SOLVERS.scs_iterations * settings.max_iterations,
-    )
+    accuracy = CONE_SOLVERS.scs_leeway * settings.tolerance
+    limit = CONE_SOLVERS.scs_iterations * settings.max_iterations
     result = scs.solve(data, cones, verbose=settings.verbose, eps_abs=accuracy, eps_rel=accuracy, max_iters=limit)
     if result["info"]["status_val"] == scs.SIGINT:  # SCS catches Ctrl-C itself, and returns
         raise KeyboardInterrupt

@@ -61,10 +61,8 @@ class Sizes(NamedTuple):
         floats += blocks * (3 * self.pieces / self.terms + 200 + size * (100 if self.norm == 2 else 160))
         floats += 60 * moment_order**2  # with the eigendecompositions' workspace
         if preconditioner:
-            order, rows = (
-                self.variables + min(preconditioner.directions, moment_order) * moment_order,
-                2 * blocks - self.samples,
-            )
+            order = self.variables + min(preconditioner.directions, moment_order) * moment_order
+            rows = 2 * blocks - self.samples
             high_rank = 3 * rows**2 + 5 * rows * min(ENTRIES_AT_ONCE + moment_order, moment_order**2)
             return 8 * (floats + 3 * order**2 + 4 * order * blocks + high_rank * preconditioner.high_rank)
         floats += 6 * moment_order**3 + (4 * moment_order**4 + 10 * blocks * moment_order * size) * (

@@ -87,10 +87,8 @@ def constant(grid: Grid, hours: Hours) -> Rule:
 
 def gaussian(grid: Grid, hours: Hours, network: Scales) -> Rule:
     """Normal errors, with an equal share of the 5% for each zone and for their total."""
-    quantile, correlations = (
-        -torch.special.ndtri(torch.tensor(ALPHA / (ZONES + 1))),
-        _standardised(network, hours, len(hours.errors)).T.corrcoef(),
-    )
+    quantile = -torch.special.ndtri(torch.tensor(ALPHA / (ZONES + 1)))
+    correlations = _standardised(network, hours, len(hours.errors)).T.corrcoef()
 
     def rule(features: Tensor) -> Tensor:
         scales = network(features)
@@ -108,10 +106,8 @@ def predict_then_optimise(grid: Grid, hours: Hours, network: Scales) -> Rule:
 
 def without_layer(grid: Grid, hours: Hours, network: Scales, steps: int) -> Rule:
     """The outputs are the reserves, cut off at the capacities."""
-    network, multiple = (
-        copy.deepcopy(network),
-        nn.Parameter(grid.deviations.new_tensor(3.5 if grid.limited else 1.8).log()),
-    )
+    network = copy.deepcopy(network)
+    multiple = nn.Parameter(grid.deviations.new_tensor(3.5 if grid.limited else 1.8).log())
 
     def rule(features: Tensor) -> Tensor:
         return (multiple.exp() * network(features)).minimum(grid.capacities)
@@ -123,11 +119,9 @@ def without_layer(grid: Grid, hours: Hours, network: Scales, steps: int) -> Rule
 
 def through_layer(grid: Grid, hours: Hours, network: Scales, steps: int, ambiguity: AmbiguitySet) -> Rule:
     """The outputs scale past errors into scenarios, and the set's own numbers are learned too."""
-    layer, shapes, network = (
-        grid.build_layer(ambiguity),
-        _standardised(network, hours, SCENARIOS),
-        copy.deepcopy(network),
-    )
+    layer = grid.build_layer(ambiguity)
+    shapes = _standardised(network, hours, SCENARIOS)
+    network = copy.deepcopy(network)
 
     def rule(features: Tensor) -> Tensor:
         return grid.decide(layer, network(features)[:, None] * shapes)

@@ -106,12 +106,10 @@ class _Model:
     def _column(self, k: int) -> "_Model":
         """For one coordinate, with the same price and rules."""
         one, own = copy.copy(self), slice(k, k + 1)
-        one.samples, one.points, one.mean, one.moving = (
-            self.samples[:, own],
-            self.points[:, own],
-            self.mean[own],
-            self.moving[own],
-        )
+        one.samples = self.samples[:, own]
+        one.points = self.points[:, own]
+        one.mean = self.mean[own]
+        one.moving = self.moving[own]
         one.given = self.given | {
             name: self.given[name][own] for name in self.given.keys() & {"support_lower", "support_upper"}
         }

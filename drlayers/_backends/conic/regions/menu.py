@@ -46,10 +46,8 @@ class Menu(NamedTuple):
     def plan(self, program: Program, multipliers: list[list[Tensor]]) -> Plan:
         assert program.transport
         menu: Any = program.transport.region
-        samples, (up_room, down_room) = (
-            program.samples[:, :, None],
-            (torch.cat(wall.distance.parts, 1) for wall in self.boxes),
-        )
+        samples = program.samples[:, :, None]
+        (up_room, down_room) = (torch.cat(wall.distance.parts, 1) for wall in self.boxes)
         by_piece = []
         for picks, up, down in multipliers:
             picked = picks.reshape(menu.fees.shape).clamp_min(1e-300)

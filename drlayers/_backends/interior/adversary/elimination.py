@@ -184,10 +184,8 @@ class Elimination:
         offsets = region.offsets(residuals.region, target, affine.region if affine else None)
         norm_rhs = self.norm.cone.rhs(target, affine.norm if affine else None)
         slope_offset, length_offset = self.norm.offsets(transport, norm_rhs)
-        region_rhs, transport_rhs = (
-            residuals.slope - offsets.slope,
-            slope_offset.addcmul(transport.diagonal, residuals.move),
-        )
+        region_rhs = residuals.slope - offsets.slope
+        transport_rhs = slope_offset.addcmul(transport.diagonal, residuals.move)
 
         projection = dot(self.shift_by_multiplier, region_rhs) + (
             (self.slope_by_multiplier * residuals.move)

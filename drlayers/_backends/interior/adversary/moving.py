@@ -78,9 +78,8 @@ class Moving(NamedTuple):
         paid = slope if self.pinned is None else slope * (1 - self.pinned.sgn())
         radius_dual = 1 + 2 * largest(torch.linalg.vector_norm(paid, DUAL_NORMS[self.norm], 1, keepdim=True))
         barrier = (radius_dual * (0.2 + self.radius) / count).maximum(least_barrier)
-        radius_dual = radius_dual.maximum(
-            barrier * count / self.radius
-        )  # so that the central spending is within the budget
+        # This keeps the central spending within the budget.
+        radius_dual = radius_dual.maximum(barrier * count / self.radius)
         own = scale_by_multiplier(self.supply, multiplier)
         bounds, supply = radius_dual.expand_as(self.blocks.weights), own.repeat(1, 1, count)
         level = (intercept + dot(slope, self.blocks.samples)).view(len(slope), count, -1).mean(1, keepdim=True)

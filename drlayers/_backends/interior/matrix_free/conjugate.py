@@ -73,7 +73,7 @@ class ConjugateGradients:
         return self.levels[-1][1].damping()
 
     def solve(self, rhs: Tensor, unmet: Tensor, rough: bool = False) -> tuple[Tensor, Tensor]:
-        """As `Factored.solve`. Where the inputs are in a graph, only the result's derivative is found."""
+        """As `CholeskySolver.solve`. Where the inputs are in a graph, only the result's derivative is found."""
         if rhs.requires_grad or unmet.requires_grad:
             return _Adjoint.apply(self, rhs, unmet)
         if rough:

@@ -65,7 +65,7 @@ class Problem(NamedTuple):
 
     def start(self) -> Iterate:
         variables = self.decision.first_variables()
-        # Where the mean dwarfs the spread, a first barrier of the spread's size would leave the steps jammed.
+        # Where the mean is far above the spread, a first barrier of the spread's size would stall the steps.
         state, barrier = self.adversary.start(variables, self.drift / 3)
         return Iterate(self.decision.start(variables, barrier), state)
 

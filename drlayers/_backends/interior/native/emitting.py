@@ -80,10 +80,8 @@ class Emitter(Tape):
     def matrix_product(self, out: View, left: View, right: View, base: View, alpha: float, beta: float) -> None:
         """out = alpha·left·right + beta·base, for batches of matrices."""
         (_, rows, columns), inner, base = out.shape, left.shape[2], base.expanded(out.shape)
-        direct, turned = (
-            _estimate_tile_cost(out, right, inner),
-            _estimate_tile_cost(out.transposed(), left.transposed(), inner),
-        )
+        direct = _estimate_tile_cost(out, right, inner)
+        turned = _estimate_tile_cost(out.transposed(), left.transposed(), inner)
         if min(rows, columns, inner + 1) == 1:
             factors = left.picked(0, 1, None, 2).expanded((*out.shape, inner)), right.picked(0, None, 2, 1)
             out, base = out.picked(0, 1, 2, None), base.picked(0, 1, 2, None)

@@ -171,10 +171,8 @@ class Tape:
         return kept[::-1]
 
     def used_constants(self, instructions: list[Instruction]) -> dict[Buffer, Tensor]:
-        used, self.numbers.size = (
-            {view.buffer for step in instructions for view in step.operands},
-            len(self.number_places),
-        )
+        used = {view.buffer for step in instructions for view in step.operands}
+        self.numbers.size = len(self.number_places)
         numbers = torch.tensor(list(self.number_places), dtype=torch.float64, device="cpu")
         return {buffer: values for buffer, values in self.constants.items() if buffer in used} | {self.numbers: numbers}
 
@@ -201,10 +199,8 @@ def encode(steps: list[Step]) -> bytes:
         else:
             count += step.parts()
     for operation, loops, operands, extra, alpha, beta in (step for step in steps if isinstance(step, Instruction)):
-        (sizes, strides, shifts), target = (
-            _unroll(len(operands), *loops),
-            extra.index if isinstance(extra, Label) else extra,
-        )
+        (sizes, strides, shifts) = _unroll(len(operands), *loops)
+        target = extra.index if isinstance(extra, Label) else extra
         for shift in shifts:
             fields = [codes[operation], *sizes, target]
             for view, own, further in zip(operands, strides, shift, strict=True):

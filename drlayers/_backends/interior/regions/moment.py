@@ -258,10 +258,8 @@ class MomentSystem(RegionSystem):
         return Lengths(lengths.primal, lengths.dual / (-rate * lengths.dual / fraction).clamp_min(1))
 
     def add_step(self, step: Step, lengths: Lengths) -> State:
-        state, turn = (
-            self.state,
-            self.data.turn(self.state.basis, self.identity.addcmul(step.moment_dual, lengths.primal)),
-        )
+        state = self.state
+        turn = self.data.turn(self.state.basis, self.identity.addcmul(step.moment_dual, lengths.primal))
         edge = (turn.slopes * lengths.primal).bmm(step.edge)
         slope, stride = self._slack_slope(step, lengths.dual)
         return turn.state(

@@ -26,8 +26,10 @@ class RadiusAlone(NamedTuple):
         if not (possible := whole.in_range & accurate).any():
             return None
         pieces = whole.program.pieces
-        felt = whole.program._replace(pieces=torch.cat([pieces[:, :, :1], projector[:, None] @ pieces[:, :, 1:]], 2))
-        return RadiusAlone(add_slope_penalty(felt, whole.radius, whole.order, 2), whole, possible)
+        projected = whole.program._replace(
+            pieces=torch.cat([pieces[:, :, :1], projector[:, None] @ pieces[:, :, 1:]], 2)
+        )
+        return RadiusAlone(add_slope_penalty(projected, whole.radius, whole.order, 2), whole, possible)
 
     @staticmethod
     def title() -> str:

@@ -51,17 +51,13 @@ class SquaredCost:
     def response(self, length_by_bound: Tensor) -> Response:
         first, _, third = self.cone.axis.chunk(3, 1)
         scale, square = self.cone.scale, 2 * first.square()
-        self.ratio, self.fee_scaling, self.spending_scaling = (
-            third / first,
-            scale / square,
-            (scale * square).reciprocal(),
-        )
+        self.ratio = third / first
+        self.fee_scaling = scale / square
+        self.spending_scaling = (scale * square).reciprocal()
         self.length_by_bound, self.damping = length_by_bound, (1 + scale * length_by_bound).reciprocal()
-        by_radius_dual, by_projection, scaled_radius = (
-            self.ratio * self.damping,
-            scale * self.damping,
-            self.ratio * self.radius,
-        )
+        by_radius_dual = self.ratio * self.damping
+        by_projection = scale * self.damping
+        scaled_radius = self.ratio * self.radius
         return Response(
             by_radius_dual,
             by_projection,

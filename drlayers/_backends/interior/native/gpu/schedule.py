@@ -55,9 +55,8 @@ def schedule_tape(tape: Tape, steps: list[Step]) -> list[Scheduled | Label]:
 def _parallelise(tape: Tape, step: Instruction) -> Iterator[Instruction]:
     """The same work, in instructions whose lanes are many, short and independent."""
     if step.operation in ELEMENTWISE:
-        yield step._replace(
-            loops=merge_loops(step.loops)
-        )  # in the result's own order, as the next instruction's will be
+        # The loops run in the result's own order, as the next instruction's will be.
+        yield step._replace(loops=merge_loops(step.loops))
     elif step.operation == "SCATTER":
         yield from _split_into_rounds(tape, step)
     elif step.operation in REDUCTIONS and step.loops[-1].size > LONGEST_REDUCTION:
