@@ -92,6 +92,35 @@ void elementwise(Index rows, Index columns, Matrix out, Matrix a, Matrix b, Matr
   }
 }
 
+// A copy from contiguous columns to contiguous rows, in blocks of 2 × 2. An odd last row or column is copied twice.
+inline void transpose(Index rows, Index columns, Matrix out, Matrix a) {
+  typedef Lanes<2>::Vector Pair;
+  for (Index first = 0; first < rows; first += 2) {
+    const Index row = std::min(first, rows - 2);
+    const auto block = [&](Index at) {
+      Pair left, right;
+      std::memcpy(&left, a.data + row + at * a.column_stride, sizeof left);
+      std::memcpy(&right, a.data + row + (at + 1) * a.column_stride, sizeof right);
+      const Pair upper = {left[0], right[0]}, lower = {left[1], right[1]};
+      std::memcpy(out.data + row * out.row_stride + at, &upper, sizeof upper);
+      std::memcpy(out.data + (row + 1) * out.row_stride + at, &lower, sizeof lower);
+    };
+    for (Index at = 0; at + 2 < columns; at += 2) block(at);
+    block(columns - 2);
+  }
+}
+
+template <int W>
+void copy(Index rows, Index columns, Matrix out, Matrix a) {
+  if (rows > 1 && columns > 1) {
+    if (out.column_stride == 1 && a.row_stride == 1 && a.column_stride > 1) return transpose(rows, columns, out, a);
+    if (out.row_stride == 1 && a.column_stride == 1 && a.row_stride > 1) {
+      return transpose(columns, rows, out.transposed(), a.transposed());
+    }
+  }
+  elementwise<W, 1>(rows, columns, out, a, a, a, [](double x, double, double) { return x; });
+}
+
 // out(row, 0) = the entries of a's row, combined.
 template <int W, class Function>
 void extreme(Index rows, Index columns, Matrix out, Matrix a, Function combine) {

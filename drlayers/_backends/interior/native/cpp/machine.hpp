@@ -2,9 +2,11 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 #include <cstring>
 #include <limits>
+#include <utility>
 #include <vector>
 
 // Each machine below needs its own copy of every kernel. GCC's `flatten` makes them, but Clang's goes one call deep.
@@ -16,7 +18,7 @@
 
 namespace drlayers {
 
-template <int W>
+template <int W, Operation Kind>
 void execute(const Instruction& instruction, Matrix out, Matrix a, Matrix b, Matrix c) {
   const Index rows = instruction.shape[2], columns = instruction.shape[3], extra = instruction.extra;
   const double alpha = instruction.alpha;
@@ -35,8 +37,8 @@ void execute(const Instruction& instruction, Matrix out, Matrix a, Matrix b, Mat
   };
 
   // clang-format off
-  switch (instruction.operation) {
-    case Operation::COPY: return unary([](double x) { return x; });
+  switch (Kind) {
+    case Operation::COPY: return copy<W>(rows, columns, out, a);
     case Operation::ROOT: return unary([](double x) { return std::sqrt(x); });
     case Operation::ABSOLUTE: return unary([](double x) { return std::abs(x); });
     case Operation::FINITE: return unary([](double x) { return x - x == 0 ? x : 0.0; });
@@ -66,21 +68,15 @@ void execute(const Instruction& instruction, Matrix out, Matrix a, Matrix b, Mat
   // clang-format on
 }
 
-template <int W>
-void run(const Instruction* code, Index length, double* arena) {
-  for (Index next = 0; next < length;) {
-    const Instruction& instruction = code[next++];
-    if (instruction.operation == Operation::JUMP_UNLESS && arena[instruction.operands[1].offset] == 0) {
-      next = instruction.extra;
-    }
-    for (Index outer = 0; outer < instruction.shape[0]; ++outer) {
-      for (Index inner = 0; inner < instruction.shape[1]; ++inner) {
-        const auto matrix = [&](int place) {
-          const auto& [offset, strides] = instruction.operands[place];
-          return Matrix{arena + offset + outer * strides[0] + inner * strides[1], strides[2], strides[3]};
-        };
-        execute<W>(instruction, matrix(0), matrix(1), matrix(2), matrix(3));
-      }
+template <int W, Operation Kind>
+void for_each_matrix(const Instruction& instruction, double* arena) {
+  for (Index outer = 0; outer < instruction.shape[0]; ++outer) {
+    for (Index inner = 0; inner < instruction.shape[1]; ++inner) {
+      const auto matrix = [&](int place) {
+        const auto& [offset, strides] = instruction.operands[place];
+        return Matrix{arena + offset + outer * strides[0] + inner * strides[1], strides[2], strides[3]};
+      };
+      execute<W, Kind>(instruction, matrix(0), matrix(1), matrix(2), matrix(3));
     }
   }
 }
@@ -89,30 +85,54 @@ void run(const Instruction* code, Index length, double* arena) {
 #pragma clang attribute pop
 #endif
 
+// Each operation is a function of its own. In one function for them all, the compiler spills the loops' registers.
+#define DRLAYERS_MACHINE(name, width, ...)                                                         \
+  struct name {                                                                                    \
+    template <Operation Kind>                                                                      \
+    __attribute__((__VA_ARGS__)) static void step(const Instruction& instruction, double* arena) { \
+      for_each_matrix<width, Kind>(instruction, arena);                                            \
+    }                                                                                              \
+  };
+DRLAYERS_MACHINE(Portable, 2, flatten)
+#ifdef __x86_64__
+DRLAYERS_MACHINE(Avx2, 4, flatten, target("avx2,fma"))
+DRLAYERS_MACHINE(Avx512, 8, flatten, target("avx512f,avx512dq,avx512vl,fma"))
+#endif
+#undef DRLAYERS_MACHINE
+
+template <class Kernels, int... Kinds>
+constexpr auto list_steps(std::integer_sequence<int, Kinds...>) {
+  return std::array<void (*)(const Instruction&, double*), sizeof...(Kinds)>{
+      Kernels::template step<Operation(Kinds)>...};
+}
+
+template <class Kernels>
+void run(const Instruction* code, Index length, double* arena) {
+  static constexpr auto STEPS = list_steps<Kernels>(std::make_integer_sequence<int, int(Operation::JUMP_UNLESS)>());
+  for (Index next = 0; next < length;) {
+    const Instruction& instruction = code[next++];
+    if (instruction.operation != Operation::JUMP_UNLESS) {
+      STEPS[int(instruction.operation)](instruction, arena);
+    } else if (arena[instruction.operands[1].offset] == 0) {
+      next = instruction.extra;
+    }
+  }
+}
+
 struct Machine {
   const char* name;
   void (*run)(const Instruction*, Index, double*);
 };
 
-#define DRLAYERS_MACHINE(name, width, ...)                                                              \
-  __attribute__((__VA_ARGS__)) inline void name(const Instruction* code, Index length, double* arena) { \
-    run<width>(code, length, arena);                                                                    \
-  }
-DRLAYERS_MACHINE(portable, 2, flatten)
-#ifdef __x86_64__
-DRLAYERS_MACHINE(avx2, 4, flatten, target("avx2,fma"))
-DRLAYERS_MACHINE(avx512, 8, flatten, target("avx512f,avx512dq,avx512vl,fma"))
-#endif
-#undef DRLAYERS_MACHINE
-
 // Those that this processor can run, the fastest first.
 inline std::vector<Machine> machines() {
   std::vector<Machine> found;
 #ifdef __x86_64__
-  if (__builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl")) found.push_back({"avx512", avx512});
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) found.push_back({"avx2", avx2});
+  if (__builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl"))
+    found.push_back({"avx512", run<Avx512>});
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) found.push_back({"avx2", run<Avx2>});
 #endif
-  found.push_back({"portable", portable});
+  found.push_back({"portable", run<Portable>});
   return found;
 }
 
