@@ -80,9 +80,9 @@ def solve(
 
 def find_binding(solution: dr.Solution, returns: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
     """Where the radius binds, and where the moment bound does."""
-    centred, prices = returns - returns.mean(1, keepdim=True), solution.multipliers
-    moment = (centred @ prices["sigma0"] * centred).sum(2).mean(1)
-    return prices["radius"] * radius > 1e-5, moment > 1e-5
+    centred, multipliers = returns - returns.mean(1, keepdim=True), solution.multipliers
+    moment = (centred @ multipliers["sigma0"] * centred).sum(2).mean(1)
+    return multipliers["radius"] * radius > 1e-5, moment > 1e-5
 
 
 class Round(NamedTuple):
