@@ -61,7 +61,7 @@ class SumOfMaxima(SumLoss, AffineParts):
         Σ_k max_j (slope_kj·v + slope_offset_kj)·ξ_k + intercept_kj·v + intercept_offset_kj
 
     There are K coordinates, J pieces in each term, and n variables v. A part that is left out is zero. Under
-    `Empirical`, and under `Wasserstein` or `RankCRSO` with `order == norm`, the time grows linearly with K. Other sets
+    `Empirical`, and under `Wasserstein` or `RankCRSO` with `order == norm`, each term is treated by itself. Other sets
     need J^K pieces, and take up to 256.
 
     Args:
