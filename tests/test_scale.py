@@ -208,3 +208,21 @@ def test_an_order_that_the_set_takes_far_beyond_the_data(ambiguity, demand):
     solution = layer.solve(double([[demand], [demand]]))
     assert solution.decision.item() == pytest.approx(demand + 4 / 3, rel=1e-5)
     assert solution.value.item() == pytest.approx(3, rel=1e-6)
+
+
+@pytest.mark.parametrize("upper", [1e10, 1e13, None])
+@pytest.mark.parametrize("norm", [1, float("inf")])
+def test_a_loss_that_falls_for_ever_comes_next_to_its_limit(norm, upper):
+    """With no holding cost the worst shortage falls as 1/x, so the least loss is next to zero."""
+    ambiguity, loss = dr.LinearCRSO(0.1, 1000, norm=norm), dr.Newsvendor(0.0, [1.0, 0.7, 1.9])
+    layer = dr.RobustDecision(ambiguity, loss, dr.Constraints(lower=0, upper=upper))
+    assert layer.solve(5 + normal(40, 3)).value.item() == pytest.approx(0, abs=1e-5)
+
+
+def test_a_limit_that_only_a_distant_decision_meets_is_not_called_infeasible():
+    shortage, demand = dr.Newsvendor(0.0, [1.0, 0.7, 1.9]), 5 + normal(40, 3)
+    limits = dr.Constraints(lower=0, risk=dr.RiskLimit(shortage, 0.05))
+    ambiguity = dr.LinearCRSO(0.1, 3000, norm=float("inf"))
+    layer = dr.RobustDecision(ambiguity, dr.Newsvendor(1.0, 2.0), limits, max_iterations=300)
+    worst = dr.RobustDecision(layer.ambiguity, shortage).robust_loss(layer(demand), demand)
+    assert worst.item() == pytest.approx(0.05, rel=1e-3)

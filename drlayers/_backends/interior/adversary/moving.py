@@ -216,7 +216,9 @@ class MovingSystem:
         return reduced._replace(residuals=reduced.residuals._replace(mass=mass))
 
     def expand(self, reduced: Reduced, change: Tensor) -> State:
-        return self.elimination.expand(reduced, change)
+        step, state = self.elimination.expand(reduced, change), self.state
+        norm_bound = state.squared.primal[:, 2:] if state.squared else state.radius_dual
+        return step._replace(norm=step.norm._replace(primal=self.norm.cancel_drift(step.norm.primal, norm_bound)))
 
     def rates(self, step: State) -> list[Lengths]:
         rates = [*self.region.rates(step.region), self.norm.cone.rates(step.norm)]

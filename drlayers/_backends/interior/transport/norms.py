@@ -59,6 +59,10 @@ class Norm(ABC):
     @abstractmethod
     def step(self, rhs: Tensor, step: NormStep) -> Pair: ...
 
+    def cancel_drift(self, primal_step: Tensor, norm_bound: Tensor) -> Tensor:
+        """Lead the entries that imply ρ back to it. No residual sees the rounding that a huge start leaves in them."""
+        return primal_step
+
 
 def _head_and_tail(vector: Tensor) -> tuple[Tensor, Tensor]:
     head, tail = vector.split_with_sizes([1, vector.shape[1] - 1], 1)
@@ -138,6 +142,10 @@ class TaxicabNorm(Norm):
         missing = (step.move - torch.sub(*dual.chunk(2, 1))) / (up + down)
         return Pair(primal, dual.addcmul(self.cone.scaling, torch.cat([missing, -missing], 1)))
 
+    def cancel_drift(self, primal_step: Tensor, norm_bound: Tensor) -> Tensor:
+        drift = norm_bound - torch.add(*self.cone.pair.primal.chunk(2, 1)) / 2
+        return primal_step.addcmul(self.cone.pair.primal, (drift / norm_bound).repeat(1, 2, 1))
+
 
 class MaximumNorm(Norm):
     """Max-norm transport. Primal the unused bound and the slope's two parts, and dual (t, t − e, t + e)."""
@@ -173,6 +181,10 @@ class MaximumNorm(Norm):
         # Entries of a large scaling magnify rounding. They are large too, so they take up the error in the sum.
         missing = (step.norm_bound - primal.sum(1, keepdim=True)) / self.cone.scaling.sum(1, keepdim=True)
         return Pair(primal.addcmul(self.cone.scaling, missing), dual)
+
+    def cancel_drift(self, primal_step: Tensor, norm_bound: Tensor) -> Tensor:
+        primal = self.cone.pair.primal
+        return primal_step.addcmul(primal, (norm_bound - primal.sum(1, keepdim=True)) / norm_bound)
 
 
 NORMS: dict[float, type[Norm]] = {1: TaxicabNorm, 2: EuclideanNorm, math.inf: MaximumNorm}

@@ -29,6 +29,7 @@ class PinnedNorm:
     def __init__(self, kind: type[Norm], state: PinnedPair, pins: Tensor, mass: Tensor) -> None:
         self.inner, self.pins, self.pinned, self.mass = kind(Pair(*state[:2])), pins, pins.sgn(), mass
         self.cone, self.degree, self.length = self.inner.cone, self.inner.degree, self.inner.length
+        self.cancel_drift = self.inner.cancel_drift
         self.slope, self.move = self.inner.slope + state.slope, self.inner.move
 
     @staticmethod
