@@ -59,6 +59,26 @@ def test_many_products_against_their_quantiles(ambiguity):
     torch.testing.assert_close(orders, demand.sort(0).values[15] + shift, atol=1e-5, rtol=0)
 
 
+@pytest.mark.parametrize("native", [True, False])
+@pytest.mark.parametrize("coupled", [False, True])
+@pytest.mark.parametrize("name", ["empirical", "ball of order 2", "rank"])
+def test_sparse_terms_give_what_dense_ones_do(name, coupled, native, monkeypatch):
+    intercept = torch.eye(3)[:, None] * normal(3, 3, 1)
+    intercept[0, 0, 2] = coupled
+    limits = dr.Constraints(lower=-1, upper=1, gross=2, quadratic=0.5)
+    loss = dr.SumOfMaxima(slope_offset=PARTS["slope_offset"], intercept=intercept)
+    layer = dr.RobustDecision(SEPARABLE[name](), loss, limits, smoothing=0.01, native=native)
+    monkeypatch.setattr("drlayers._layers.fast_path.SMALL_SAMPLES", 0)
+
+    def solve():
+        solution = layer.solve(DEMAND, intercept=intercept.requires_grad_())
+        return solution.decision, solution.iterations, torch.autograd.grad(solution.decision[0], intercept)
+
+    dense = solve()
+    monkeypatch.setattr("drlayers._backends.interior.adversary.terms.LEAST_SPARSE_TERMS", 2)
+    torch.testing.assert_close(solve(), dense)
+
+
 def test_the_worst_case_of_many_products_lies_in_the_ball():
     demand, layer = 20 + 2 * normal(10, 12), dr.RobustDecision(dr.Wasserstein(1.0, 2), dr.Newsvendor(1.0, 3.0))
     for n_point in (False, True):

@@ -17,6 +17,17 @@ from ..algebra import largest
 from ..cones import Lengths, Target
 from .base import Adversary, Duals
 
+# Fewer terms gain nothing from their sparsity, and may be part of a recorded call, which cannot read the data.
+LEAST_SPARSE_TERMS = 64
+
+
+def _count_private_variables(lift: Tensor) -> int:
+    """T if variable t appears in term t alone, as a newsvendor's orders do, and otherwise zero."""
+    if not LEAST_SPARSE_TERMS <= (count := lift.shape[1]) <= lift.shape[3]:
+        return 0
+    used = lift[..., :count].ne(0).any(2).any(0)
+    return 0 if used.fill_diagonal_(False).any() else count
+
 
 def _fold(record: Record) -> Record:
     return map_tensors(lambda part: part.flatten(0, 1), record)
@@ -27,6 +38,7 @@ class Terms(NamedTuple):
     constants: Tensor  # of each term's intercepts and slopes, (B, T, 2J, 1)
     lift: Tensor  # from θ to each term's own θ, (B, T, 2J and any λ, n and any λ)
     dual_factor: float  # from λ to the derivative in the whole radius
+    private: int  # how many of the first variables meet in no term, so that their block of the matrix is diagonal
 
     @staticmethod
     def of(program: Program, adversary_of: Callable[[Program], Adversary]) -> "Terms":
@@ -47,7 +59,7 @@ class Terms(NamedTuple):
             inner = inner._replace(transport=transport._replace(radius=radius.repeat_interleave(count), region=region))
             lift = pad(lift, (0, 1, 0, 1)) + pad(torch.ones_like(lift[0, 0, :1, :1]), (program.variables, 0, own, 0))
         adversary = map_tensors(lambda part: part.unflatten(0, (batch, count)), adversary_of(inner))
-        return Terms(adversary, rows[..., :1], lift.contiguous(), factor)
+        return Terms(adversary, rows[..., :1], lift.contiguous(), factor, _count_private_variables(rows[..., 1:]))
 
     def repeat(self, record: Record) -> Record:
         return map_tensors(lambda part: part.repeat_interleave(self.lift.shape[1], 0), record)
@@ -122,7 +134,15 @@ class TermsSystem:
     def schur_complement(self) -> Tensor:
         lower = self.inner.schur_complement()
         whole = lower.where(torch.ones_like(lower[0], dtype=torch.bool).tril(), lower.mT)
-        return self.lift.mT.bmm(whole.bmm(_fold(self.data.lift)).view_as(self.lift))
+        lift, private = _fold(self.data.lift), self.data.private
+        shared = self.lift.mT.bmm(whole.bmm(lift[..., private:]).view_as(self.lift[..., private:]))
+        if not private:
+            return shared
+        own = self.data.lift.diagonal(dim1=1, dim2=3).mT.reshape(len(whole), -1, 1)
+        matrix = pad(shared, (private, 0))
+        matrix[:, private:, :private] = shared[:, :private].mT
+        matrix.diagonal(dim1=1, dim2=2)[:, :private] = self.data.by_term(own.mT.bmm(whole).bmm(own))[..., 0]
+        return matrix
 
     def operator(self) -> NoReturn:
         raise NotImplementedError("Terms have no matrix of dual variables.")
