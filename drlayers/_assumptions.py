@@ -30,7 +30,7 @@ def usually(holds: Tensor) -> bool:
     """Whether every entry is true."""
     if (assume := _ASSUME.get()) is None:
         return bool(holds.all())
-    assume(holds.all())
+    assume(holds)
     return True
 
 
@@ -47,7 +47,7 @@ def confirm_assumptions() -> None:
     """Check the deferred assumptions with one read, and defer no more."""
     if isinstance(deferred := _ASSUME.get(), Deferred):
         _ASSUME.set(None)
-        if deferred and not torch.stack(deferred).all():
+        if deferred and not torch.cat([holds.flatten() for holds in deferred]).all():
             raise Unusual
 
 

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 from .._assumptions import usually
 from .._backends import interior
+from .._backends.interior.algebra import solve_factored
 from .._backends.settings import Settings
 from .._problem.program import Answer, Program, identity
 from .._problem.rows import Layout, Rows
@@ -79,7 +80,7 @@ def presolve(program: Program, layout: Layout, near: Tensor, rounding: Mapping[s
     def inside(point: Tensor) -> Tensor:
         return (_evaluate_rows(rows, point) > least).all(1) & (_evaluate_rows(equalities, point).abs() < 1e-10).all(1)
 
-    point = _raise_absolute_values(_project(pad(near, (1, 0), value=1.0), equalities), rows, layout, 3 * least)
+    point = _raise_absolute_values(_project(pad(near, (1, 0), value=1.0), equalities), rows, layout, least)
     has_interior = inside(point)
     if usually(has_interior):
         return None
@@ -127,19 +128,18 @@ def _evaluate_rows(rows: Tensor, point: Tensor) -> Tensor:
 
 
 def _project(point: Tensor, equalities: Tensor) -> Tensor:
-    matrix = pad(equalities[..., 1:], (1, 0))
-    root = torch.linalg.cholesky_ex(matrix @ matrix.mT + 1e-10 * identity(matrix.shape[1], matrix)).L
+    matrix, column = pad(equalities[..., 1:], (1, 0)), point[..., None]
+    root = torch.linalg.cholesky_ex(identity(matrix.shape[1], matrix).baddbmm(matrix, matrix.mT, beta=1e-10)).L
     for _ in range(2):
-        half = torch.linalg.solve_triangular(root, _evaluate_rows(equalities, point)[..., None], upper=False)
-        point = point - (matrix.mT @ torch.linalg.solve_triangular(root.mT, half, upper=True))[..., 0]
-    return point
+        column = column.baddbmm(matrix.mT, solve_factored(root, equalities @ column), alpha=-1)
+    return column[..., 0]
 
 
-def _raise_absolute_values(point: Tensor, rows: Tensor, layout: Layout, margin: Tensor) -> Tensor:
+def _raise_absolute_values(point: Tensor, rows: Tensor, layout: Layout, least: Tensor) -> Tensor:
     """Raise the variables that bound absolute values from zero to just above those."""
-    slacks, named = (layout.inequalities.by_name(each) for each in (_evaluate_rows(rows, point), rows))
+    named = layout.inequalities.by_name(rows)
     for name in named.keys() & {"_gross", "_turnover"}:
-        needed = margin - torch.minimum(*slacks[name].chunk(2, 1))
+        needed = 3 * least - torch.minimum(*_evaluate_rows(named[name], point).chunk(2, 1))
         point = point + (needed[:, None] @ pad(torch.add(*named[name][..., 1:].chunk(2, 1)), (1, 0)))[:, 0] / 2
     return point
 

@@ -173,7 +173,8 @@ class Constraints(Component):
         """
         trading = "turnover" in values or "cost" in values
         # Each ℓ1 norm takes one variable for each entry's absolute value.
-        program, extra = program.with_variables(entries * (("gross" in values) + trading))
+        if norms := ("gross" in values) + trading:
+            program, extra = program.with_variables(entries * norms)
         unit, box = units.variables[:, :entries, None], RESCALING.box * size[:, None, None].expand(-1, entries, 1)
         decision = pad(identity(entries, unit) * unit, (1, program.variables - entries))
 

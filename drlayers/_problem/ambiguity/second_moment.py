@@ -68,6 +68,7 @@ def collapse_samples(program: Program) -> Program:
 
 
 def _take_roots(squares: Tensor, kept: Tensor) -> tuple[Tensor, Tensor]:
+    """The roots and their inverses, both zero where not kept."""
     roots = torch.where(kept, squares, 1.0).sqrt()
     return roots * kept, kept / roots
 
@@ -75,9 +76,9 @@ def _take_roots(squares: Tensor, kept: Tensor) -> tuple[Tensor, Tensor]:
 def find_slack_radius(program: Program, bound: MomentBound) -> Tensor:
     """A radius that no distribution within the bound reaches, in any norm and order."""
     variances = (bound.factor @ bound.bound * bound.factor).sum(2)
-    farthest = _take_roots(variances, variances > 0)[0].sum(1)
-    lengths = (program.samples.abs().sum(2).square() * program.weights).sum(1)
-    radius = 1 + 2 * (farthest + _take_roots(lengths, lengths > 0)[0])
+    lengths = (program.samples.abs().sum(2).square() * program.weights).sum(1, keepdim=True)
+    squares = torch.cat([variances, lengths], 1)
+    radius = 1 + 2 * _take_roots(squares, squares > 0)[0].sum(1)
     return radius.detach() if program.smoothing is None else radius  # a barrier feels even a slack limit
 
 

@@ -70,7 +70,7 @@ class TailLoss(PortfolioLoss):
 
     def _slopes(self, values: Values) -> Tensor:
         (mean, tail), alpha = self._mix(values), values["alpha"]
-        return -torch.stack([mean + tail * (alpha == 1), mean + tail / alpha], 1)
+        return -torch.stack([mean + tail * (alpha == 1), mean.addcdiv(tail, alpha)], 1)
 
     def multiples(self, values: Values) -> Tensor | None:
         return self._slopes(values) if type(self).pieces is TailLoss.pieces else None

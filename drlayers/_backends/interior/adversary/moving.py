@@ -43,13 +43,15 @@ class Moving(NamedTuple):
         batch, count = program.pieces.shape[:2]
         pieces = program.pieces.transpose(1, 2).flatten(1, 2)
         given = program.weights[:, None]
-        raised = given.clamp_min(STEPPING.least_barrier_weight / (given > 0).to(given).sum(2, keepdim=True))
-        raised = raised / (raised * (given > 0)).sum(2, keepdim=True)  # the degree counts the samples as one
-        sample_weights, supply = raised * (given > 0), torch.where(given > 0, given / raised, 1.0)
+        present = given > 0
+        raised = given.clamp_min(STEPPING.least_barrier_weight / present.to(given).sum(2, keepdim=True))
+        raised = raised / (raised * present).sum(2, keepdim=True)  # the degree counts the samples as one
+        sample_weights, supply = raised * present, torch.where(present, given / raised, 1.0)
         weights = sample_weights.repeat(1, 1, count)
         members = identity(count, pieces).repeat_interleave(sample_weights.shape[2], 1).repeat(batch, 1, 1)
         region = REGIONS[type(transport.region)].of(transport.region, count, matrix_free)
-        supply = supply + (region.least_supply() - supply.detach()).relu()
+        if least := region.least_supply():
+            supply = supply + (least - supply.detach()).relu()
         samples, pool = program.samples.mT.repeat(1, 1, count), (members * weights).mT.contiguous()
         return Moving(
             Blocks(pieces[..., 1:].contiguous(), samples, sample_weights, weights, members, pool),

@@ -100,7 +100,7 @@ class Recorder(TorchDispatchMode):
         """Its result, and whether all that it assumed was true, (1,). If not, the result holds rubbish."""
         usual, end = self._variable(torch.zeros(1, dtype=torch.bool, device="cpu")), Label()
         try:
-            with assuming(lambda holds: self.tape.jump_unless(self.view(holds), end)):
+            with assuming(lambda holds: self.tape.jump_unless(self.view(holds.all()), end)):
                 result = compute()
         except (Unusual, InputError) as error:
             raise UnknownOperation("a warning or an error") from error
