@@ -78,8 +78,8 @@ def _direction(batch: Batch, inputs: dict[str, Tensor]) -> dict[str, Tensor]:
     stretch = noise(samples[:, 0])
     if "benchmark" in inputs:  # which keeps an exact mix exact
         stretch = together[:, None].expand_as(stretch)
-    if "quadratic" in inputs:  # which keeps its rank
-        moves["quadratic"] = inputs["quadratic"] * (stretch[:, None] + stretch[..., None])
+    if "quadratic" in inputs:
+        moves["quadratic"] = stretch
     moves |= {name: inputs[name] * noise(inputs[name]) for name in ("risk_0_bound", "risk_1_bound") if name in inputs}
     moves["samples"] = samples * stretch[:, None]
     moves |= {name: inputs[name] * stretch for name in ("support_lower", "support_upper") if name in inputs}
@@ -103,7 +103,11 @@ class Line:
     def outputs(self, step: Tensor, items: Tensor) -> Tensor:
         moved = {name: value[items] for name, value in self.inputs.items()}
         for name, move in self.direction.items():
-            moved[name] = moved[name] + step.view(-1, *[1] * (move.ndim - 1)) * move[items]
+            change = step.view(-1, *[1] * (move.ndim - 1)) * move[items]
+            if name == "quadratic":  # stretched on both sides, so that a singular one stays semidefinite
+                moved[name] = moved[name] * (1 + change[:, None]) * (1 + change[..., None])
+            else:
+                moved[name] = moved[name] + change
         solution = solve(self.batch, moved, self.options)
         return (
             torch.cat([solution.decision, (solution.value / self.scales[items])[:, None]], 1) / self.sizes[items, None]
