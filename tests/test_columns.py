@@ -63,6 +63,14 @@ def test_gradients_with_certain_columns_and_a_benchmark(name, backend):
     compare_with_differences(probed(layer), {"samples": returns(12, 4), "radius": 0.2, "metric": [1.0, 2, 1, 1]})
 
 
+@pytest.mark.parametrize("weight", [1e-7, 1e-9, 1e-11])
+def test_a_rare_sample_far_out_in_a_certain_column(weight):
+    """The other column has no variance, so nothing can move, and only the rare sample's shortage is left to pay."""
+    demand, weights = double([[2e5, 0.004], [1.8e5, 0.004]]), double([weight, 1 - weight])
+    layer = dr.RobustDecision(dr.LinearCRSO(100, 1.002, certain=0), dr.Newsvendor([3.0, 0.3], [0.1, 3.0]))
+    assert layer.solve(demand, weights).value.item() == pytest.approx(weight * 0.1 * 2e4, abs=1e-5)
+
+
 def test_a_relative_radius_ignores_the_certain_columns():
     layer = dr.RobustDecision(dr.Wasserstein(0.1, relative=True, certain=2), dr.CVaR(0.3))
     wanted = dr.RobustDecision(dr.Wasserstein(0.1, relative=True), dr.CVaR(0.3)).robust_loss([0.5, 0.5], SAMPLES[:, :2])

@@ -61,9 +61,7 @@ class Moving(NamedTuple):
             transport.order,
             transport.norm,
             region,
-            None
-            if program.certain is None
-            else _find_pins(program.certain, program.samples.detach(), sample_weights.detach()),
+            None if program.certain is None else _find_pins(program.certain, program.samples.detach(), given.detach()),
         )
 
     def intercepts_and_slopes(self, variables: Tensor) -> tuple[Tensor, ...]:
@@ -181,9 +179,7 @@ class MovingSystem:
             self.region.infeasibility(residuals.region),
         ]
         if self.data.pinned is not None:  # its slope may be huge, and then the least move gains much
-            gain = residuals.move.abs() * (
-                self.data.pinned + self.state.norm.slope.abs() / (1 + magnitude(self.state.level))
-            )
+            gain = residuals.move.abs() * (self.data.pinned + self.state.norm.slope.abs() / (1 + self.cost().abs()))
             errors.append(weighted_sum(gain.amax(1, keepdim=True), self.blocks.weights) / reach)
         if residuals.squared is not None:
             errors.append(magnitude(residuals.squared) / reach)
