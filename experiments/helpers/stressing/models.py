@@ -16,7 +16,7 @@ Pieces = list[tuple[Any, Any]]  # the slope and the intercept of each
 _AFFINE = ("slope", "slope_offset", "intercept", "intercept_offset")
 FAR_BOUND = 1e6  # spreads. Nor can such a risk limit bind.
 MOST_ENUMERATED = 3  # terms. More are modelled one by one, with a shared price.
-SLACK = 10.0  # the stress run's limits of this size and above cannot bind, and would only trouble Clarabel
+SLACK = 10.0  # the stress run's limits of this size and above hardly ever bind, and would trouble Clarabel
 
 
 def violation(x: Array, given: dict[str, Array]) -> float:
@@ -222,7 +222,10 @@ def least_value(
     risks: tuple[str, ...] = (),
     strict: bool = False,
 ) -> float:
-    """The optimal value, or NaN if Clarabel does not find it. With `strict` it goes on for two more digits."""
+    """The optimal value, or NaN if Clarabel does not find it.
+
+    With `strict` it goes on for two more digits, and leaves out only limits that are a thousand times farther.
+    """
     x, model = cp.Variable(given["samples"].shape[1]), _Model(options, given)
     worst = model.worst_of_loss(ambiguity, loss, x, given, smoothed)
     for place, risk in enumerate(risks):
@@ -237,7 +240,8 @@ def least_value(
     if "cost" in given:
         worst += given["cost"] @ cp.abs(x - given["previous"]) / model.spread
     # Limits that are rounded to float32 may be infeasible by that much.
-    problem = cp.Problem(cp.Minimize(worst), model.rules + _constraints(x, given, SLACK, leeway=1e-7 * _rounded(given)))
+    limits = _constraints(x, given, 1e3 * SLACK if strict else SLACK, leeway=1e-7 * _rounded(given))
+    problem = cp.Problem(cp.Minimize(worst), model.rules + limits)
     with warnings.catch_warnings(action="ignore"):
         try:
             factor = 0.01 if strict else 1.0
