@@ -219,6 +219,20 @@ def test_a_loss_that_falls_for_ever_comes_next_to_its_limit(norm, upper):
     assert layer.solve(5 + normal(40, 3)).value.item() == pytest.approx(0, abs=1e-5)
 
 
+@pytest.mark.parametrize("bound", [0.1, 1e-4, 1e-5])
+def test_a_distant_order_matches_scarfs_bound_or_fails(bound, backend):
+    """The worst shortage of an order that is d above the mean is (√(σ² + d²) − d)/2."""
+    limits = dr.Constraints(lower=0, risk=dr.RiskLimit(dr.Newsvendor(0.0, 1.0), bound))
+    layer = dr.RobustDecision(dr.Moment(10.0), dr.Newsvendor(1.0, 2.0), limits, backend, max_iterations=300)
+    demand, wanted = double([[4.0], [6.0]]), pytest.approx(5 + 10 / (4 * bound) - bound, rel=1e-3)
+    if backend == "torch" or bound == 0.1:
+        assert layer(demand).item() == wanted
+    else:
+        layer.on_failure = "mask"
+        solution = layer.solve(demand)
+        assert solution.decision.item() == wanted if solution.converged else solution.status != dr.Status.INFEASIBLE
+
+
 def test_a_limit_that_only_a_distant_decision_meets_is_not_called_infeasible():
     shortage, demand = dr.Newsvendor(0.0, [1.0, 0.7, 1.9]), 5 + normal(40, 3)
     limits = dr.Constraints(lower=0, risk=dr.RiskLimit(shortage, 0.05))

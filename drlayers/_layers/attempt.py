@@ -40,13 +40,15 @@ class Attempt:
 def solve_at_size(assembler: Assembler, size: Tensor, settings: Settings) -> Attempt:
     assembly = assembler.assemble(size, settings.smoothing)
     program, plan = assembly.program, None
+    # A cone solver can stop short of a limit's least bound, and a bound that can be met would then be called too low.
+    measures_limit = assembler.least_of is not None
     if not len(size):
         answer = Answer.of_nothing(program)
     elif assembler.wants_atoms:
         # An interior point's multipliers are the more accurate, so use them wherever the torch back end applies.
         backend = interior if interior.supports(program) else conic
         answer, plan = backend.solve_with_plan(program, settings)
-    elif settings.backend == "torch":
+    elif settings.backend == "torch" or (measures_limit and not assembler.custom and interior.supports(program)):
         answer = interior.solve(program, settings, assembler.earlier)
     else:
         units = assembly.context.units.variables[:, : assembly.entries]

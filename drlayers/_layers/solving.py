@@ -64,7 +64,10 @@ def solve_with_rescaling(assembler: Assembler, settings: Settings) -> Attempt:
     if fine or converged.all():
         return attempt
     status = failures.diagnose(assembly.program, answer, settings)
-    status = status.masked_fill((unmet.place >= 0) & ~converged, Status.INFEASIBLE) if unmet else status
+    if unmet:  # a decision that meets every limit overrules a solver that found none
+        refuted = (status == Status.INFEASIBLE) & unmet.least.isfinite()
+        status = status.masked_fill(refuted, Status.NUMERICAL_TROUBLE)
+        status = status.masked_fill((unmet.place >= 0) & ~converged, Status.INFEASIBLE)
     if settings.on_failure == "raise":
         raise failures.build_error(assembly, status, assembler, settings, unmet)
     # Whatever a failed solve left behind must reach neither the outputs nor, as NaN times zero, a gradient.
@@ -77,7 +80,7 @@ def _find_unmet_limits(assembler: Assembler, failed: Tensor, settings: Settings)
     """Minimise each risk limit's loss in turn, under the limits before it, to find the first whose bound is too low."""
     if not assembler.limits:
         return None
-    place, least = torch.full_like(failed, -1, dtype=torch.long), torch.zeros_like(assembler.spread)
+    place, least = torch.full_like(failed, -1, dtype=torch.long), torch.full_like(assembler.spread, torch.nan)
     # A trace of smoothing stays, because it enlarges Rank-CRSO's boxes.
     exact = settings._replace(
         smoothing=min(settings.smoothing, PRESOLVE.least_risk_margin), on_failure="mask", verbose=False

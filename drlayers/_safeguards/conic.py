@@ -10,6 +10,8 @@ class ConeSolvers:
     # Gradients gain from every digit, so Clarabel and Moreau aim this far below the tolerance. They often stall on a
     # degenerate problem, so an answer up to this far above the tolerance counts as solved.
     leeway: float = 100.0
+    # Under a risk limit, a solve fails if its residuals could move the value by this many roots of the tolerance.
+    residual_gain: float = 10.0
     # SCS has one tolerance, and stops as soon as it meets it.
     scs_leeway: float = 10.0
     # SCS gets this many iterations for each of `max_iterations`, as a first-order method's are that much cheaper.

@@ -51,7 +51,7 @@ def evaluate(program: Program, numbers: Numbers, settings: Settings) -> tuple[An
     smoothing = (
         None if program.smoothing is None else torch.stack([program.smoothing, program.row_weight()], 1).tolist()
     )
-    request = Request(settings, smoothing, reports=[])
+    request = Request(settings, smoothing, bool(program.limits), reports=[])
     inputs, quadratic = list_tensors(numbers), program.quadratic
     leaves = [each.detach().requires_grad_(each.requires_grad) for each in inputs]
     if quadratic is not None and quadratic.requires_grad:

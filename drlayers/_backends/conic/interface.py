@@ -18,12 +18,13 @@ from .balancing import Balance
 from .canonical import canonical_solver
 from .central_path import Adjoint, Smoothing, find_central_point
 from .derivative import solve_adjoint
-from .solvers import Array, ConeProgram, Cones, ConeSolution, run
+from .solvers import Array, ConeProgram, Cones, ConeSolution, gains_from_residuals, run
 
 
 class Request(NamedTuple):
     settings: Settings
     smoothing: list[tuple[float, float]] | None  # each problem's gap, and the weight of its inequalities
+    has_risk_limits: bool
     reports: list[tuple[int, float, int]]  # filled with each problem's status, gap and iterations
 
 
@@ -52,6 +53,8 @@ class CheckedSolver(SolverInterface):
         given = ConeProgram(q[:-1], affine[:, :-1], affine[:, -1:].toarray()[:, 0], Cones.of(dims))
         program = (balance := Balance.of(given)).apply(given)
         solution = run(program, request.settings)
+        if request.has_risk_limits and gains_from_residuals(program, solution, request.settings.tolerance):
+            solution = solution._replace(status=Status.NUMERICAL_TROUBLE)
         adjoint: Adjoint = partial(solve_adjoint, program, solution)
         gap = abs(float(solution.slack @ solution.dual))
         if request.smoothing and solution.status == Status.SOLVED:

@@ -78,6 +78,15 @@ def run(program: ConeProgram, settings: Settings) -> ConeSolution:
     return solution
 
 
+def gains_from_residuals(program: ConeProgram, solution: ConeSolution, tolerance: float) -> bool:
+    """A solver allows residuals relative to its largest variable, and a large multiplier turns them into value."""
+    if solution.status != Status.SOLVED:
+        return False
+    gain = abs(solution.dual) @ abs(program.matrix @ solution.primal + program.constant - solution.slack)
+    value = max(1.0, abs(float(program.cost @ solution.primal)))
+    return bool(gain > CONE_SOLVERS.residual_gain * tolerance**0.5 * value)
+
+
 def _reorder_for_clarabel(program: ConeProgram) -> tuple[tuple[Any, ...], NDArray[np.intp]]:
     """Clarabel's arguments P, q, A and b, and the order that puts its rows back. It lists a matrix differently."""
     cones, order = program.cones, np.arange(len(program.constant))
