@@ -82,7 +82,8 @@ class Regularisation:
     # Each pass of orthonormalising raises its Gram matrix's diagonal by this share, so that dependent columns factor.
     gram_shifts: tuple[float, ...] = (1e-13, 1e-13, 0.0)
     # A pinned coordinate's d in equation (4), times the block's mass and the coordinate's mean square.
-    pin_stiffness: float = 1e11
+    # A larger one adds rounding to exact gradients, and a smaller one stalls more solves.
+    pin_stiffness: float = 1e10
     # A pinned coordinate counts as at least this large.
     least_pinned_size: float = 1e-6
 
