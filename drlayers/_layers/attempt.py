@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._backends import conic, interior
 from .._backends.settings import Settings
-from .._problem.program import Answer, Plan
+from .._problem.program import Answer, Plan, Program
 from .._solution import Status
 from .assembly import Assembler, Assembly
 
@@ -37,18 +37,22 @@ class Attempt:
         return self.decision.detach().abs().nan_to_num(0.0, 0.0, 0.0)
 
 
+def _takes_own_solver(assembler: Assembler, program: Program, settings: Settings) -> bool:
+    """Atoms and a limit's least bound need more accuracy than a cone solver gives, whichever back end was chosen."""
+    if (assembler.wants_atoms or assembler.least_of is not None) and not assembler.custom:
+        return interior.supports(program)
+    return settings.backend == "torch"
+
+
 def solve_at_size(assembler: Assembler, size: Tensor, settings: Settings) -> Attempt:
     assembly = assembler.assemble(size, settings.smoothing)
     program, plan = assembly.program, None
-    # A cone solver can stop short of a limit's least bound, and a bound that can be met would then be called too low.
-    measures_limit = assembler.least_of is not None
+    own_solver = _takes_own_solver(assembler, program, settings)
     if not len(size):
         answer = Answer.of_nothing(program)
     elif assembler.wants_atoms:
-        # An interior point's multipliers are the more accurate, so use them wherever the torch back end applies.
-        backend = interior if interior.supports(program) else conic
-        answer, plan = backend.solve_with_plan(program, settings)
-    elif settings.backend == "torch" or (measures_limit and not assembler.custom and interior.supports(program)):
+        answer, plan = (interior if own_solver else conic).solve_with_plan(program, settings)
+    elif own_solver:
         answer = interior.solve(program, settings, assembler.earlier)
     else:
         units = assembly.context.units.variables[:, : assembly.entries]
