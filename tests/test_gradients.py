@@ -78,12 +78,32 @@ def test_along_a_tie_that_little_smoothing_breaks(native):
 
 
 @pytest.mark.parametrize("native", [True, False])
+@pytest.mark.filterwarnings("ignore:.*nearly equally good")
 def test_along_a_tie_whose_curvature_is_near_rounding(native):
     """Differences fail there too. But along a tie, the derivative is in inverse proportion to the smoothing."""
     lead, step = double(0.0).requires_grad_(), 1e-10
     (found,) = torch.autograd.grad(twin_weight(lead, 5e-8, native), lead)
     wanted = 200 * (twin_weight(step, 1e-5, native) - twin_weight(-step, 1e-5, native)) / (2 * step)
     assert float(found) == pytest.approx(float(wanted), rel=1e-4)
+
+
+def share_a_capacity(smoothing, native):
+    """Equal costs make the split a tie, and the smallest of these very unequal products sets the smoothing's scale."""
+    sizes = torch.logspace(0, 4, 8, dtype=torch.float64)
+    limits = dr.Constraints(lower=0, A_ub=torch.ones(1, 8), b_ub=[4 * float(sizes.sum())])
+    layer = dr.RobustDecision(dr.Empirical(), dr.Newsvendor(1.0, 3.0), limits, smoothing=smoothing, native=native)
+    return lambda shift: layer((5 + normal(20, 8) + shift * normal(20, 8, seed=1)) * sizes)[-1]
+
+
+@pytest.mark.parametrize("native", [True, False])
+def test_a_tie_that_rounding_breaks_is_warned_of_and_more_smoothing_mends_it(native, recwarn):
+    shift = double(0.0).requires_grad_()
+    with pytest.warns(UserWarning, match="In 1 of the problems.*Raise smoothing"):
+        share_a_capacity(1e-5, native)(shift).backward()
+    order, step = share_a_capacity(1e-1, native), 1e-5
+    (found,) = torch.autograd.grad(order(shift), shift)
+    assert float(found) == pytest.approx(float(order(step) - order(-step)) / (2 * step), rel=1e-4)
+    assert not recwarn
 
 
 def test_constraints():

@@ -100,6 +100,8 @@ class Differentiation:
     # The share of the gradient that a step misses can be far larger, so the threshold is low.
     tie_damping: float = 1e-5
     tie_steps: int = 16
+    # From this share on, those steps can leave the gradient off by 0.1% or more, so the user is warned.
+    unreliable_damping: float = 0.02
 
 
 @dataclass(frozen=True)

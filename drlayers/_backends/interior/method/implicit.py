@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ...._assumptions import usually
+from ...._errors import warn
 from ...._records import list_tensors, map_tensors, replace_tensors, select
 from ...._safeguards.interior import DIFFERENTIATION
 from ...._solution import Status
@@ -61,6 +62,11 @@ def _refine_gradients(
         gradients, damping = replay_or_run(executor, _compute_gradients, *given, needed, DIFFERENTIATION.steps)
     if given[0].smoothing is None or usually(~(damping > DIFFERENTIATION.tie_damping)):
         return gradients
+    if lost := int((damping > DIFFERENTIATION.unreliable_damping).sum()):
+        warn(
+            f"In {lost} of the problems, several decisions are so nearly equally good that rounding decides between "
+            "them. The decision's gradient may be far off there. Raise smoothing, perhaps a hundredfold."
+        )
     tied = select(given, ties := (damping > DIFFERENTIATION.tie_damping).nonzero()[:, 0])
     with limit_threads(tied):
         better, _ = _compute_gradients(*tied, needed, DIFFERENTIATION.tie_steps)
