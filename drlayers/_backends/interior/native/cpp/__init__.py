@@ -1,9 +1,10 @@
 """The executor that replays a tape in C++, one problem at a time on each of a few threads."""
 
+import bisect
 import importlib
 import os
 import struct
-from collections import defaultdict
+import sys
 from collections.abc import Iterable
 from functools import cache
 from typing import Any
@@ -88,16 +89,28 @@ def _plan_transfers(buffers: Iterable[Buffer], tensors: Iterable[Tensor]) -> byt
 
 
 def _allocate(instructions: list[Instruction], pinned: list[Buffer]) -> int:
-    """A buffer takes the place of its size that fell free last, which is still in the cache."""
-    end = 0
+    """Give each buffer the first gap that holds it, so that the arena stays in the cache. Returns its size."""
     last_use = {view.buffer: step for step in instructions for view in step.operands}
-    free, placed = defaultdict[int, list[int]](list), set[Buffer]()
+    gaps, placed = [(0, sys.maxsize)], set[Buffer]()  # each gap's start and stop, in order
+
+    def find_stop(buffer: Buffer, start: int) -> int:
+        return start + -(-buffer.size // LINE) * LINE
 
     def place(buffer: Buffer) -> None:
-        nonlocal end
-        lines = -(-buffer.size // LINE)
-        buffer.offset, end = (free[lines].pop(), end) if free[lines] else (end, end + lines * LINE)
+        index = next(index for index, (start, stop) in enumerate(gaps) if find_stop(buffer, start) <= stop)
+        buffer.offset, stop = gaps[index]
+        taken = find_stop(buffer, buffer.offset)
+        gaps[index : index + 1] = [(taken, stop)] * (taken < stop)
         placed.add(buffer)
+
+    def release(buffer: Buffer) -> None:
+        start, stop = buffer.offset, find_stop(buffer, buffer.offset)
+        index = bisect.bisect_left(gaps, (start, stop))
+        if gaps[index][0] == stop:
+            stop = gaps.pop(index)[1]
+        if index and gaps[index - 1][1] == start:
+            start = gaps.pop(index := index - 1)[0]
+        gaps.insert(index, (start, stop))
 
     for buffer in pinned:
         place(buffer)
@@ -107,6 +120,6 @@ def _allocate(instructions: list[Instruction], pinned: list[Buffer]) -> int:
             if buffer not in placed:
                 place(buffer)
         for buffer in buffers:
-            if last_use[buffer] is step and not buffer.pinned:
-                free[-(-buffer.size // LINE)].append(buffer.offset)
-    return end
+            if last_use[buffer] is step and buffer.size and not buffer.pinned:
+                release(buffer)
+    return max(find_stop(buffer, buffer.offset) for buffer in placed)
