@@ -1,5 +1,6 @@
 """Many awkward problems, with a sample checked against plain cvxpy and against difference quotients."""
 
+import warnings
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -105,8 +106,10 @@ def run(config: Config, folder: Path) -> float:
             if np.random.default_rng([config["seed"], index, 3]).random() < extended:
                 batch = extend(batch, config["seed"], index)
             chosen = np.random.default_rng([config["seed"], index, 1]).random() < differenced
-            result = check(batch, config["device"], shares[index], BATCH * chosen, **options)
-            errors = {path: path_errors(batch, config["device"], options, path) for path in against}
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".*nearly equally good")  # the run draws ties on purpose
+                result = check(batch, config["device"], shares[index], BATCH * chosen, **options)
+                errors = {path: path_errors(batch, config["device"], options, path) for path in against}
             journal.add(str(index), result | {"paths": errors, "smoothed": batch.smoothing > 0})
     batches = list(journal.units.values())
     names = dict.fromkeys(batch["set"] for batch in batches)
