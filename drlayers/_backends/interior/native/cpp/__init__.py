@@ -89,7 +89,7 @@ def _plan_transfers(buffers: Iterable[Buffer], tensors: Iterable[Tensor]) -> byt
 
 
 def _allocate(instructions: list[Instruction], pinned: list[Buffer]) -> int:
-    """Give each buffer the first gap that holds it, so that the arena stays in the cache. Returns its size."""
+    """Give each buffer the first gap that holds it, as a small arena misses the cache less. Returns its size."""
     last_use = {view.buffer: step for step in instructions for view in step.operands}
     gaps, placed = [(0, sys.maxsize)], set[Buffer]()  # each gap's start and stop, in order
 
