@@ -44,6 +44,11 @@ def replace_tensors(record: Record, tensors: Iterable[Tensor]) -> Record:
     return map_tensors(lambda _: next(supply), record)
 
 
+def strip_types(record: Any) -> Any:
+    """The same fields in plain tuples."""
+    return tuple(map(strip_types, record)) if isinstance(record, tuple) else record
+
+
 def select(record: Record, items: Tensor | slice) -> Record:
     return map_tensors(lambda tensor: tensor[items], record)
 

@@ -9,8 +9,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torch import Tensor
 
+from ._records import strip_types
+from ._retired import register_retired_names
+
 if TYPE_CHECKING:
     import pandas as pd
+
+register_retired_names()
 
 
 class Status(IntEnum):
@@ -38,7 +43,7 @@ class Status(IntEnum):
 class Resume(NamedTuple):
     """What a warm start needs."""
 
-    state: Any  # the solver's record, with one flat batch dimension
+    state: Any  # the solver's record, with one flat batch dimension. Once saved, it is nested plain tuples.
     window: tuple[int, ...]  # (N, K)
 
 
@@ -75,6 +80,10 @@ class Solution:
     native: bool = False
     _resume: Resume | None = field(default=None, repr=False, compare=False)
     route: str | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What is saved names none of the solver's classes, so that those are free to change."""
+        return vars(self) | {"_resume": strip_types(self._resume)}
 
     def to_pandas(self) -> pd.Series | pd.DataFrame:
         """Put the decision under its labels.

@@ -1,6 +1,7 @@
 """The `torch` back end: a batched primal-dual interior-point method that stays on the data's device."""
 
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,9 +21,9 @@ def supports(program: Program) -> bool:
     return program.transport is None or type(program.transport.region) in REGIONS
 
 
-def solve(program: Program, settings: Settings, earlier: States | None = None) -> Answer:
+def solve(program: Program, settings: Settings, earlier: tuple[Any, ...] | None = None) -> Answer:
     """`earlier` is the `state` of an answer to a like program."""
-    program, earlier = program._map_losses(_trim_region), earlier or States()
+    program, earlier = program._map_losses(_trim_region), States(*earlier or ())
     route = choose_route(program, settings)
     if relaxations.are_worth_trying(program, settings, route):
         return relaxations.solve(program, settings, route, earlier)

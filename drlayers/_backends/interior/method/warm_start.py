@@ -7,7 +7,7 @@ it to the usual start, the farther along it the more the new data upsets its equ
 import torch
 from torch import Tensor
 
-from ...._records import list_tensors, map_tensors
+from ...._records import list_tensors, map_tensors, replace_tensors
 from ...._safeguards.interior import STARTING
 from ..algebra import interpolate
 from ..native.executors import Executor
@@ -20,12 +20,11 @@ def export_iterate(problem: Problem, iterate: Iterate) -> Iterate:
 
 
 def blend_with_start(problem: Problem, start: Iterate, earlier: Iterate, executor: Executor | None) -> Iterate | None:
-    """None if the earlier solution is of another form."""
-    return (
-        replay_or_run(executor, _blend, problem, start, earlier)
-        if _describe_form(earlier) == _describe_form(export_iterate(problem, start))
-        else None
-    )
+    """None if the earlier solution is of another form. One that was saved has lost its records' types."""
+    form = export_iterate(problem, start)
+    if _list_shapes(earlier) != _list_shapes(form):
+        return None
+    return replay_or_run(executor, _blend, problem, start, replace_tensors(form, list_tensors(earlier)))
 
 
 def _blend(problem: Problem, start: Iterate, earlier: Iterate) -> Iterate:
@@ -38,5 +37,5 @@ def _blend(problem: Problem, start: Iterate, earlier: Iterate) -> Iterate:
     return map_tensors(lambda warm, cold: warm.where(share < 1, cold), at(share), start)
 
 
-def _describe_form(iterate: Iterate) -> list[object]:
-    return [type(iterate.adversary), *(tensor.shape for tensor in list_tensors(iterate))]
+def _list_shapes(iterate: Iterate) -> object:
+    return map_tensors(lambda tensor: tensor.shape, iterate)
