@@ -15,7 +15,7 @@ from .helpers.building import Config, read_counts
 from .helpers.reports import files
 from .helpers.reports.journal import Journal
 from .helpers.reports.text import format_table
-from .helpers.stressing import leaks
+from .helpers.stressing import leaks, units
 from .helpers.stressing.additions import extend
 from .helpers.stressing.cases import Array, draw
 from .helpers.stressing.checks import AGREEMENT, GRADIENT_ERROR, PATH_AGREEMENT, PATHS, check, path_errors
@@ -70,6 +70,13 @@ def _summarise_path(batches: list[dict[str, Any]], path: str, smoothed: bool) ->
     }
 
 
+def _summarise_units(batches: list[dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    errors = np.array([batch["unit_error"] for batch in batches if "unit_error" in batch], dtype=float)
+    failed, wrong = int(np.isnan(errors).sum()), int((errors > units.UNIT_ERROR).sum())
+    row = {"problems": len(errors), "failed": failed, "disagree": wrong, "largest error": np.nanmax(errors, initial=0)}
+    return {"from 1e-6 to 1e9": row} if len(errors) else {}
+
+
 def _format_totals(name: str, rows: dict[str, dict[str, Any]]) -> str:
     return format_table([name, *next(iter(rows.values()))], [[label, *each.values()] for label, each in rows.items()])
 
@@ -110,6 +117,9 @@ def run(config: Config, folder: Path) -> float:
                 warnings.filterwarnings("ignore", ".*nearly equally good")  # the run draws ties on purpose
                 result = check(batch, config["device"], shares[index], BATCH * chosen, **options)
                 errors = {path: path_errors(batch, config["device"], options, path) for path in against}
+                result["unit_error"] = units.measure_error(
+                    units.draw(config["seed"], index), config["device"], **options
+                )
             journal.add(str(index), result | {"paths": errors, "smoothed": batch.smoothing > 0})
     batches = list(journal.units.values())
     names = dict.fromkeys(batch["set"] for batch in batches)
@@ -119,24 +129,22 @@ def run(config: Config, folder: Path) -> float:
     failures = [f"batch {index}, {text}" for index, batch in journal.units.items() for text in batch["failed"]]
     kinds = {"exact": False, "smoothed": True}
     others = {f"{path}, {kind}": _summarise_path(batches, path, kinds[kind]) for path in against for kind in kinds}
-    memory = _measure_growths(config)
-    objective = sum(each.get(key, 0) for each in (totals["All"], *others.values(), *memory.values()) for key in FAULTS)
+    rescaled, memory = _summarise_units(batches), _measure_growths(config)
+    rows = totals["All"], *others.values(), *rescaled.values(), *memory.values()
+    objective = sum(each.get(key, 0) for each in rows for key in FAULTS)
     content = {
         "objective": objective,
         "sets": totals,
         "paths": others,
+        "units": rescaled,
         "memory": memory,
         "failures": failures,
         "config": config,
     }
     files.write_json(folder / "result.json", content)
-    print(
-        _format_totals("Set", totals),
-        *failures,
-        *[f"\n{_format_totals('Against', others)}" for _ in against[:1]],
-        sep="\n",
-    )
-    if memory:
-        print(f"\n{_format_totals('Memory kept in training', memory)}")
+    print(_format_totals("Set", totals), *failures, sep="\n")
+    for title, table in {"Against": others, "In other units": rescaled, "Memory kept in training": memory}.items():
+        if table:
+            print(f"\n{_format_totals(title, table)}")
     print(f"\nWrote result.json to {folder}")
     return objective

@@ -144,7 +144,7 @@ def test_a_pickled_tuner_and_its_history():
 def test_a_result(release, command, tmp_path):
     stored = json.loads((release / "result.json").read_text())
     fixed = [f"ambiguity.{name}={value!r}" for name, value in stored["parameters"].items()]
-    data = [f"data.{name}={stored['config']['data'][name]}" for name in ("assets", "samples")]
+    data = [f"data.{name}={stored['config']['data'][name]}" for name in ("assets", "samples", "rho")]
     again = command(*data, *fixed, "ambiguity.learn=[]", "tuner.folds=2")
     assert again.keys() >= stored.keys() - {"regret", "solves"}  # a run that learns nothing has neither
     assert again["weights"] == pytest.approx(stored["weights"], abs=1e-4)

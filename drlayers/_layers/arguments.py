@@ -84,4 +84,6 @@ def build_call(
     call = Call.of(layer._data_name, samples, sample_weights, given, domains, **kind)
     for benchmark in list_benchmarks(call.values):
         call.require(benchmark.sum(1) == 1, "benchmark must name one column, but does not")
+        if "previous" in given and given["previous"].tensor.shape[-1:].numel() == 1:  # for all that can be held
+            call.values["previous"] = call.values["previous"] * (1 - benchmark)
     return call._replace(defaults=(*defaults,))

@@ -10,17 +10,26 @@ from torch.nn.functional import pad
 
 from .._backends import conic
 from .._errors import InputError
-from .._problem.ambiguity.base import SMOOTHING, AmbiguitySet, Context
+from .._problem.ambiguity.base import SMOOTHING, AmbiguitySet, Axes, Context
 from .._problem.columns import list_benchmarks
 from .._problem.component import Values
-from .._problem.constraints import Constraints, as_symmetric_matrix, evaluate_decision_cost
+from .._problem.constraints import Constraints, evaluate_decision_cost
 from .._problem.domains import Domain
 from .._problem.losses import Loss
-from .._problem.program import Answer, ConeRows, Program, count_terms
+from .._problem.program import Answer, ConeRows, Program, count_terms, spread_over_pieces
 from .._problem.risk import BoundLimit, RiskLimit
 from .._problem.rows import Layout
-from .._problem.scale_hints import ScaleHints, estimate_limit_sizes, estimate_loss_size, estimate_quadratic_size
-from .._problem.units import Units, apply_metric, centre_pieces, compute_mean, compute_spread
+from .._problem.scale_hints import LossRates, ScaleHints
+from .._problem.sizing import Sizing
+from .._problem.units import (
+    Units,
+    centre_pieces,
+    choose_units,
+    compute_deviations,
+    compute_mean,
+    measure_exposures,
+    replace_zero,
+)
 from .._records import select
 from .._safeguards.problem import SCALING
 from .call import Call, match_sizes
@@ -47,6 +56,7 @@ class Assembly(NamedTuple):
     presolved: Presolved | None
     entries: int  # of the decision
     size: Tensor  # that the decision was taken to have, (B,)
+    proportions: Tensor  # each entry's multiple of that size, (B, D)
     offset: Tensor  # the loss's constant, which the program leaves out, (B,)
     fixed: Tensor | None
     parts: list[Attached]  # the objective, and then each risk limit
@@ -136,7 +146,13 @@ class Assembler:
     def _find_pieces(self, loss: Loss, values: Values) -> Tensor:
         size = self.call.samples.shape[2]
         separate = loss._separate_pieces(values, size) if self.ambiguity._separates(self.call.values) else None
-        return loss.pieces(values, size) if separate is None else separate
+        pieces = loss.pieces(values, size) if separate is None else separate
+        if self.fixed is None and (benchmarks := list_benchmarks(self.call.values)):
+            # A benchmark is never held, and may be an amount of money, which would swamp the entries that are.
+            unheld = torch.stack(benchmarks).detach().sum(0) > 0
+            held = pad((~unheld).to(pieces.dtype), (1, loss.auxiliary), value=1.0)
+            pieces = pieces * held[:, None, None] if held.shape[1] == pieces.shape[3] else pieces
+        return pieces
 
     @cached_property
     def constraint_values(self) -> Values:
@@ -164,38 +180,48 @@ class Assembler:
         return call.values["center"] if "center" in call.values else compute_mean(call.samples, call.weights)
 
     @cached_property
-    def spread(self) -> Tensor:
-        return compute_spread(self.call.samples, self.call.weights)
+    def deviations(self) -> Tensor:
+        return compute_deviations(self.call.samples, self.call.weights)
 
     @cached_property
-    def hints(self) -> ScaleHints:
-        values = self.constraint_values
-        budget, forced, breakpoints = self.constraints._find_size_hints(values, torch.zeros_like(self.spread[:, None]))
-        if self.fixed is not None:
-            forced = self.fixed.detach().abs().sum(1)
-        if self.custom:
-            forced = forced.clamp_min(self.custom.forced)
-            breakpoints = torch.cat(
-                [breakpoints, breakpoints.new_tensor(self.custom.breakpoints).expand(len(breakpoints), -1)], 1
-            )
-        pieces = centre_pieces(self.pieces[..., : 1 + self.entries], self.origin)
-        own = estimate_loss_size(pieces, self.spread)
-        # A decision that only shifts the loss, as an order does, has units of its own, so a large guess is harmless.
-        shifts_only = (pieces[:, :, 1:, 1:] == 0).flatten(1).all(1)
-        if self.objective[0].per_column:  # then it is an amount of the data's kind, and a nearer box limits its drift
-            own = own.where(~shifts_only, self.call.samples.abs().amax((1, 2)) / 10)
-        more = [own]
-        if "quadratic" in values:
-            more.append(estimate_quadratic_size(pieces, as_symmetric_matrix(values["quadratic"]), self.spread))
-        for limit, its_pieces in self.limits:
-            needed, stop = estimate_limit_sizes(
-                centre_pieces(its_pieces[..., : 1 + self.entries], self.origin), limit.bound, self.spread
-            )
-            forced, more = forced.maximum(needed), [*more, stop]
-        breakpoints = torch.cat([breakpoints, torch.stack(more, 1)], 1)
-        return ScaleHints(
-            budget.maximum(own * shifts_only), forced, breakpoints, own, self.spread.detach() * shifts_only
+    def axes(self) -> Axes:
+        return self.ambiguity._choose_axes(self.call.values, self.call.samples, self.call.weights, self.deviations)
+
+    @cached_property
+    def sizing(self) -> Sizing:
+        def rates(pieces: Tensor) -> LossRates:
+            return LossRates.of(centre_pieces(pieces[..., : 1 + self.entries], self.origin), self.axes.scales)
+
+        limits = [(rates(pieces), limit.bound) for limit, pieces in self.limits]
+        amounts = self.call.samples.abs().amax(1) + self.axes.scales if self.objective[0].per_column else None
+        return Sizing(
+            rates(self.pieces),
+            limits,
+            amounts,
+            self.objective[0].portfolio,
+            self.constraints,
+            self.constraint_values,
+            self.custom,
+            self.fixed,
         )
+
+    @cached_property
+    def move_unit(self) -> Tensor:
+        """The spread, unless a narrow coordinate that moved so far would swamp the rest of the loss."""
+        _, spread, scales, ease = self.axes
+        if getattr(self.ambiguity, "relative", False):
+            return spread
+        exposures = measure_exposures(self.pieces, self.hints.guess()[:, None] * self.sizing.proportions).detach()
+        swing, steepest = (
+            (exposures * spread_over_pieces(each.detach(), self.pieces)).amax((1, 2))
+            for each in (scales, ease * torch.ones_like(scales))
+        )
+        reach = SCALING.steepest_move * swing / replace_zero(steepest)
+        return spread.where((reach >= spread) | (reach == 0) | (steepest == 0), reach)
+
+    @property
+    def hints(self) -> ScaleHints:
+        return self.sizing.hints
 
     def assemble(self, size: Tensor, smoothing: float = 0.0) -> Assembly:
         call, entries, values = self.call, self.entries, self.constraint_values
@@ -205,15 +231,15 @@ class Assembler:
             # The back ends hold the gap fixed, so its derivative enters through the loss's unit.
             units = units._replace(loss=units.loss * share / share.detach())
             gap = call.values.get(SMOOTHING, smoothing) * share.detach()
-        else:
-            size = size.detach()
+        sizes = size[:, None] * self.sizing.proportions
+        sizes = sizes if smoothing else sizes.detach()
         pieces, offset = _remove_offset(self.pieces, units)
         program = units.program(pieces, call.samples, call.weights)._replace(smoothing=gap)
         unit = units.variables[:, :entries]
         if self.fixed is not None:
             program = _fix_decision(program, self.fixed / unit)
-        program, layout = self.constraints.attach(program, values, units, entries, size)
-        likely = (0.99 * values.get("previous", 0) + 0.01 * size[:, None] / entries) / unit
+        program, layout = self.constraints.attach(program, values, units, entries, sizes)
+        likely = (0.99 * values.get("previous", 0) + 0.01 * sizes / entries) / unit
         presolved = presolve(program, layout, pad(likely.detach(), (0, program.variables - entries)), call.rounding)
         parts = [self._attach(presolved.apply(program) if presolved else program, *self.objective, units, smoothing)]
         program = parts[0].program
@@ -221,7 +247,8 @@ class Assembler:
             own_program, own_units = self._scale_limit(limit, pieces, unit, size, smoothing)
             parts.append(self._attach(own_program._replace(smoothing=gap), *limit[:2], own_units, smoothing))
             program = program._with_limit(parts[-1].program, entries)
-        return Assembly(program, parts[0].context, layout, presolved, entries, size.detach(), offset, self.fixed, parts)
+        sized = entries, size.detach(), self.sizing.proportions.detach()
+        return Assembly(program, parts[0].context, layout, presolved, *sized, offset, self.fixed, parts)
 
     def find_scales(self) -> list[Tensor]:
         """Of the objective and of each risk limit's loss, (B,), at the first guess of the decision's size."""
@@ -229,17 +256,15 @@ class Assembler:
         return [self._find_units(*each, self.hints.guess(), 0.0).loss for each in losses]
 
     def _find_units(self, loss: Loss, values: Values, pieces: Tensor, size: Tensor, smoothing: float) -> Units:
-        call = self.call
-        units = Units.of(loss._typical_pieces(values, pieces), self.origin, self.spread, size, loss.steepness(values))
-        if (metric := self.ambiguity._metric(call.values)) is not None:
-            units = units._replace(
-                metric=metric, spread=compute_spread(apply_metric(call.samples, metric), call.weights)
-            )
+        typical, sizes = loss._typical_pieces(values, pieces), size[:, None] * self.sizing.proportions
+        chosen = choose_units(centre_pieces(typical, self.origin), self.deviations, sizes, loss.steepness(values))
+        units = Units(self.origin, spread := self.move_unit, *chosen, self.axes.metric)
         if smoothing:
             return units
         # A relative radius is a multiple of the spread, so there even an exact answer depends on that.
-        spread = units.spread if getattr(self.ambiguity, "relative", False) else units.spread.detach()
-        return units.detached()._replace(spread=spread)
+        return units.detached()._replace(
+            spread=spread if getattr(self.ambiguity, "relative", False) else spread.detach()
+        )
 
     def _scale_limit(
         self, limit: BoundLimit, pieces: Tensor, decision_unit: Tensor, size: Tensor, smoothing: float

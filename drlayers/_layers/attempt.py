@@ -33,8 +33,8 @@ class Attempt:
 
     @cached_property
     def magnitudes(self) -> Tensor:
-        """Each entry's absolute value, (B, D)."""
-        return self.decision.detach().abs().nan_to_num(0.0, 0.0, 0.0)
+        """Each entry's absolute value, (B, D), in the terms of the decision's size."""
+        return (self.decision.detach().abs() / self.assembly.proportions).nan_to_num(0.0, 0.0, 0.0)
 
 
 def _takes_own_solver(assembler: Assembler, program: Program, settings: Settings) -> bool:

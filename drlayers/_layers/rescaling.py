@@ -129,7 +129,9 @@ class _SizeSearch:
         return torch.where(grown, self._snap_to_hint(), torch.where(self.size < self.guess, self.size, self.guess))
 
     def _snap_to_hint(self) -> Tensor:
-        """Smoothing is relative to the size. So that follows a limit, which varies smoothly, or is a power of four."""
+        """Smoothing is relative to the size, so that must vary smoothly: it is a limit, or the guess times 4ⁿ."""
         largest, whole = self.magnitudes.amax(1), self.magnitudes.sum(1)
         limit = self.assembler.hints.find_next(largest / RESCALING.near_box, torch.full_like(whole, torch.inf))
-        return torch.where(limit <= 4 * whole, limit, 4 ** (largest.log2() / 2).round())
+        return torch.where(
+            limit <= 4 * whole, limit, self.guess * 4 ** ((largest / self.guess.detach()).log2() / 2).round()
+        )

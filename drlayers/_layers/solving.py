@@ -80,7 +80,7 @@ def _find_unmet_limits(assembler: Assembler, failed: Tensor, settings: Settings)
     """Minimise each risk limit's loss in turn, under the limits before it, to find the first whose bound is too low."""
     if not assembler.limits:
         return None
-    place, least = torch.full_like(failed, -1, dtype=torch.long), torch.full_like(assembler.spread, torch.nan)
+    place, least = torch.full_like(failed, -1, dtype=torch.long), torch.full_like(assembler.origin[:, 0], torch.nan)
     # A trace of smoothing stays, because it enlarges Rank-CRSO's boxes.
     exact = settings._replace(
         smoothing=min(settings.smoothing, PRESOLVE.least_risk_margin), on_failure="mask", verbose=False

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 from .._errors import InputError, SolverError
 from .._problem.losses import Loss
 from .._problem.program import Answer, Plan, Program
-from .._problem.units import compute_spread
+from .._problem.units import compute_deviations
 from .._records import select
 from .._solution import Status, WorstCase
 from .assembly import Assembly
@@ -52,7 +52,7 @@ def snap_to_data(atoms: Tensor, call: Call) -> Tensor:
     """
     ends = [call.values[name][:, None] for name in ("support_lower", "support_upper") if name in call.values]
     breakpoints, points = torch.cat([call.samples, *ends], 1).mT.sort(2).values.contiguous(), atoms.mT.contiguous()
-    rounding = 1e-9 * (compute_spread(call.samples, call.weights)[:, None, None] + points.abs())
+    rounding = 1e-9 * (compute_deviations(call.samples, call.weights)[..., None] + points.abs())
     nearest = breakpoints.gather(
         2, torch.searchsorted(breakpoints, points - rounding).clamp_max(breakpoints.shape[2] - 1)
     )

@@ -29,8 +29,11 @@ def resolve_columns(name: str, chosen: Any, samples: Argument) -> Argument | Non
     size, labels = samples.tensor.shape[-1], samples.labels[-1] if samples.labels else ()
     entries = chosen if isinstance(chosen, list | range | set) or _is_list(chosen, labels) else [chosen]
     mask = torch.zeros(size, dtype=torch.float64, device="cpu")
-    for entry in entries:
-        mask[_find_column(name, entry, size, labels)] = 1
+    places = [_find_column(name, entry, size, labels) for entry in entries]
+    for order, place in enumerate(places):
+        if place in places[:order]:
+            raise InputError(f"{name} names column {place} twice. A mask must hold True and False, not 1 and 0.")
+        mask[place] = 1
     return Argument(mask) if entries else None
 
 

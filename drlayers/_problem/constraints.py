@@ -19,9 +19,10 @@ from .domains import AtLeast, Covariance, Domain
 from .program import Program, identity
 from .risk import RiskLimit
 from .rows import Layout, Rows
-from .units import Units, replace_zero
+from .units import Units, soften_largest, take_root
 
 Rules = Callable[[Any], Sequence[Any]]
+SUMS = ("budget", "gross", "turnover")  # these add the entries up as they are
 
 
 class Constraints(Component):
@@ -137,23 +138,46 @@ class Constraints(Component):
         elif "previous" in values:
             warn("previous has no effect without turnover or cost.")
 
-    def _find_size_hints(self, values: Values, nothing: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The first three of the `ScaleHints` to the decision's size. `nothing` is zeros, (B, 1)."""
+    def _measure_ranges(self, values: Values, nothing: Tensor) -> Tensor:
+        """How far the bounds let each entry go, or zero where they do not limit it. `nothing` is zeros, (B, D)."""
+        if "lower" not in values or "upper" not in values:
+            return nothing
+        ends = torch.stack([values["lower"], values["upper"]], 2).abs()
+        return soften_largest(ends.where(ends.isfinite().all(2, keepdim=True), 0.0), 2)
+
+    def _list_rows(self, values: Values, ones: Tensor, rest: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Each row's absolute coefficients and limit. A quadratic cost is one, with the `rest` of the loss as limit."""
+        rows = [(ones[:, None], values[name].abs()[:, None]) for name in SUMS if name in values]
+        for matrix, limit in (("A_eq", "b_eq"), ("A_ub", "b_ub")):
+            if matrix in values and values[matrix].shape[1]:
+                finite = values[limit].isfinite()
+                rows.append((values[matrix].abs() * finite[..., None], values[limit].where(finite, 0.0).abs()))
+        if "quadratic" in values:
+            curvatures = as_symmetric_matrix(values["quadratic"]).diagonal(dim1=1, dim2=2)
+            rows.append((take_root(curvatures)[:, None], take_root(rest)[:, None]))
+        return rows
+
+    def _find_size_hints(self, values: Values, proportions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The first three of the `ScaleHints` to the size of a decision with these proportions, (B, D)."""
+        nothing = torch.zeros_like(proportions[:, :1])
         forced, breakpoints = [nothing], [nothing]
         for name, sign in (("lower", 1), ("upper", -1)):
             if name in values:
-                forced.append((sign * values[name]).relu().sum(1, keepdim=True))
-                breakpoints.append(values[name].abs())
+                bound = values[name].nan_to_num(0.0, 0.0, 0.0) / proportions
+                forced.append((sign * bound).relu().sum(1, keepdim=True))
+                breakpoints.append(bound.abs())
         for matrix, limit in (("A_eq", "b_eq"), ("A_ub", "b_ub")):
             if matrix in values:
-                distance = values[limit].nan_to_num(posinf=0.0) / _soften_largest(values[matrix].abs())
+                rates = soften_largest(values[matrix].abs() * proportions[:, None], 2)
+                distance = values[limit].nan_to_num(posinf=0.0) / rates.where(rates > 0, torch.inf)
                 forced.append(distance if matrix == "A_eq" else (-distance).relu())
                 breakpoints.append(distance.abs())
-        breakpoints += [values[name][:, None] for name in ("gross", "turnover") if name in values]
+        sums = {name: values[name] / soften_largest(proportions, 1) for name in SUMS if name in values}
+        breakpoints += [sums[name][:, None] for name in ("gross", "turnover") if name in sums]
         if "turnover" in values or "cost" in values:
-            breakpoints.append(held := values["previous"].abs().sum(1, keepdim=True))
-            forced += [(held - values["turnover"][:, None]).relu()] if "turnover" in values else []
-        budget = values["budget"].abs() if "budget" in values else nothing[:, 0]
+            breakpoints.append(held := (values["previous"].abs() / proportions).sum(1, keepdim=True))
+            forced += [(held - sums["turnover"][:, None]).relu()] if "turnover" in values else []
+        budget = sums["budget"].abs() if "budget" in values else nothing[:, 0]
         return budget, torch.cat(forced, 1).norm(dim=1), torch.cat(breakpoints, 1)
 
     def attach(
@@ -166,7 +190,7 @@ class Constraints(Component):
             values: the call's arguments of these constraints.
             units: the program's units.
             entries: the number of the decision's entries D.
-            size: the decision's assumed size, shape (B,), which sets the bounding box.
+            size: the decision's assumed size, shape (B,), or each entry's, shape (B, D). It sets the bounding box.
 
         Returns:
             The program, and which of its rows belong to which constraint.
@@ -175,7 +199,8 @@ class Constraints(Component):
         # Each ℓ1 norm takes one variable for each entry's absolute value.
         if norms := ("gross" in values) + trading:
             program, extra = program.with_variables(entries * norms)
-        unit, box = units.variables[:, :entries, None], RESCALING.box * size[:, None, None].expand(-1, entries, 1)
+        unit, sizes = units.variables[:, :entries, None], size if size.ndim == 2 else size[:, None]
+        box = RESCALING.box * sizes[..., None].expand_as(unit)
         decision = pad(identity(entries, unit) * unit, (1, program.variables - entries))
 
         def constant(value: Tensor) -> Tensor:
@@ -246,10 +271,3 @@ def evaluate_decision_cost(values: Values, decision: Tensor) -> Tensor:
     if "quadratic" in values:
         cost = cost + (decision[:, None] @ as_symmetric_matrix(values["quadratic"]) @ decision[..., None])[:, 0, 0]
     return cost
-
-
-def _soften_largest(coefficients: Tensor) -> Tensor:
-    """About each row's largest, but smooth where several tie. A row of zeros gets infinity."""
-    largest = coefficients.detach().amax(2, keepdim=True)
-    shares = torch.where(largest > 0, coefficients / replace_zero(largest), 1.0)
-    return (largest[..., 0] * (shares**4).sum(2) / (shares**3).sum(2)).masked_fill(largest[..., 0] == 0, torch.inf)

@@ -271,6 +271,10 @@ class ConeRows(Protocol):
     def breakpoints(self) -> tuple[float, ...]:
         """The sizes at which they might begin to bind."""
 
+    @property
+    def involved(self) -> tuple[bool, ...]:
+        """The decision's entries that they act on."""
+
 
 class LimitDuals(NamedTuple):
     """A limit's multiplier, (B,), and the derivatives of its own worst case, as an `Answer` has the objective's."""

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .units import measure_swings, soften_largest
+
 
 class ScaleHints(NamedTuple):
     """Sizes that the problem suggests. Each is in the decision's units, and zero where there is none."""
@@ -16,7 +18,7 @@ class ScaleHints(NamedTuple):
     budget: Tensor  # (B,)
     forced: Tensor  # what the other constraints need at least, (B,)
     breakpoints: Tensor  # where a limit or a kink of the loss might stop a growing decision, (B, any)
-    loss: Tensor  # see `estimate_loss_size`, (B,)
+    loss: Tensor  # where the decision's part of the loss matches the rest, (B,)
     shift: Tensor  # what a decision that only shifts the loss needs for each unit of a solve's value, (B,)
 
     def find_least(self) -> Tensor:
@@ -38,25 +40,28 @@ class ScaleHints(NamedTuple):
         return mean.where(found[:, 0], default)
 
 
-def estimate_limit_sizes(pieces: Tensor, bound: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
-    """About the size that a limit on a loss forces, and the size at which it stops a growing decision."""
-    intercepts, slopes = pieces[:, :, 0], pieces[:, :, 1:].abs().amax(2) * spread[:, None, None]
-    rate = (intercepts[..., 1:].abs() + slopes[..., 1:]).amax((1, 2))
-    excess = (intercepts[..., 0] + slopes[..., 0]).amax(1) - bound
-    sizes = excess.nan_to_num(0.0, 0.0, 0.0) / rate.where(rate > 0, torch.inf)
-    return sizes.relu(), (-sizes).relu()
+class LossRates(NamedTuple):
+    """How a loss depends on the outcome and on the decision, by and large."""
 
+    entries: Tensor  # the loss from one unit of each entry, (B, D)
+    swing: Tensor  # how far the part that no entry scales varies with the outcome, (B,)
+    kinks: Tensor  # how far the pieces' constants lie apart, (B,)
+    highest: Tensor  # about the largest loss of a decision of zero, (B,)
+    shifts_only: Tensor  # whether no slope depends on the decision, (B,)
 
-def estimate_quadratic_size(pieces: Tensor, quadratic: Tensor, spread: Tensor) -> Tensor:
-    """About where the quadratic cost outgrows what the loss can gain."""
-    rate = (pieces[:, :, 0, 1:].abs() + pieces[:, :, 1:, 1:].abs().amax(2) * spread[:, None, None]).mean((1, 2))
-    curvature = quadratic.diagonal(dim1=1, dim2=2).mean(1)
-    return rate / curvature.where(curvature > 0, torch.inf)
+    @staticmethod
+    def of(pieces: Tensor, scales: Tensor) -> "LossRates":
+        """For pieces that are centred on the samples, whose coordinates vary by `scales` (B, K)."""
+        constants, swings = pieces[:, :, 0, 0], measure_swings(pieces, scales)
+        return LossRates(
+            (pieces[:, :, 0, 1:].abs() + swings[..., 1:]).amax(1),
+            swings[..., 0].amax(1),
+            (constants - constants.mean(1, keepdim=True)).abs().amax(1),
+            (constants + swings[..., 0]).amax(1),
+            (pieces[:, :, 1:, 1:] == 0).flatten(1).all(1),
+        )
 
-
-def estimate_loss_size(pieces: Tensor, spread: Tensor) -> Tensor:
-    """The size at which the decision's part of the loss matches the rest, for pieces centred on the samples."""
-    intercepts, slopes = pieces[:, :, 0], pieces[:, :, 1:].abs().amax(2) * spread[:, None, None]
-    rest = (intercepts[..., 0] - intercepts[..., :1].mean(1)).abs().amax(1) + slopes[..., 0].amax(1)
-    rate = (intercepts[..., 1:].abs() + slopes[..., 1:]).amax((1, 2))
-    return rest / rate.where(rate > 0, torch.inf)
+    def find_size(self, loss: Tensor, proportions: Tensor | float) -> Tensor:
+        """The size at which a decision changes the loss by this much, or zero if none does."""
+        rate = soften_largest(self.entries * proportions, 1)
+        return loss / rate.where(rate > 0, torch.inf)

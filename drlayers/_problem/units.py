@@ -15,6 +15,21 @@ def replace_zero(size: Tensor) -> Tensor:
     return torch.where(size > 0, size, 1.0)
 
 
+def take_root(squares: Tensor) -> Tensor:
+    """With a derivative of zero at zero."""
+    return replace_zero(squares).sqrt() * (squares > 0)
+
+
+def soften_largest(sizes: Tensor, dim: int) -> Tensor:
+    """About the largest of some sizes, and exactly that if the others are equal to it or zero. It is smooth at ties."""
+    if sizes.shape[dim] == 1:
+        return sizes.squeeze(dim)
+    largest = sizes.detach().amax(dim, keepdim=True)
+    shares = sizes / replace_zero(largest)
+    cubes = shares**3
+    return largest.squeeze(dim) * (cubes * shares).sum(dim) / replace_zero(cubes.sum(dim))
+
+
 def compute_mean(samples: Tensor, weights: Tensor) -> Tensor:
     return (weights[..., None, :] @ samples)[..., 0, :]
 
@@ -30,6 +45,17 @@ def compute_spread(samples: Tensor, weights: Tensor) -> Tensor:
     return torch.where(variance > 1e-18 * size, variance, replace_zero(size)).sqrt()
 
 
+def compute_deviations(samples: Tensor, weights: Tensor) -> Tensor:
+    """Each column's own spread, (B, K). One that does not vary has none, unless no column varies."""
+    mean, present = compute_mean(samples, weights), (weights > 0).to(weights.dtype)
+    squares, sizes = (samples - mean[:, None]).square(), mean.square()
+    least = SCALING.least_spread**2 * sizes.minimum(compute_mean(squares, present / present.sum(1, keepdim=True)))
+    variances = compute_mean(squares, weights).maximum(least)
+    varies = variances > 1e-18 * sizes
+    constant = sizes.where((sizes > 0).any(1, keepdim=True), 1.0)
+    return take_root(torch.where(varies.any(1, keepdim=True), variances * varies, constant))
+
+
 def apply_metric(rows: Tensor, metric: Tensor | None) -> Tensor:
     return rows if metric is None else rows * metric[:, None] if metric.ndim == 2 else rows @ metric
 
@@ -38,6 +64,35 @@ def centre_pieces(pieces: Tensor, origin: Tensor) -> Tensor:
     """The same pieces as functions of ξ − origin."""
     slopes = pieces[:, :, 1:]
     return torch.cat([pieces[:, :, :1] + spread_over_pieces(origin, pieces)[:, :, None] @ slopes, slopes], 2)
+
+
+def measure_swings(pieces: Tensor, scales: Tensor) -> Tensor:
+    """How far each piece's constant, and one unit of each variable, swing with the outcome: (B, J, 1 + n)."""
+    return soften_largest(pieces[:, :, 1:].abs() * spread_over_pieces(scales, pieces)[..., None], 2)
+
+
+def measure_exposures(pieces: Tensor, sizes: Tensor) -> Tensor:
+    """Each piece's slope in each coordinate, (B, J, K or 1), at a decision whose entries have these sizes (B, D)."""
+    return (pieces[:, :, 1:, : 1 + sizes.shape[1]].abs() * pad(sizes, (1, 0), value=1.0)[:, None, None]).amax(3)
+
+
+def choose_units(pieces: Tensor, scales: Tensor, sizes: Tensor, steepness: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The loss's unit (B,) and each variable's (B, n), for centred pieces and a decision of these sizes (B, D).
+
+    The loss's is how far it swings when a typical coordinate varies by its own scale, of those in `scales` (B, K).
+    """
+    entries, slopes = sizes.shape[1], pieces[:, :, 1:].abs()
+    swings = measure_exposures(pieces, sizes) * spread_over_pieces(scales, pieces)
+    swing = take_root(swings.square().mean(2)).mean(1)
+    if steepness is not None:
+        swing = swing * steepness / replace_zero(slopes.amax((2, 3)).mean(1))
+    intercepts, own_swings = pieces[:, :, 0, 1:].abs().amax(1), measure_swings(pieces, scales)[..., 1:].amax(1)
+    # A loss without a slope is a plain cost.
+    loss = replace_zero(torch.where(swing > 0, swing, (intercepts[:, :entries] * sizes).amax(1)))
+    # An entry that no slope depends on gets the unit that moves the loss by one, as the loss's own variables do.
+    matched, shifts_only = loss[:, None] / replace_zero(intercepts + own_swings), slopes[..., 1:].amax((1, 2)) == 0
+    decision = torch.where((shifts_only & (intercepts > 0))[:, :entries], matched[:, :entries], sizes)
+    return loss, torch.cat([decision, matched[:, entries:]], 1)
 
 
 class Units(NamedTuple):
@@ -49,7 +104,7 @@ class Units(NamedTuple):
         loss: the loss's unit, shape (B,).
         variables: each variable's unit, shape (B, n).
         metric: the set's metric L, shape (B, K, K), or its diagonal (B, K). The program's coordinates are then Lᵀ(ξ −
-            origin).
+            origin). A coordinate whose moves have no cost, such as a certain one, gets its own unit this way.
     """
 
     origin: Tensor  # (B, K)
@@ -72,18 +127,8 @@ class Units(NamedTuple):
         Returns:
             The units, without a metric.
         """
-        slopes = pieces[:, :, 1:].abs().amax(2)
-        if steepness is None:
-            slope = torch.maximum(slopes[..., 0], slopes[..., 1:].amax(2) * size[:, None]).mean(1)
-        else:
-            slope = steepness * size
-        intercepts = pieces[:, :, 0, 1:].abs().amax(1)
-        # A loss without a slope is a plain cost.
-        loss = replace_zero(torch.where(slope > 0, slope * spread, intercepts.amax(1) * size))
-        # A variable that no slope depends on gets the unit that moves the loss by one.
-        shifts_only = (slopes[..., 1:].amax(1) == 0) & (intercepts > 0)
-        variables = torch.where(shifts_only, loss[:, None] / replace_zero(intercepts), size[:, None])
-        return Units(origin, spread, loss, variables)
+        scales, sizes = spread[:, None].expand_as(origin), size[:, None].expand(-1, pieces.shape[3] - 1)
+        return Units(origin, spread, *choose_units(centre_pieces(pieces, origin), scales, sizes, steepness))
 
     def detached(self) -> "Units":
         """Take the scales out of the graph, as an exact answer does not depend on them. A smoothed one does.

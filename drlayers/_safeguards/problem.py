@@ -30,6 +30,12 @@ class Scaling:
 
     # Where one sample has nearly all the weight, the spread is at least this share of the unweighted one.
     least_spread: float = 0.01
+    # Within one constraint, the loss may set an entry's unit this many times above what the coefficients suggest.
+    loosest_tie: float = 100.0
+    # Entries that must share a unit lose digits if their sizes differ by more than this.
+    widest_tie: float = 1e3
+    # A move of one unit changes the loss by at most this many times its own swing.
+    steepest_move: float = 10.0
     # Smoothing's scale is at most this many times that of the loss's smallest part, which it must not swamp.
     smoothing_over_part: float = 5.0
     # But it is at least this share of the whole loss's scale.

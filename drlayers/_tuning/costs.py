@@ -16,12 +16,18 @@ BREACH_PENALTY = 10.0
 
 
 @torch.no_grad()
+def find_scales(layer: RobustDecision, call: Call) -> list[Tensor]:
+    """Of the objective and of each risk limit's loss, (B,), on rows that may have gaps."""
+    model = layer.ambiguity, layer.loss, layer.constraints
+    values = {name: each for name, each in call.values.items() if name not in ("previous", "cost", "turnover")}
+    return Assembler(call._replace(samples=call.samples.nan_to_num(0.0), values=values), *model).find_scales()
+
+
 def weigh_breaches(layer: RobustDecision, call: Call) -> list[float]:
     """For each risk limit, the loss that one unit of breach counts as."""
     if not layer.constraints.risk:
         return []
-    model = layer.ambiguity, layer.loss, layer.constraints
-    objective, *limits = Assembler(call._replace(samples=call.samples.nan_to_num(0.0)), *model).find_scales()
+    objective, *limits = find_scales(layer, call)
     return [BREACH_PENALTY * float((objective / each).mean()) for each in limits]
 
 

@@ -99,7 +99,7 @@ class MultiStart:
 def descend(search: Search) -> None:
     """A step costs as many solves as there are folds."""
     objective, options, reserve = search.objective, search.options, _fit_to_budget(search)
-    folds, scale = objective.all_folds(), objective.spreads(as_seen=False)
+    folds, scale = objective.all_folds(), objective.measure_scale()
     parts = max(min(MINIBATCHES, len(folds) // FEWEST_WINDOWS), math.ceil(len(folds) / MOST_WINDOWS))
     races = objective.rolling and min(parts, options.steps) > FINALISTS
     objective.bar.total = len(folds) * (options.steps + 2 + (0 if races else options.starts + 1))

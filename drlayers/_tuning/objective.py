@@ -16,9 +16,9 @@ from .._layers.variants import replace_parts
 from .._problem.component import Values
 from .._problem.constraints import Constraints
 from .._problem.labels import Argument
-from .._problem.units import apply_metric, compute_spread
+from .._problem.units import compute_deviations
 from .._solution import Status
-from .costs import score_costs, weigh_breaches
+from .costs import find_scales, score_costs, weigh_breaches
 from .learned import Learned, decode_candidates, find_own_estimator
 from .rebalancing import rebalance
 from .splits import Folds
@@ -50,6 +50,7 @@ class Objective:
     learned: list[Learned] = field(default_factory=list)
     solves: int = 0  # for each set
     failures: Any = 0  # (P,)
+    too_wide: Any = False  # where the latest candidates failed chiefly because no decision met the limits, (C, P)
     errors: float = 0.0  # how many standard errors caution asks for, on one scored row
     reference: Tensor | None = None  # the decisions that caution measures from, (F, 1, P, ..., D)
 
@@ -70,15 +71,21 @@ class Objective:
         return self.samples[..., rows, :].movedim(-3, 0)[:, None], weights.movedim(-2, 0)[:, None]
 
     @torch.no_grad()
-    def spreads(self, as_seen: bool) -> Tensor:
-        """The mean spread of each set's windows, (P,). `as_seen` measures it in the ambiguity set's metric."""
+    def measure_spreads(self) -> Tensor:
+        """The mean spread of each set's windows, (P,), as the ambiguity set measures it."""
         samples, weights = self.samples[None, None], self.weights[None, None]
         if self.rolling:
             samples, weights = self.windows(self.all_folds())
         call = build_call(self.layer, self.labelled(samples.nan_to_num(0.0)), weights, self.arguments)
-        metric = self.layer.ambiguity._metric(call.values) if as_seen else None
-        spreads = compute_spread(apply_metric(call.samples, metric), call.weights).view(call.shape)
-        return spreads.movedim(2, 0).flatten(1).mean(1)
+        window = call.samples, call.weights
+        axes = self.layer.ambiguity._choose_axes(call.values, *window, compute_deviations(*window))
+        return axes.spread.view(call.shape).movedim(2, 0).flatten(1).mean(1)
+
+    @torch.no_grad()
+    def measure_scale(self) -> Tensor:
+        """About how far the loss of each set varies with the outcome, (P,)."""
+        scale, steepness = find_scales(self.layer, self.call)[0], self.layer.loss.steepness(self.call.values)
+        return (scale if steepness is None else scale / steepness).view(len(self.samples), -1).mean(1)
 
     def decide(self, candidates: Values, picks: Tensor) -> tuple[Tensor, Tensor]:
         """The decisions (F, C, P, ..., D), and whether each candidate solved all its problems, (C, P)."""
@@ -86,7 +93,10 @@ class Objective:
         if module is not None:
             if (count := max(map(len, candidates.values()), default=1)) > 1:  # a module takes one set of weights
                 singles = ({name: raw[[place]] for name, raw in candidates.items()} for place in range(count))
-                decisions, solved = zip(*(self.decide(each, picks) for each in singles), strict=True)
+                decisions, solved, wide = zip(
+                    *((*self.decide(each, picks), self.too_wide) for each in singles), strict=True
+                )
+                self.too_wide = torch.cat(wide)
                 return torch.cat(decisions, 1), torch.cat(solved)
             layer = self._with_weights(module, candidates)
         arguments, between = dict(self.arguments), [1] * (self.samples.ndim - 3)
@@ -103,7 +113,9 @@ class Objective:
         else:
             solution = layer.solve(self.labelled(samples), weights, **arguments)
             decision, status = solution.decision, solution.status
-        failed = (status != Status.SOLVED).movedim(0, 2).flatten(2).sum(2)
+        statuses = status.movedim(0, 2).flatten(2)
+        failed = (statuses != Status.SOLVED).sum(2)
+        self.too_wide = (statuses == Status.INFEASIBLE).sum(2) > (statuses == Status.EMPTY_SET).sum(2)
         self.solves, self.failures = self.solves + status[:, :, 0].numel(), self.failures + failed.sum(0)
         self.bar.update(self.solves - self.bar.n)
         return decision, failed == 0
@@ -184,9 +196,9 @@ class Objective:
         with torch.no_grad():
             repeated = self.labelled(samples.expand(*decisions.shape[:-1], -1))
             given, domains = collect_arguments(parts, own, repeated)
-            given = {
-                name: each for name, each in given.items() if name == "quadratic" or name not in Constraints.domains
-            }
+            # A quadratic cost that is learned is a regulariser, and no part of the loss that it is learned for.
+            counted = {"quadratic"} - {*self.layer.constraints.learn}
+            given = {name: each for name, each in given.items() if name in counted or name not in Constraints.domains}
             call = Call.of("samples", repeated, weights, given, domains, per_column=self.layer.loss.per_column)
         scores = self.score(call.values, decisions.flatten(0, -3), call.samples, call.weights)
         if self.adds_costs:

@@ -288,7 +288,7 @@ class Tuner:
         layer.smoothing = settings.smoothing or SMOOTHING if self.smoothing is None else self.smoothing
         layer.tolerance = max(settings.tolerance, min(TOLERANCE, layer.smoothing) * (settings.backend == "torch"))
         layer.on_failure, objective.layer = "mask", layer
-        spreads = objective.spreads(as_seen=True)
+        spreads = objective.measure_spreads()
         shape = self.window or objective.samples.shape[-2], objective.samples.shape[-1]
         learned = objective.learned = find_learned(layer, spreads, shape, objective.arguments, objective.rolling)
         # A start in relative units or behind an estimator was chosen for any data. An absolute one may be far off, and

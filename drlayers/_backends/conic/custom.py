@@ -50,6 +50,10 @@ class CustomRows:
         return tuple(np.unique(np.abs(self.constant) / np.where(largest > 0, largest, 1.0)))
 
     @property
+    def involved(self) -> tuple[bool, ...]:
+        return tuple((abs(self.matrix[:, : self.entries]).sum(axis=0) > 0).tolist())
+
+    @property
     def forced(self) -> float:
         """What a linear row on the decision alone needs. Only if none needs anything is a small problem solved."""
         zero, linear = self.cones.zero, self.cones.zero + self.cones.nonneg

@@ -16,7 +16,7 @@ from ..checks import choice
 from ..component import Component, Values
 from ..domains import Domain
 from ..program import Answer, Program
-from ..units import Units, apply_metric, compute_spread
+from ..units import Units, compute_spread, take_root
 
 # A recording takes the smoothing as a value of this name, so that a schedule needs no new recording at each step.
 SMOOTHING = "_smoothing"
@@ -49,6 +49,15 @@ class Context(NamedTuple):
     absent: Tensor | None = None
     rounding: Mapping[str, float] = MappingProxyType({})
     weights: Tensor | None = None
+
+
+class Axes(NamedTuple):
+    """How a set wants the outcome measured."""
+
+    metric: Tensor | None  # as in `Units`
+    spread: Tensor  # as in `Units`, (B,)
+    scales: Tensor  # how far each coordinate varies within the set, in natural units, (B, K)
+    ease: Tensor | float = 0.0  # how far each moves for a distance of one, (B, K)
 
 
 def find_least_radius(context: Context) -> Tensor | float:
@@ -101,9 +110,9 @@ class AmbiguitySet(Component):
         """
         return {}
 
-    def _metric(self, values: Values) -> Tensor | None:
-        """L, or its diagonal, if the program's coordinates are to be Lᵀξ."""
-        return None
+    def _choose_axes(self, values: Values, samples: Tensor, weights: Tensor, deviations: Tensor) -> Axes:
+        """`deviations` (B, K) are the columns' own."""
+        return Axes(None, compute_spread(samples, weights), deviations)
 
     def _separates(self, values: Values) -> bool:
         """Whether the worst case of a sum over the coordinates splits, so that `attach` takes a program of terms."""
@@ -149,19 +158,22 @@ class TransportSet(AmbiguitySet):
         spread, size = context.units.spread, context.samples.shape[2]
         if not self.relative:
             return 1 / spread
-        if "certain" in context.values and context.weights is not None:  # only the coordinates that move count
-            moving = 1 - context.values["certain"]
-            spread = (
-                compute_spread(apply_metric(context.samples * moving[:, None], context.units.metric), context.weights)
-                / spread
-            )
-            moving = moving if context.absent is None else moving * ~context.absent
-        elif context.absent is not None:
-            spread, moving = torch.ones_like(spread), ~context.absent
-        else:
+        if "certain" not in context.values and context.absent is None:
             return torch.full_like(spread, size ** (1 / self.norm))
-        count = moving.sum(1).clamp_min(1).to(spread)
-        return spread * (size / count).sqrt() * (count if self.norm == 1 else count.sqrt() if self.norm == 2 else 1)
+        # The spread is that of the coordinates that move, among which the zeros of absent assets must not count.
+        moving = 1 - context.values.get("certain", torch.zeros_like(context.units.origin))
+        count = (moving if context.absent is None else moving * ~context.absent).sum(1).clamp_min(1)
+        length = count if self.norm == 1 else count.sqrt() if self.norm == 2 else 1
+        return (moving.sum(1).clamp_min(1) / count).sqrt() * length
+
+    def _choose_axes(self, values: Values, samples: Tensor, weights: Tensor, deviations: Tensor) -> Axes:
+        spread = compute_spread(samples, weights)
+        return Axes(None, spread, self._widen(deviations, values, spread, 1.0), 1.0)
+
+    def _widen(self, deviations: Tensor, values: Values, spread: Tensor, ease: Tensor | float) -> Tensor:
+        """With what the radius adds, up to the spread. `ease` is how far each coordinate moves for a cost of one."""
+        share = values.get("radius", torch.zeros_like(spread)) / (1 if self.relative else spread)
+        return take_root(deviations.square() + ((spread * share / (1 + share))[:, None] * ease).square())
 
     def scaled_radius(self, context: Context) -> Tensor:
         """Convert the call's radius to the program's units.

@@ -1,8 +1,11 @@
 """The sample average."""
 
+from torch import Tensor
+
 from ..component import Values
 from ..program import Program
-from .base import AmbiguitySet, Context
+from .base import AmbiguitySet, Axes, Context
+from .metric import choose_own_axes
 
 
 class Empirical(AmbiguitySet):
@@ -15,6 +18,9 @@ class Empirical(AmbiguitySet):
 
     def __init__(self) -> None:
         super().__init__()
+
+    def _choose_axes(self, values: Values, samples: Tensor, weights: Tensor, deviations: Tensor) -> Axes:
+        return choose_own_axes(samples, weights, deviations, type(self).attach is Empirical.attach)
 
     def attach(self, program: Program, context: Context) -> Program:
         return program

@@ -12,9 +12,11 @@ from ..._safeguards.problem import DEGENERACY
 from ..._types import Numeric
 from ..checks import check_flag
 from ..columns import Columns
+from ..component import Values
 from ..domains import AtLeast
 from ..padding import blank_absent_samples
 from ..program import Answer, MomentBound, Program, Transport
+from ..units import take_root
 from .base import Context
 from .metric import FULL_METRIC, MetricSet
 from .second_moment import (
@@ -85,6 +87,12 @@ class LinearCRSO(MetricSet):
         self.set_cost(order, norm)
         self.relative, self.certain = check_flag("relative", relative), certain
         refuse_idle_gamma(self.learn, sigma0)
+
+    def _widen(self, deviations: Tensor, values: Values, spread: Tensor, ease: Tensor | float) -> Tensor:
+        if "sigma0" not in values:
+            return deviations  # the bound keeps each coordinate near its own
+        widest = take_root(values["sigma0"].diagonal(dim1=1, dim2=2))
+        return super()._widen(deviations, values, spread, ease).minimum(widest)
 
     def attach(self, program: Program, context: Context) -> Program:
         weights = program.weights * (program.weights > DEGENERACY.least_weight)

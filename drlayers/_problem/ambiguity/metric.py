@@ -5,6 +5,7 @@ The program is built in the coordinates Lᵀξ, where the cost is the plain norm
 
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
 from ..._errors import InputError
@@ -13,8 +14,8 @@ from ..checks import require
 from ..columns import Columns
 from ..component import Values
 from ..domains import Domain, Positive
-from ..units import replace_zero
-from .base import Context, TransportSet
+from ..units import apply_metric, compute_mean, compute_spread, replace_zero
+from .base import Axes, Context, TransportSet
 
 FULL_METRIC = Domain("KK")
 
@@ -32,7 +33,20 @@ class MetricSet(TransportSet):
         diagonal = "metric" not in values or values["metric"].ndim == 2 or self._keeps_to_boxes(values)
         return self.order == self.norm and diagonal
 
+    def _choose_axes(self, values: Values, samples: Tensor, weights: Tensor, deviations: Tensor) -> Axes:
+        metric = self._metric(values)
+        if "certain" not in values:
+            ease = 1.0 if metric is None else 1 / (metric if metric.ndim == 2 else metric.norm(dim=2))
+            spread = compute_spread(apply_metric(samples, metric), weights)
+            return Axes(metric, spread, self._widen(deviations, values, spread, ease), ease)
+        moving = 1 - values["certain"]
+        metric = torch.ones_like(moving) if metric is None else metric
+        spread = compute_spread(apply_metric(samples, metric * moving), weights) / replace_zero(moving.mean(1)).sqrt()
+        own, ease = _equalise(samples, weights, deviations, spread), moving / metric
+        return Axes(metric.where(moving > 0, own), spread, self._widen(deviations, values, spread, ease), ease)
+
     def _metric(self, values: Values) -> Tensor | None:
+        """L, or its diagonal."""
         if "metric" not in values:
             return None
         metric = values["metric"]
@@ -46,6 +60,18 @@ class MetricSet(TransportSet):
         rows = metric.detach() / replace_zero(metric.detach().norm(dim=2, keepdim=True))
         require(eigenvalues(rows @ rows.mT)[:, 0] > 1e-13, "metric must be invertible, but is singular")
         return metric
+
+
+def choose_own_axes(samples: Tensor, weights: Tensor, scales: Tensor, built_in: bool) -> Axes:
+    """A unit for each coordinate, for a set that measures no distances. A user's subclass of it may measure some."""
+    spread = compute_spread(samples, weights)
+    return Axes(_equalise(samples, weights, scales, spread) if built_in else None, spread, scales)
+
+
+def _equalise(samples: Tensor, weights: Tensor, scales: Tensor, spread: Tensor) -> Tensor:
+    """The diagonal metric that gives each coordinate this spread, for coordinates whose moves have no cost."""
+    sizes = scales.where(scales > 0, compute_mean(samples, weights).abs())
+    return spread[:, None] / sizes.where(sizes > 0, spread[:, None])
 
 
 def pin_certain(edges: tuple[Tensor, ...], context: Context) -> tuple[Tensor, ...]:

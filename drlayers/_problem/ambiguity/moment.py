@@ -10,9 +10,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._types import Numeric
+from ..component import Values
 from ..domains import AtLeast
 from ..program import Answer, Program, Transport
-from .base import AmbiguitySet, Context, find_least_radius
+from ..units import take_root
+from .base import AmbiguitySet, Axes, Context, find_least_radius
+from .metric import choose_own_axes
 from .one_slope import recover_slope_dual, reduce_to_slope
 from .second_moment import (
     MOMENT_DOMAINS,
@@ -63,6 +66,11 @@ class Moment(AmbiguitySet):
     ) -> None:
         super().__init__(learn, gamma=gamma, mean_radius=mean_radius, center=center, sigma0=sigma0)
         refuse_idle_gamma(self.learn, sigma0)
+
+    def _choose_axes(self, values: Values, samples: Tensor, weights: Tensor, deviations: Tensor) -> Axes:
+        if "sigma0" in values:  # it replaces the samples' own moments
+            deviations = take_root(values["sigma0"].diagonal(dim1=1, dim2=2))
+        return choose_own_axes(samples, weights, deviations, type(self).attach is Moment.attach)
 
     def attach(self, program: Program, context: Context) -> Program:
         self.require(context.values, "mean_radius")

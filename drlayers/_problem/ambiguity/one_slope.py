@@ -41,10 +41,8 @@ def recover_slope_dual(program: Program, answer: Answer, context: Context) -> Te
     assert context.multiples is not None
     variables, units = pad(answer.variables, (1, 0), value=1.0), context.units
     deviation, moment_dual = variables[:, -4], variables[:, -1]
-    slope = find_common_slope(program, context.multiples)[0] @ variables[..., None]
-    return (
-        slope @ slope.mT * (moment_dual * units.loss / (replace_zero(deviation) * units.spread).square())[:, None, None]
-    )
+    slope = units.natural_slopes((find_common_slope(program, context.multiples)[0] @ variables[..., None]).mT)
+    return slope.mT @ slope * (moment_dual * units.loss / replace_zero(deviation).square())[:, None, None]
 
 
 def find_common_slope(program: Program, multiples: Tensor) -> tuple[Tensor, Tensor]:
