@@ -252,3 +252,51 @@ def test_tuning_counts_the_quadratic_cost():
         for each in (None, 2.0)
     ]
     assert losses[1] - losses[0] == pytest.approx(0.5)
+
+
+def tunable(bound, radius):
+    limits = dr.Constraints(risk=dr.RiskLimit(dr.CVaR(0.2), bound))
+    return dr.RobustPortfolio(dr.Wasserstein(radius, learn=("radius",)), dr.MeanCVaR(c=0), limits)
+
+
+@pytest.mark.filterwarnings("ignore:.*solves failed while tuning")
+@pytest.mark.parametrize("method", ["gradient", "grid"])
+@pytest.mark.parametrize("room", [1e-2, 1e-4])
+def test_tuning_shrinks_a_radius_that_breaks_a_cap(room, method):
+    """A safe asset meets the cap on any rows, if the radius is under a fifth of the room."""
+    samples = torch.cat([returns(24, 3) - 0.03, torch.zeros(24, 1)], 1)
+    layer = tunable(room, 0.1)
+    dr.tune(layer, samples, method=method, folds=3)
+    assert layer.ambiguity.radius < room / 2
+    assert layer.solve(samples).converged
+
+
+@pytest.mark.filterwarnings("ignore:.*solves failed while tuning")
+def test_tuning_raises_a_learned_bound_that_cannot_be_met():
+    limit = dr.RiskLimit(dr.CVaR(0.2), 0.001, learn=("bound",))
+    layer = dr.RobustPortfolio(dr.Wasserstein(0.01), dr.MeanCVaR(c=0), dr.Constraints(risk=limit))
+    dr.tune(layer, samples := returns(24, 3), folds=3)
+    assert layer.solve(samples).converged
+
+
+def test_a_gap_does_not_make_tuning_drop_the_windows_that_break_a_cap():
+    history = returns(60, 4) / 10
+    history[30:40] *= 60
+    history[0, 0] = torch.nan
+    with pytest.raises(dr.InfeasibleError, match="risk"):
+        dr.Tuner(window=12, hold=6).validation_loss(tunable(0.03, 1e-5), history)
+
+
+def test_a_window_without_any_asset_is_dropped_for_that_reason():
+    history = returns(60, 4)
+    history[0] = torch.nan
+    with pytest.warns(UserWarning, match="1 of 8 windows, where no asset has a value in every row"):
+        dr.Tuner(window=12, hold=6).validation_loss(tunable(9.0, 1e-5), history)
+
+
+def test_a_learned_quadratic_is_not_scored_at_its_starting_value():
+    losses = []
+    for start in (0.001, 10.0):
+        layer = dr.RobustPortfolio(dr.Empirical(), dr.CVaR(0.2), dr.Constraints(quadratic=start, learn=("quadratic",)))
+        losses.append(dr.tune(layer, returns(24, 4), method="grid", grid={"quadratic": [0.01, 1, 100]}, folds=3).losses)
+    torch.testing.assert_close(*losses)

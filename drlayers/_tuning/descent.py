@@ -25,6 +25,9 @@ FEWEST_WINDOWS = 4
 MOST_WINDOWS = 32
 RUNGS = 4  # a race screens this many points for each of its starts
 FINALISTS = 2  # they run its second half, and are then judged on all the windows
+# Until some candidate meets the limits, each step also strides to where they are easier: by one raw unit, and then by
+# this many times more each time.
+STRIDE_GROWTH, MOST_STRIDES = 1.3, 20
 LEAST_WINDOWS = 6
 LEAST_PASSES = 6  # a time budget must pay for this many, or the oldest windows are left out
 
@@ -52,6 +55,7 @@ class MultiStart:
         )
         self.alive = torch.arange(len(starts), device=scale.device)[:, None].expand(-1, len(scale))  # (C, P)
         self.recent = scale.new_zeros(self.alive.shape)  # a fading sum of each one's losses
+        self.stranded = torch.ones_like(scale, dtype=torch.bool)  # no run of the set has yet met the limits
 
     def keep(self, places: Tensor | int) -> None:
         """The runs at these places, or this many of the best."""
@@ -76,17 +80,24 @@ class MultiStart:
             )
         self.search.moves.append((self.alive, candidates))
         places = self.alive, torch.arange(len(self.scale), device=self.scale.device)
+        failed, too_wide = losses.isinf(), self.search.objective.too_wide
+        self.stranded &= too_wide.all(0)
+        strides = self.stranded * STRIDE_GROWTH ** min(len(self.search.moves) - 1, MOST_STRIDES)
         for each, slope, group in zip(
             self.search.objective.learned, gradients, self.optimiser.param_groups, strict=True
         ):
             raw, at, slope = self.positions[each.name], candidates[each.name], slope.nan_to_num(0.0, 0.0, 0.0)
+            fails, eases = (mask.view(*mask.shape, *[1] * (at.ndim - 2)) for mask in (failed, too_wide))
             if each.span is not None:
                 # A slack constraint tightens, and one too tight to matter loosens. Adam makes full steps of this pull.
-                flat = slope.abs() < PLATEAU_SLOPE
+                flat = (slope.abs() < PLATEAU_SLOPE) & ~eases
                 at = raw[places] = at.clamp(each.span[0], each.loose()).where(flat, at)
                 slope = (PLATEAU_SLOPE * (at - each.interpolate_range(ACTIVE_SHARE)).sign()).where(flat, slope)
-            # What fails is most often a set so tight that it is empty.
-            slope = (at - each.loose()).sign().where(losses.isinf().view(*losses.shape, *[1] * (at.ndim - 2)), slope)
+            # What fails for another reason than the limits is most often a set so tight that it is empty.
+            slope = (at - each.loose()).sign().where(fails, slope)
+            if easing := each.find_easing():
+                slope = slope.masked_fill(eases, -easing)
+                raw.index_put_(places, at.detach() + easing * strides.view(-1, *[1] * (at.ndim - 2)))
             raw.grad, group["lr"] = torch.zeros_like(raw).index_put(places, slope), rate * each.measure_step()
         self.optimiser.step()
         # A run that had failed resumes in last place.
@@ -113,17 +124,19 @@ def descend(search: Search) -> None:
     if races:
         search.record(search.reference, loss)
     runs = _race(search, parts, rate, scale, reserve) if races else MultiStart(search, options.starts, scale)
-    waited = torch.zeros_like(scale)
-    for step in count():
+    waited, step = torch.zeros_like(scale), 0
+    for move in count():
         losses = runs.move(folds, rate * (1 - min(step, steps) / (steps + 1)), step < steps)
         losses = losses.where(waited < options.patience, torch.nan)
-        waited = torch.where(losses[0] < search.lowest().values, 0, waited + 1) if step else waited
+        stranded = runs.stranded & (move < MOST_STRIDES)
+        waited = torch.where((losses[0] < search.lowest().values) | stranded, 0, waited + 1) if move else waited
         search.record(search.moves[-1][1], losses)
         runs.keep(1)
         # A race's winner may fail on a window that its last minibatches lacked. It then goes on until it does not.
-        finished = step >= steps and not (races and losses.isinf().all())
+        finished = step >= steps and not (races and losses.isinf().all()) and not stranded.any()
         if finished or (waited >= options.patience).all() or search.time_spent() > 1:
             break
+        step += not stranded.all()
 
 
 def _race(search: Search, parts: int, rate: float, scale: Tensor, reserve: float) -> MultiStart:

@@ -11,6 +11,7 @@ from .search import Search
 
 POINTS = (7, 4)  # for the first argument that a set lists, and for each other one
 PROBLEMS = 64  # in one batch, about
+DEEPEST = -3  # how many ranges below its own the grid may go
 
 
 def _build_axis(learned: Learned, given: Any, points: int, bottom: int) -> Tensor:
@@ -33,7 +34,9 @@ def search_grid(search: Search) -> None:
     objective, learned, folds = search.objective, search.objective.learned, search.objective.all_folds()
     if unknown := (grid := search.options.grid).keys() - {each.name for each in learned}:
         raise InputError(f"grid names {min(unknown)!r}, which the layer does not learn.")
-    for bottom in (0, 1):  # if the set is empty somewhere at every setting, the grid goes on above the ranges
+    bottom = 0
+    # If every setting fails, the grid goes on beyond the ranges: below to meet a limit, and above for an empty set.
+    while DEEPEST <= bottom <= 1:
         axes = [
             _build_axis(each, grid.get(each.name), POINTS[min(place, 1)], bottom) for place, each in enumerate(learned)
         ]
@@ -41,10 +44,13 @@ def search_grid(search: Search) -> None:
         if search.caution and not bottom:
             objective.measure_from(search.reference, search.caution)
         objective.bar.total = objective.solves + len(folds) * len(points)
+        too_wide = []
         for part in points.view(-1, len(axes)).split(max(1, min(POINTS[0], PROBLEMS // len(folds)))):
             candidates = {each.name: axis[places] for each, axis, places in zip(learned, axes, part.T, strict=True)}
             search.record(candidates, objective(candidates, folds))
+            too_wide.append(objective.too_wide)
             if search.time_spent() > 1:
                 return
-        if grid or search.losses.isfinite().any(0).all():
+        if grid or not (unsolved := ~search.losses.isfinite().any(0)).any():
             return
+        bottom += -1 if bottom < 0 or (not bottom and torch.cat(too_wide)[0, unsolved].any()) else 1

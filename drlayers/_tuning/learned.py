@@ -16,10 +16,12 @@ from .._layers.layer import RobustDecision
 from .._problem.component import Component, Values
 from .._problem.devices import to_float64
 from .._problem.estimator import is_built_in
+from .._problem.risk import RiskLimit
 
 # How far past the top of its range a constraint is taken to be loose, in raw units.
 LOOSE_MARGIN = 2.0
 ACTIVE_SHARE = 0.25  # the share of its range from which an argument surely matters
+_EASING = {"lower": -1.0, "upper": 1.0, "gross": 1.0, "turnover": 1.0, "b_ub": 1.0}
 
 
 class Learned(NamedTuple):
@@ -36,6 +38,12 @@ class Learned(NamedTuple):
 
     def loose(self) -> Tensor:
         return self.start if self.span is None else self.span[1:] + LOOSE_MARGIN
+
+    def find_easing(self) -> float:
+        """The way to go, +1 or −1, when no decision meets the limits. It is 0 if the argument has no part in that."""
+        if self.span is not None:
+            return -1.0  # a smaller set has milder worst cases
+        return 1.0 if isinstance(self.owner, RiskLimit) else _EASING.get(self.name, 0.0)
 
     def measure_step(self) -> float:
         """The size of a large step in each entry. Many entries that step together go farther than one."""

@@ -10,7 +10,7 @@ from .._errors import InputError, warn
 from .._layers.arguments import build_call, collect_domains, list_parts
 from .._layers.call import Call
 from .._layers.layer import RobustDecision
-from .._layers.variants import make_nominal
+from .._layers.variants import apply_risk_argument, make_nominal
 from .._problem.component import Values
 from .._problem.labels import Argument
 from .._solution import Status
@@ -75,11 +75,13 @@ def cut_windows(
     rows, weights = call.samples[0].masked_fill(gaps.to(call.samples.device), torch.nan), call.weights[0]
     ends = torch.arange(window + (len(rows) - window) % hold, len(rows), hold, device=rows.device)
     past, _, future, _ = make_rolling_folds(ends, window, hold)
-    usable = (
-        find_listed(rows[past], weights[past]).any(1) & weights[past].any(1) & weights[future].view(-1, hold).any(1)
-    )
+    weighted = weights[past].any(1) & weights[future].view(-1, hold).any(1)
+    usable = weighted & find_listed(rows[past], weights[past]).any(1)
+    if not weighted.any():
+        raise InputError("sample_weights are zero on all of each window's rows, or on all the rows that follow it.")
     if not usable.any():
         raise InputError(f"No asset has a value in each of {window} consecutive rows. Shorten the window.")
+    _warn_of_dropped(weighted & ~usable, "no asset has a value in every row")
     ends, past = ends[usable], past[usable]
     if gaps.any():
         windows = Argument(rows[past].to(call.dtype).to(call.device), given.labels[-1:], placed=True)
@@ -88,15 +90,21 @@ def cut_windows(
 
 
 def _find_feasible(layer: RobustDecision, windows: Argument, weights: Tensor, arguments: dict[str, Any]) -> Tensor:
-    """With few assets listed, the constraints may allow no portfolio at all. That is no candidate's failure."""
-    nominal, names = make_nominal(layer), collect_domains(list_parts(layer.loss, layer.constraints))
+    """With few assets listed, the constraints may allow no portfolio at all. That is no candidate's failure.
+
+    Risk limits do not count here. A window that breaks one is a bad window, and leaving it out would flatter the rest.
+    """
+    nominal = apply_risk_argument(make_nominal(layer), {"risk": None})[0]
+    names = collect_domains(list_parts(nominal.loss, nominal.constraints))
     nominal.on_failure = "mask"
     own = {name: value for name, value in arguments.items() if name in names} | {"cost": None, "turnover": None}
     infeasible = rebalance(nominal, windows, weights, own)[1] == Status.INFEASIBLE
     if infeasible.all():  # which the search reports with the solver's own error
         return infeasible
-    if count := int(infeasible.sum()):
-        warn(
-            f"Tuning leaves out {count} of {len(weights)} windows, where too few assets are listed for the constraints."
-        )
+    _warn_of_dropped(infeasible, "too few assets are listed for the constraints")
     return ~infeasible
+
+
+def _warn_of_dropped(dropped: Tensor, reason: str) -> None:
+    if count := int(dropped.sum()):
+        warn(f"Tuning leaves out {count} of {len(dropped)} windows, where {reason}.")
