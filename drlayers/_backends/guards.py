@@ -1,15 +1,19 @@
 """What is watching a call, clear errors for what is unsupported, and backward rules that take a batch of cotangents."""
 
+import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from functools import wraps
 from operator import attrgetter
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 LIBRARY = torch.library.Library("drlayers", "FRAGMENT")
 _RULES: dict[int, Callable[[Tensor], Tensor]] = {}  # those that are running
@@ -33,11 +37,35 @@ def is_observed() -> bool:
     return bool(_ask_torch("_len_torch_dispatch_stack"))
 
 
+def hide_from_compiler(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`torch.compiler.disable`, without the seconds that it takes to import the compiler.
+
+    The compiler also picks up the functions that run after a break in its graph, when it is not compiling their caller.
+    """
+    hidden: list[Callable[Arguments, Result]] = []
+
+    @wraps(function)
+    def call(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
+        if torch.compiler.is_compiling():  # the compiler's error quotes the next line
+            outside = torch.compiler.disable(function)  # this call needs fullgraph=False: see drlayers' training guide
+            return outside(*arguments, **named)
+        if not hidden and "torch._dynamo" in sys.modules:
+            hidden.append(torch.compiler.disable(function))
+        return (hidden[0] if hidden else function)(*arguments, **named)
+
+    return call
+
+
 def refuse_tracing() -> None:
     if torch.jit.is_tracing() or getattr(torch.compiler, "is_exporting", bool)():
         raise NotImplementedError(
             "drlayers does not support torch.jit.trace or torch.export, as a solve needs Python. Use torch.compile."
         )
+
+
+def refuse_double_backward() -> None:
+    if torch.is_grad_enabled():
+        raise NotImplementedError("drlayers does not support double backward: call it without create_graph=True.")
 
 
 def refuse_nested_forward_mode() -> None:
@@ -80,10 +108,10 @@ define_operator("apply_rule", "(Tensor flat, int rule) -> Tensor", lambda flat, 
 def first_order(backward: Callable[..., Sequence[Tensor | None]]) -> Callable[..., Sequence[Tensor | None]]:
     """For a backward rule. It refuses `create_graph=True`, and takes the cotangents of `vectorize=True` one by one."""
 
+    @hide_from_compiler
     @wraps(backward)
     def guarded(ctx: Any, *incoming: Tensor) -> Sequence[Tensor | None]:
-        if torch.is_grad_enabled():
-            raise NotImplementedError("drlayers does not support double backward: call it without create_graph=True.")
+        refuse_double_backward()
         refuse_transforms("the backward pass of a call from outside")
         if not any(_ask_torch("_functorch.is_legacy_batchedtensor", gradient) for gradient in incoming):
             return backward(ctx, *incoming)

@@ -1,18 +1,17 @@
-"""A layer's call as one node of a `torch.compile` graph.
+"""A layer's call as one node of a `torch.compile` graph. The node depends on nothing but its arguments."""
 
-An operator takes only tensors and plain values, so it finds its layer by `id`. It reads the options as it runs.
-"""
-
-import weakref
+import threading
+from collections import deque
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from .._backends.guards import LIBRARY, define_operator, refuse_tracing
+from .._backends.guards import LIBRARY, define_operator, is_transformed, refuse_double_backward, refuse_tracing
 from .._problem.estimator import is_built_in
 from .._problem.labels import Argument
+from . import blueprints
 from .arguments import list_layer_parts
 from .call import match_sizes
 from .operation import Operation, pull_back
@@ -23,13 +22,9 @@ if TYPE_CHECKING:
     from .layer import RobustDecision
 
 IS_TRACEABLE = bool(torch.__version__ >= "2.13")  # the compiler of 2.4 cannot follow the outer call
-LAYERS: "weakref.WeakValueDictionary[int, RobustDecision]" = weakref.WeakValueDictionary()
-# Each layer's latest inputs and graph, so that its usual backward pass need not solve again.
-_LATEST: "weakref.WeakKeyDictionary[RobustDecision, Any]" = weakref.WeakKeyDictionary()
-
-
-def register(layer: "RobustDecision") -> None:
-    LAYERS[id(layer)] = layer
+# The latest calls with their inputs and graphs, so that the usual backward pass need not solve again.
+_LATEST: deque[Any] = deque(maxlen=4)
+_LOCK = threading.Lock()
 
 
 def compute_tensor(
@@ -37,19 +32,15 @@ def compute_tensor(
 ) -> Tensor:
     """The decision, or if the data holds one, its loss. Under the compiler it is one node, wherever it can be."""
     refuse_tracing()
-    if IS_TRACEABLE and torch.compiler.is_compiling() and _fits_one_node(layer, {**data, **arguments}):
+    if (
+        IS_TRACEABLE
+        and torch.compiler.is_compiling()
+        and not is_transformed()
+        and _fits_one_node(layer, {**data, **arguments})
+    ):
         return _call_as_node(layer, data, arguments, nominal)
-    result = call_outside_graph(make_nominal(layer) if nominal else layer, data, arguments)
+    result = call_layer(make_nominal(layer) if nominal else layer, data, arguments, None)
     return result if isinstance(result, Tensor) else result.decision
-
-
-def call_outside_graph(
-    layer: "RobustDecision", data: dict[str, Any], arguments: dict[str, Any], warm_start: object = None
-) -> Any:
-    call = call_layer
-    if torch.compiler.is_compiling():  # the compiler's error quotes the next line
-        call = torch.compiler.disable(call)  # fullgraph=True needs torch 2.13 and a plain call, not solve()
-    return call(layer, data, arguments, warm_start)
 
 
 def _fits_one_node(layer: "RobustDecision", given: dict[str, Any]) -> bool:
@@ -61,33 +52,35 @@ def _fits_one_node(layer: "RobustDecision", given: dict[str, Any]) -> bool:
 
 
 def _call_as_node(layer: "RobustDecision", data: dict[str, Any], arguments: dict[str, Any], nominal: bool) -> Tensor:
-    given = collect_tensors(layer, data, arguments)
-    inputs = [each.tensor for each in given.values()]
+    given, (blueprint, state) = collect_tensors(layer, data, arguments), blueprints.draw(layer)
+    inputs = [each.tensor for each in given.values()] + state
     names = " ".join([name + "*" * (name in arguments) for name in given])  # a star marks what came with the call
     needed = [each.requires_grad and torch.is_grad_enabled() for each in inputs]
-    return _Node.apply(id(layer), nominal, names, needed, *inputs)
+    return torch.ops.drlayers.call(blueprint, nominal, names, needed, inputs)
 
 
 class _Node(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, layer: int, nominal: bool, names: str, needed: list[bool], *inputs: Tensor) -> Tensor:
-        ctx.call = layer, nominal, names, needed
+    def forward(ctx: Any, blueprint: int, nominal: bool, names: str, needed: list[bool], *inputs: Tensor) -> Tensor:
+        ctx.call = blueprint, nominal, names, needed
         ctx.save_for_backward(*inputs)
-        return torch.ops.drlayers.solve(layer, nominal, names, needed, list(inputs))
+        return torch.ops.drlayers.solve(blueprint, nominal, names, needed, list(inputs))
 
     @staticmethod
     def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_double_backward()
         found = iter(torch.ops.drlayers.pull_back(*ctx.call, list(ctx.saved_tensors), incoming))
         return None, None, None, None, *[next(found) if need else None for need in ctx.call[3]]
 
 
-def _build_operation(layer: "RobustDecision", nominal: bool, names: str) -> Operation:
-    labels = {prefix + name: each for prefix, part in list_layer_parts(layer) for name, each in part._labels.items()}
-
+def _build_operation(blueprint: int, nominal: bool, names: str) -> Operation:
     def run(tensors: Sequence[Tensor]) -> Sequence[Tensor]:
-        pairs = zip(names.split(), tensors, strict=True)
+        layer = blueprints.build(blueprint, tensors[len(names.split()) :])
+        parts = list_layer_parts(layer)
+        labels = {prefix + name: each for prefix, part in parts for name, each in part._labels.items()}
         given = {
-            name.rstrip("*"): Argument(each, labels.get(name, ()), each.device.type != "cpu") for name, each in pairs
+            name.rstrip("*"): Argument(each, labels.get(name, ()), each.device.type != "cpu")
+            for name, each in zip(names.split(), tensors, strict=False)
         }
         result = call_with(make_nominal(layer) if nominal else layer, given)
         return [result if isinstance(result, Tensor) else result.decision]
@@ -95,26 +88,41 @@ def _build_operation(layer: "RobustDecision", nominal: bool, names: str) -> Oper
     return Operation(run, (), smooth=1)
 
 
-def _solve(key: int, nominal: bool, names: str, needed: list[bool], inputs: list[Tensor]) -> Tensor:
+def _solve(blueprint: int, nominal: bool, names: str, needed: list[bool], inputs: list[Tensor]) -> Tensor:
     inputs = [each.clone() for each in inputs]  # the compiler may write over its buffers
-    leaves, outputs = _build_operation(LAYERS[key], nominal, names).graph(inputs, needed)
+    with torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved):  # not a checkpoint's to drop
+        leaves, outputs = _build_operation(blueprint, nominal, names).graph(inputs, needed)
     if leaves:
-        _LATEST[LAYERS[key]] = (nominal, names, needed), inputs, leaves, outputs
+        with _LOCK:
+            _LATEST.append(((blueprint, nominal, names, needed), inputs, (leaves, outputs)))
     return outputs[0].detach().clone(memory_format=torch.contiguous_format)
 
 
 def _pull_back(
-    key: int, nominal: bool, names: str, needed: list[bool], inputs: list[Tensor], incoming: Tensor
+    blueprint: int, nominal: bool, names: str, needed: list[bool], inputs: list[Tensor], incoming: Tensor
 ) -> list[Tensor]:
-    call, kept, *graph = _LATEST.pop(LAYERS[key], (None, None))
-    if call != (nominal, names, needed) or not all(map(torch.equal, kept, inputs)):
-        graph = [*_build_operation(LAYERS[key], nominal, names).graph(inputs, needed)]
-    return [each.clone(memory_format=torch.contiguous_format) for each in pull_back(graph[0], graph[1], [incoming])]
+    graph = _recall((blueprint, nominal, names, needed), inputs)
+    leaves, outputs = graph or _build_operation(blueprint, nominal, names).graph(inputs, needed)
+    return [each.clone(memory_format=torch.contiguous_format) for each in pull_back(leaves, outputs, [incoming])]
 
 
-def _fake_solve(key: int, nominal: bool, names: str, needed: list[bool], inputs: list[Tensor]) -> Tensor:
-    layer, given = LAYERS[key], dict(zip(names.replace("*", "").split(), inputs, strict=True))
-    ranks = count_problem_dims(layer)
+def _recall(wanted: tuple[Any, ...], inputs: list[Tensor]) -> Any:
+    """The graph of the forward pass with these very inputs, if it is still kept."""
+
+    def is_same(first: Tensor, second: Tensor) -> bool:
+        return (first.dtype, first.device) == (second.dtype, second.device) and first.equal(second)
+
+    with _LOCK:
+        for place, (call, kept, graph) in enumerate(_LATEST):
+            if call == wanted and all(map(is_same, kept, inputs)):
+                del _LATEST[place]
+                return graph
+    return None
+
+
+def _fake_solve(blueprint: int, nominal: bool, names: str, needed: list[bool], inputs: list[Tensor]) -> Tensor:
+    given = dict(zip(names.replace("*", "").split(), inputs, strict=False))
+    ranks = count_problem_dims(layer := blueprints.build(blueprint, inputs[len(given) :]))
     batch = torch.broadcast_shapes(*(each.shape[: max(0, each.ndim - ranks[name])] for name, each in given.items()))
     samples, size = given["samples"], given["samples"].shape[-1]
     if "decision" not in given and not layer.loss.per_column:
@@ -125,12 +133,15 @@ def _fake_solve(key: int, nominal: bool, names: str, needed: list[bool], inputs:
 
 
 def _fake_pull_back(
-    key: int, nominal: bool, names: str, needed: list[bool], inputs: list[Tensor], _: Tensor
+    blueprint: int, nominal: bool, names: str, needed: list[bool], inputs: list[Tensor], _: Tensor
 ) -> list[Tensor]:
     return [each.new_empty(each.shape) for each, need in zip(inputs, needed, strict=True) if need]
 
 
-_CALL = "int layer, bool nominal, str names, bool[] needed, Tensor[] inputs"
+_CALL = "int blueprint, bool nominal, str names, bool[] needed, Tensor[] inputs"
+# The compiler would trace `_Node` itself as if no backward pass could ask for a graph, and so hide that mistake.
+LIBRARY.define(f"call({_CALL}) -> Tensor")
+LIBRARY.impl("call", lambda *given: _Node.apply(*given[:-1], *given[-1]), "CompositeImplicitAutograd")
 define_operator("solve", f"({_CALL}) -> Tensor", _solve)
 define_operator("pull_back", f"({_CALL}, Tensor incoming) -> Tensor[]", _pull_back)
 torch.library.register_fake("drlayers::solve", _fake_solve, lib=LIBRARY)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._backends.guards import hide_from_compiler
 from .._errors import InputError
 from .._problem.ambiguity.base import AmbiguitySet, TransportSet
 from .._problem.constraints import Constraints
@@ -22,6 +23,7 @@ from .call import Call, check_window
 from .worst_case import snap_to_data
 
 
+@hide_from_compiler
 @torch.no_grad()
 def quadratic_worst_case(
     ambiguity: AmbiguitySet, samples: Numeric, matrix: Numeric, sample_weights: Numeric | None = None

@@ -21,6 +21,7 @@ from .._types import Backend, Newton, Numeric, Solver
 from . import compiling, pipeline
 from .arguments import drop_set_arguments, list_layer_parts
 from .options import read_settings
+from .transforms import call_layer
 
 
 class RobustDecision(nn.Module):
@@ -99,7 +100,6 @@ class RobustDecision(nn.Module):
         self.tolerance, self.max_iterations, self.memory_budget = tolerance, max_iterations, memory_budget
         self.newton, self.native, self.verbose = newton, native, verbose
         read_settings(self)
-        compiling.register(self)
 
     def forward(
         self,
@@ -153,7 +153,7 @@ class RobustDecision(nn.Module):
             SolverError: if a problem is infeasible, unbounded or not solved, unless `on_failure="mask"`.
         """
         data = {"samples": samples, "sample_weights": sample_weights}
-        return compiling.call_outside_graph(self, data, arguments, warm_start)
+        return call_layer(self, data, arguments, warm_start)
 
     def nominal_loss(
         self, decision: Numeric, samples: Numeric, sample_weights: Numeric | None = None, **arguments: Numeric | None
@@ -257,7 +257,6 @@ class RobustDecision(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         newer = {"newton": "auto", "native": True, "verbose": False}
         super().__setstate__(newer | ({} if "estimator" in state["_modules"] else {"estimator": None}) | state)
-        compiling.register(self)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *others: Any) -> None:
         checkpoints.migrate(self, state, prefix, metadata)

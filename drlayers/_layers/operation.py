@@ -11,6 +11,8 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
+from .._backends.guards import hide_from_compiler
+
 
 @dataclass(frozen=True)
 class Operation:
@@ -22,7 +24,8 @@ class Operation:
 
     def graph(self, inputs: Sequence[Tensor], needed: Sequence[bool]) -> tuple[list[Tensor], Sequence[Tensor]]:
         """The inputs that need a gradient as new leaves, and the outputs in an ordinary graph from them."""
-        with torch.enable_grad():
+        with torch.inference_mode(False), torch.enable_grad():
+            inputs = [each.clone() if each.is_inference() else each for each in inputs]
             leaves = [each.detach().requires_grad_(need) for each, need in zip(inputs, needed, strict=True)]
             wanted = [leaf for leaf in leaves if leaf.requires_grad]
             nothing = sum(leaf.flatten()[:0].sum() for leaf in wanted)  # for inputs that the outputs ignore
@@ -38,9 +41,9 @@ class Operation:
 
 
 def pull_back(leaves: list[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> Sequence[Tensor]:
-    with torch.enable_grad():
+    with torch.inference_mode(False), torch.enable_grad():
         pairs = zip(outputs, cotangents, strict=True)
-        total = torch.stack([(output * cotangent.detach()).sum() for output, cotangent in pairs]).sum()
+        total = torch.stack([(output * cotangent.detach().clone()).sum() for output, cotangent in pairs]).sum()
         return torch.autograd.grad(total, leaves, retain_graph=True, materialize_grads=True)
 
 
@@ -103,6 +106,7 @@ class PullBack(torch.autograd.Function):
     """The gradients (V, ...) of the needed inputs, for V cotangents of each differentiable output."""
 
     @staticmethod
+    @hide_from_compiler
     def forward(operation: Operation, needed: tuple[bool, ...], *tensors: Tensor) -> tuple[Tensor, ...]:
         leaves, outputs = operation.graph(tensors[: len(needed)], needed)
         rows = [pull_back(leaves, outputs, cotangents) for cotangents in zip(*tensors[len(needed) :], strict=True)]

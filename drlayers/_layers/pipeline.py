@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .._backends.guards import refuse_transforms
+from .._backends.guards import hide_from_compiler, refuse_transforms
 from .._backends.settings import Settings
 from .._errors import InputError
 from .._problem.ambiguity.empirical import Empirical
@@ -15,6 +15,7 @@ from .._types import Numeric
 from . import memory
 from .arguments import build_call, collect_domains, list_layer_parts
 from .assembly import Assembler, Model, evaluate_costs
+from .blueprints import snapshot
 from .call import Call
 from .estimation import apply_estimator
 from .fast_path import solve_fast
@@ -69,6 +70,7 @@ def solve(
 
 def _solve_batch(model: Model, call: Call, settings: Settings, earlier: Any = None) -> Result:
     if len(call.samples) > (fitting := memory.count_fitting(call, settings)):
+        model = Model._make(map(snapshot, model))  # the backward pass solves each part again
         return solve_in_parts(lambda part, state: _solve_batch(model, part, settings, state), call, earlier, fitting)
     return solve_fast(model, call, settings, earlier) or solve_call(model, call, settings, earlier)
 
@@ -87,6 +89,7 @@ def evaluate_decision(
     return call.unflatten(attempt.value + cost)
 
 
+@hide_from_compiler
 @torch.no_grad()
 @memory.explain_out_of_memory()
 def find_worst_case(

@@ -1,13 +1,12 @@
 """The thin outer call: it hands a layer's tensors to one operation wherever a transform or a compiler is watching."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from .._backends.guards import is_transformed, refuse_nested_forward_mode, refuse_tracing
+from .._backends.guards import hide_from_compiler, is_transformed, refuse_nested_forward_mode, refuse_tracing
 from .._problem.constraints import Constraints
 from .._problem.domains import Domain
 from .._problem.estimator import is_built_in
@@ -16,6 +15,7 @@ from .._problem.risk import RiskLimit
 from .._solution import Solution
 from . import pipeline
 from .arguments import collect_arguments, collect_domains, list_layer_parts, list_parts
+from .blueprints import snapshot
 from .call import check_window
 from .estimation import apply_estimator_unchecked
 from .operation import Operation, Solve
@@ -28,6 +28,7 @@ DATA = {"samples": Domain("NK"), "sample_weights": Domain("N"), "decision": Doma
 _TENSORS = ("decision", "value", "converged", "status", "gap", "iterations")
 
 
+@hide_from_compiler
 def call_layer(layer: "RobustDecision", data: dict[str, Any], arguments: dict[str, Any], warm_start: object) -> Any:
     """The `Solution` for this data, or if that holds a decision, its worst-case loss."""
     refuse_tracing()
@@ -40,7 +41,7 @@ def call_layer(layer: "RobustDecision", data: dict[str, Any], arguments: dict[st
             f"drlayers does not support transforms with the parameter {stray}. Declare it in domains."
         )
     given, ranks = collect_tensors(layer, data, arguments), count_problem_dims(layer)
-    layer = copy.copy(layer)  # a derivative solves again, with the options as they are now
+    layer = snapshot(layer)  # a derivative solves again, with the options as they are now
     # A user's estimator is ordinary torch code, so it runs outside the operation.
     if layer.estimator is not None and not is_built_in(layer.estimator):
         tensors = apply_estimator_unchecked(

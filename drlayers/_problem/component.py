@@ -166,7 +166,8 @@ class Component(nn.Module):
             self._parameters[name] = tensor
         else:
             # A private copy, so that loading a `state_dict` never writes into the caller's tensor.
-            self._buffers[name] = tensor if tensor is None or tensor.requires_grad else tensor.contiguous().clone()
+            with torch.inference_mode(False):  # or it could never take part in training
+                self._buffers[name] = tensor if tensor is None or tensor.requires_grad else tensor.contiguous().clone()
 
     def _collect_arguments(self, overrides: dict[str, Any]) -> dict[str, Argument]:
         """The arguments of one call. Those that are None are left out."""

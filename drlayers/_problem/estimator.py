@@ -179,9 +179,12 @@ def _correlate(deviations: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _take_root(matrix: Tensor, inverse: bool = False) -> Tensor:
-    """The symmetric root of matrix + RIDGE·I. Its derivative is written out, as eigenvectors have none at ties."""
+    """The symmetric root of matrix + RIDGE·I. Eigenvectors have no derivative at ties, so two are written out."""
     values, axes = eigenpairs(matrix.detach())
     roots = (values.relu() + RIDGE).sqrt()[..., None]
-    slopes = 1 / (roots + roots.mT)
-    inner = axes.mT @ (matrix - matrix.detach()) @ axes * (-slopes / (roots * roots.mT) if inverse else slopes)
-    return axes @ (inner + (1 / roots if inverse else roots)[..., 0].diag_embed()) @ axes.mT
+    # In these axes the root is R + E, where R·E + E·R + E² is the matrix's change.
+    first = axes.mT @ (matrix - matrix.detach()) @ axes / (roots + roots.mT)
+    change = first - first @ first / (roots + roots.mT)
+    if inverse:
+        change, roots = (first / roots.mT @ first - change) / (roots * roots.mT), 1 / roots
+    return axes @ (change + roots[..., 0].diag_embed()) @ axes.mT
