@@ -396,3 +396,61 @@ def test_sheets_are_joined_only_if_each_is_an_asset(tmp_path):
     assert_clean(workbook({"Prices": CLOSES, "Targets": 2 * CLOSES**2}))
     assert workbook({"Daily": BARS["Alder"], "Weekly": BARS["Alder"][::5]}).shape == (39, 1)
     assert_clean(workbook({"One": CLOSES[NAMES[:2]], "Two": CLOSES[NAMES[2:]]}, table="*"))
+
+
+def test_zeros_on_closed_days_are_named():
+    with pytest.raises(dr.InputError, match="but for 51 zeros.* missing to 0"):
+        dr.read_returns(FOLDER / "zeros_on_closed_days.csv")
+
+
+@pytest.mark.parametrize("year", [1400, 9021])
+def test_a_year_out_of_range_is_named(year, read):
+    with pytest.raises(dr.InputError, match="row 2.*(out of range|not a date)"):
+        read(CLOSES.to_csv().replace("2021-", f"{year}-"))
+
+
+LONG = pd.bdate_range("2021-11-15", periods=40, name="Date")
+CLOCKS = {
+    "yyyymmdd": LONG.strftime("%Y%m%d").astype(float),
+    "yyyymm": LONG.strftime("%Y%m").astype(int),
+    "year": LONG.year,
+    "fraction": LONG.year + LONG.day_of_year / 366,
+    "unix": (LONG - pd.Timestamp(0)).total_seconds(),
+    "days": (LONG - pd.Timestamp("2020-01-01")).days,
+}
+
+
+@pytest.mark.parametrize("clock", CLOCKS)
+def test_a_column_that_counts_time_is_no_asset(clock, read):
+    frame = read(CLOSES.set_axis(LONG).assign(stamp=CLOCKS[clock]))
+    assert_clean(frame, RETURNS.set_axis(LONG[1:]))
+    assert "'stamp' looks like a count of time" in frame.attrs["warnings"][0]
+
+
+@pytest.mark.parametrize("clock", ["yyyymmdd", "fraction", "unix", "days"])
+def test_a_column_that_counts_time_orders_the_rows(clock, read):
+    frame = read(CLOSES.assign(stamp=CLOCKS[clock])[::-1].to_csv(index=False))
+    np.testing.assert_allclose(frame, RETURNS, atol=1e-9)
+
+
+def test_cash_that_grows_evenly_is_an_asset(read):
+    prices = CLOSES.assign(Cash=100 + 0.01 * np.arange(40))
+    assert_clean(read(prices), prices.pct_change().iloc[1:])
+
+
+@pytest.mark.parametrize("assets", [2, 6])
+def test_bars_under_names_that_say_nothing_are_not_several_assets(assets, read):
+    frame = pd.concat([bars(seed).drop(columns="Volume") for seed in range(assets)], axis=1)
+    with pytest.raises(dr.InputError, match="bars"):
+        read(frame.set_axis([f"Q{place}x" for place in range(4 * assets)], axis=1))
+
+
+def test_levels_stay_as_they_are(read):
+    random = np.random.default_rng(0)
+    low = random.normal(-3, 5, 40).round(1)
+    columns = {"Bread": random.poisson(2, 40), "Load": random.integers(2e5, 9e5, 40), "Cold": low, "Warm": low + 4}
+    levels = pd.DataFrame(columns, DATES, dtype=float)
+    levels.iloc[7, 1] = np.nan
+    frame = read(levels[::-1], kind="levels")
+    assert_clean(frame, levels)
+    assert (frame.attrs["kind"], frame.attrs["warnings"]) == ("levels", [])

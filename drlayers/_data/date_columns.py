@@ -40,7 +40,7 @@ def _are_dates_in_digits(texts: list[str]) -> bool:
 
 def _find_numeric_dates(rows: list[Row]) -> set[int]:
     numbers = [
-        [as_text(cell) for row in rows[:40] if looks_like_number(cell := row.at(index))]
+        [dates.as_digits(cell) for row in rows[:40] if looks_like_number(cell := row.at(index))]
         for index in range(FIRST_COLUMNS)
     ]
     return {index for index, texts in enumerate(numbers) if _are_dates_in_digits(texts)}
@@ -73,7 +73,7 @@ def split_blocks(rows: list[Row]) -> list[list[Row]]:
 
 
 def _read_digits(row: Row, index: int) -> str:
-    return as_text(row.at(index)).removesuffix(".0")
+    return dates.as_digits(row.at(index))
 
 
 def _read_date_part(cell: str) -> int | None:

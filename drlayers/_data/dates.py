@@ -18,9 +18,16 @@ _TIME_ONLY = re.compile(r"(?i)\d{1,2}:\d\d(?::\d\d)?(?:\s?[ap]m)?(?:\s[a-z]{2,4}
 _CLOCK = re.compile(
     r"(?:t|,?\s+)(\d{1,2}:\d\d(?::\d\d)?)(?:\.\d+)?\s?([ap]m)?\s?(?:z|utc|gmt)?(?:[-+]\d\d(?::?\d\d)?)?$"
 )
+_OFFSET = re.compile(r"(?<=:\d\d)(?:\.\d+)?\s?(?:utc|gmt)?([-+])(\d\d):?(\d\d)?$", re.I)
+_THAI_DOT = re.compile(r"(?<=[ก-๛])\.(?=[ก-๛])")  # within a month's abbreviation
+_YEAR_DOT_MONTH = re.compile(r"((?:1[89]|2[01])\d\d)\.(0[1-9]|1[0-2]?)")  # as a number, October loses its zero
+# The years that are read as another calendar's: which ones, and what makes them Gregorian.
+_ERAS = {"Buddhist": (r"\b2[45]\d\d\b", -543), "Minguo": (r"^1\d\d\b", 1911)}
+_YEARS = 1678, 2261  # that pandas can hold
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[,.]?\s+")
 _SHAPES = (
     r"\d{4}[-/. ]\d\d?[-/. ]\d\d?\.?",  # 2020-01-31
+    r"1\d\d[-/.]\d\d?[-/.]\d\d?",  # 109/01/31, in Taiwan's years
     r"\d\d?[-/.] ?\d\d?[-/.] ?(?:\d\d){1,2}",  # 31.01.2020
     r"\d{4}[-/m]\d\d?|\d\d?[-/]\d{4}",  # 2020-01
     r"\d{4}[- ]?q[1-4]|q[1-4][- ]\d{4}",  # 2020Q1
@@ -38,11 +45,16 @@ HEADINGS = re.compile(
 )
 
 
+def as_digits(cell: Cell) -> str:
+    """The cell's text, without the decimal that a column of floats gives a whole number."""
+    return text[:-2] if (text := as_text(cell)).endswith(".0") and text[:-2].isdecimal() else text
+
+
 def _split_day_and_time(cell: Cell) -> tuple[str, str]:
     """The wall clock is kept and its zone dropped, so that a daily bar stays on its own day."""
     if isinstance(cell, str) and _ISO.fullmatch(cell):
         return cell, "0:00"
-    text = _WEEKDAY.sub("", " ".join(months.fold_text(as_text(cell)).lstrip("'").split()))
+    text = _WEEKDAY.sub("", " ".join(_THAI_DOT.sub("", months.fold_text(as_digits(cell))).lstrip("'").split()))
     if clock := _CLOCK.search(text):
         return _FILLER.sub("", text[: clock.start()]), f"{clock[1]} {clock[2] or ''}"
     return _FILLER.sub("", text), "0:00"
@@ -69,7 +81,7 @@ def is_year(text: str) -> bool:
 
 def looks_like_compact_date(cell: Cell) -> bool:
     """2020, 202001 or 20200131."""
-    return bool(_COMPACT.fullmatch(as_text(cell)))
+    return bool(_COMPACT.fullmatch(as_digits(cell)))
 
 
 def are_day_numbers(texts: list[str]) -> bool:
@@ -81,6 +93,36 @@ def are_day_numbers(texts: list[str]) -> bool:
     return bool(
         steps.min() > 0 and steps.max() <= (min(steps.min() + 10, 366) if len(texts[0]) == 5 else 5 * steps.min())
     )
+
+
+def read_year_dot_month(texts: list[str]) -> pd.DatetimeIndex | None:
+    """2019.01, 2019.02 and so on, if they step evenly."""
+    matches = [match for text in texts if (match := _YEAR_DOT_MONTH.fullmatch(text))]
+    if len(texts) < 3 or len(matches) < len(texts):
+        return None
+    found = pd.to_datetime([f"{match[1]}-{match[2]:0<2}-01" for match in matches])
+    steps = set(np.diff(np.unique(12 * found.year + found.month)))
+    return found if len(steps) == 1 and found.nunique() > 2 else None
+
+
+def _convert_eras(days: tuple[str, ...], source: Source) -> tuple[str, ...]:
+    for name, (pattern, shift) in _ERAS.items():
+        if re.search(pattern, days[0]) and all(matches := [re.search(pattern, day) for day in days]):
+            source.note(f"The years are of the {name} calendar, and were converted.")
+            return tuple(each.string.replace(each[0], str(int(each[0]) + shift), 1) for each in matches if each)
+    return days
+
+
+def _undo_clock_change(moments: pd.DatetimeIndex, texts: list[str], source: Source) -> pd.DatetimeIndex:
+    """In UTC, if the wall clock repeats an hour that the offsets tell apart."""
+    if not 0 < moments.duplicated().mean() < 0.25 or moments.is_normalized:
+        return moments
+    found = [match for text in texts if (match := _OFFSET.search(text))]
+    if len(found) < len(texts) or len({match.groups() for match in found}) < 2:
+        return moments
+    source.note("The clocks go back within the file, so its times are given in UTC.")
+    minutes = [int(f"{match[1]}1") * (60 * int(match[2]) + int(match[3] or 0)) for match in found]
+    return moments - pd.to_timedelta(minutes, "min")
 
 
 def _tokenise(day: str, translation: dict[str, int]) -> str:
@@ -95,7 +137,9 @@ def _tokenise(day: str, translation: dict[str, int]) -> str:
 
 
 def _read_day_numbers(texts: list[str], source: Source) -> pd.DatetimeIndex | None:
-    """A spreadsheet's day numbers, or Unix times."""
+    """A spreadsheet's day numbers, Unix times, or months as decimals."""
+    if (found := read_year_dot_month(texts := list(map(as_digits, texts)))) is not None:
+        return found
     for pattern, unit, origin in (
         (r"\d{5}(\.\d+)?", "D", "1899-12-30"),
         (r"\d{9,10}", "s", "unix"),
@@ -156,13 +200,18 @@ def parse(rows: list[Row], index: int, name: str | int, source: Source) -> pd.Da
         return counted[codes]
     else:
         days, times = zip(*map(_split_day_and_time, texts), strict=True)
-        readings = _list_readings(days, source)
+        readings = _list_readings(_convert_eras(days, source), source)
         spans = {time: pd.to_datetime(f"1970-01-01 {time}", errors="coerce") - pd.Timestamp(0) for time in set(times)}
         clocks = pd.TimedeltaIndex([spans[time] for time in times])
 
-    readings = {form: dates + clocks for form, dates in readings.items()}
+    far = {form: (dates.year < _YEARS[0]) | (dates.year > _YEARS[1]) for form, dates in readings.items()}
+    readings = {form: dates.where(~far[form]) + clocks for form, dates in readings.items()}
     fitting = {form: dates for form, dates in readings.items() if dates.notna().all()}
     if not fitting:
+        if beyond := [mask for mask in far.values() if mask.any()]:
+            raise fail(
+                int(beyond[0].argmax()), "has a year that is out of range. Convert it to the Gregorian calendar."
+            )
         closest = max(readings.values(), key=lambda dates: dates.notna().sum())
         raise fail(
             int(closest.isna().argmax()), f"is not a date in the form of the others. {suggest_option('date_format')}"
@@ -187,4 +236,4 @@ def parse(rows: list[Row], index: int, name: str | int, source: Source) -> pd.Da
             raise fail(place, f"could be {dates[place]:%d %B %Y} or {other[place]:%d %B %Y}. {hint}")
     if form.startswith(("%d %m", "%m %d")):
         source.note(f"Dates have the {'day' if form.startswith('%d') else 'month'} first.")
-    return dates[codes]
+    return _undo_clock_change(dates, texts, source)[codes]

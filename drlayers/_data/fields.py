@@ -84,7 +84,7 @@ def _find_narrow_pairs(logs: pd.DataFrame) -> list[tuple[str, str]]:
     return [(logs.columns[high], logs.columns[low]) for high, low in np.argwhere(narrow)]
 
 
-def _find_high_and_low(values: pd.DataFrame) -> tuple[str, str, list[str]] | None:
+def find_high_and_low(values: pd.DataFrame) -> tuple[str, str, list[str]] | None:
     """Assets may keep their order too. But a bar is narrow, and has its close anywhere inside."""
     logs = _take_logs(values.loc[:, (values > 0).sum() >= 0.9 * values.count().clip(lower=5)]).dropna()
     if not (pairs := _find_narrow_pairs(logs)):
@@ -148,7 +148,7 @@ def are_fields(values: pd.DataFrame) -> bool:
     has_range = {"high", "low"} <= {*map(normalise_name, known)} and not (values < 0).any(axis=None)
     if 2 * len(known) > len(values.columns) and (has_range or any(map(holds_values, known))):
         return True
-    return 3 <= len(values.columns) <= MOST_FIELDS and _find_high_and_low(values.tail(300)) is not None
+    return 3 <= len(values.columns) <= MOST_FIELDS and find_high_and_low(values.tail(300)) is not None
 
 
 def _find_close(values: pd.DataFrame, between: list[str]) -> str | None:
@@ -167,11 +167,21 @@ def _find_close(values: pd.DataFrame, between: list[str]) -> str | None:
     return None
 
 
+def _find_tick(values: pd.DataFrame) -> pd.Series:
+    """The place that each column is rounded to, or zero."""
+    ticks = pd.Series(0.0, values.columns)
+    for places in (4, 3, 2, 1, 0):
+        ticks[((values - values.round(places)).abs().fillna(0) < 1e-9).all()] = 10.0**-places
+    return ticks
+
+
 def _find_adjusted(values: pd.DataFrame, close: str) -> str:
     """The column that moves just as the close does, but for a few steps that it never takes back. Or else the close."""
     logs = _take_logs(values[[name for name in values if name == close or find_role(name) is None]])
     ratios, move = logs.sub(logs[close], axis=0).dropna(axis=1, how="all"), logs[close].diff().abs().median()
-    steps = ratios.diff().where(lambda steps: steps.abs() > 0.03 * move)
+    rounding = _find_tick(values[logs.columns]) / values[logs.columns]
+    noise = rounding[ratios.columns].add(rounding[close], axis=0).clip(0.03 * move, move)
+    steps = ratios.diff().where(lambda steps: steps.abs() > noise)
     follows = (steps.count() < 0.4 * ratios.count()) & (steps.sum().abs() > 0.9 * steps.abs().sum())
     return next(iter(ratios.columns[follows & (ratios.ffill().iloc[-1].abs() < 0.2)]), close)
 
@@ -183,7 +193,7 @@ def _infer_field(values: pd.DataFrame) -> str | None:
     left = [name for name in values if find_role(name) is None and name not in find_non_prices(values)]
     if len(left) == 1:
         return left[0]
-    if len(left) <= MOST_FIELDS and (bar := _find_high_and_low(values[left].tail(300))):
+    if len(left) <= MOST_FIELDS and (bar := find_high_and_low(values[left].tail(300))):
         # An adjusted close that has hardly been adjusted lies in the bar as well, and then neither stands out.
         between = list(values[bar[2]].tail(300).T.drop_duplicates().index)
         if any(_find_adjusted(values[between], name) != name for name in between):

@@ -70,6 +70,22 @@ def _split_at_field(name: str) -> Column:
     return max(known, key=lambda column: len(column.field), default=Column(name, ""))
 
 
+def _split_at_fields(row: Header) -> Columns:
+    """Files that were pasted side by side may spell a field in several ways, and leave the first asset unnamed."""
+    columns = {index: _split_at_field(name) for index, name in row.items()}
+    bare = {index: Column("", name) for index, name in row.items() if fields.find_role(name)}
+    if sum(bool(each.field) for index, each in columns.items() if index not in bare) >= len(bare) > 1:
+        columns |= bare
+    spellings: dict[str, str] = {}
+    closing = {each.asset for each in columns.values() if fields.find_role(each.field) == "close"}
+    for index, (asset, field) in columns.items():
+        role = fields.find_role(field)
+        stands_in = role == "close" or (role == "price" and closing and asset not in closing)
+        key = "close" if stands_in else role if role == "adjusted price" else fields.normalise_name(field)
+        columns[index] = Column(asset, spellings.setdefault(key, field))
+    return columns
+
+
 def _list_readings(rows: list[Header]) -> Iterator[Columns]:
     """The ways in which a header might give both an asset and a field: in two rows, or joined in one."""
     for assets in rows[::-1]:
@@ -79,7 +95,7 @@ def _list_readings(rows: list[Header]) -> Iterator[Columns]:
     for row in rows[::-1]:
         if not any(map(_SEPARATOR.search, row.values())):
             continue
-        yield {index: _split_at_field(name) for index, name in row.items()}
+        yield _split_at_fields(row)
         for sign in "._ -:/|(":
             for split in (str.partition, str.rpartition):
                 parts = {
@@ -139,7 +155,8 @@ def read_columns(rows: list[Header], labels: list[str], values: pd.DataFrame, so
         raise source.error(f"the header has {len(rows)} rows, and none names each column. {advice}")
     names = (distinct or rows)[-1]
     alone = {index: Column("", name) for index, name in names.items()}
-    few = len(names) <= 2 * fields.MOST_FIELDS
+    # Levels such as a day's least, mean and greatest load behave as a bar does, so there only the names tell.
+    few = len(names) <= 2 * fields.MOST_FIELDS and (source.kind != "levels" or _is_mostly_fields(names))
     return (
         alone
         if source.column or (few and fields.are_fields(select_fields("", alone, values)))

@@ -33,7 +33,9 @@ def sort_panel(panel: Panel, source: Source) -> Panel:
 
 
 def read_row_numbers(index: pd.Index) -> np.ndarray | None:
-    """The numbers in labels such as T1, T2, …, if that is what they all are."""
+    """The numbers in labels such as T1, T2, …, if that is what they all are, or in a count of time."""
+    if index.inferred_type == "floating":
+        return index.to_numpy()
     parts = [re.fullmatch(r"(\D+)(\d+)", each) if isinstance(each, str) else None for each in index]
     if not all(parts) or len({part[1] for part in parts if part}) > 1:
         return None

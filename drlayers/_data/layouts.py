@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from . import date_columns, dates, fields, headers, numerals, reshaping
+from . import date_columns, dates, fields, headers, impostors, numerals, reshaping
 from .fields import normalise_name
 from .headers import Column
 from .numerals import Numerals, looks_like_number
@@ -121,6 +121,12 @@ def _read_row_labels(body: list[Row], names: dict[int, str], parsed: Numerals, s
     if first in parsed.text and len(names) > 1 and (labels := select_texts(body, first)).is_unique:
         names.pop(first)
         return pd.Index(list(labels))
+    numeric = parsed.values[[column for column in names if column not in parsed.text]]
+    for column in impostors.find_clocks(numeric) if len(numeric.columns) > 1 else ():
+        if numeric[column].is_unique and names[column] not in (source.assets or ()):
+            advice = suggest_option("assets", lead="If it is an asset")
+            source.note(f"Column {names.pop(column) or column + 1!r} counts time, and orders the rows. {advice}", True)
+            return pd.Index(numeric[column].to_numpy())
     return pd.RangeIndex(len(body))
 
 
@@ -267,8 +273,10 @@ def _read_wide(
         spread = [[row[0], *_fill_rightwards(row[1:])] for row in header[:-1]] + header[-1:]
         over_values = [{index: row[index] for index in names} for row in spread]
         columns = headers.read_columns(over_values, [row[table.date_column or 0] for row in header], values, source)
-    elif not source.assets and fields.are_fields(
-        bars := values.set_axis([f"column {index + 1}" for index in names], axis=1)
+    elif (
+        not source.assets
+        and source.kind != "levels"
+        and fields.are_fields(bars := values.set_axis([f"column {index + 1}" for index in names], axis=1))
     ):
         columns = {index: Column("", label) for index, label in zip(names, bars, strict=True)}
     else:
@@ -276,7 +284,10 @@ def _read_wide(
         columns = {index: Column(f"asset {place + 1}", "") for place, index in enumerate(names)}
 
     if any(column.field for column in columns.values()):
-        field = fields.choose_field(headers.select_fields(headers.find_fullest_asset(columns), columns, values), source)
+        fullest = headers.select_fields(headers.find_fullest_asset(columns), columns, values)
+        field = fields.choose_field(fullest, source)
+        if not source.column:
+            impostors.refuse_second_asset(fullest, field, source)
         assets = {index: column.asset or name for index, column in columns.items() if column.field == field}
         if lacking := sorted({column.asset or name for column in columns.values()} - {*assets.values()}):
             source.note(f"{list_names(lacking)} lack the field {field!r}, and were left out.", doubtful=True)
@@ -285,9 +296,7 @@ def _read_wide(
     order = source.selected(list(assets.values()))
     assets = {index: asset for index, asset in assets.items() if asset in order}
     if not field and not source.assets:
-        advice = suggest_option("assets", lead="If it is an asset")
-        for index, likeness in fields.find_non_prices(values[list(assets)]).items():
-            source.note(f"{assets.pop(index)!r} looks like {likeness}, and was left out. {advice}", doubtful=True)
+        assets = _keep_true_assets(assets, values, source)
     _refuse_unclear_names(assets, table, source)
     found, percent, currency = parsed.checked(
         dict(sorted(assets.items(), key=lambda pair: order.index(pair[1]))), source
@@ -298,6 +307,21 @@ def _read_wide(
         np.broadcast_to(rows.to_numpy()[:, None], found.shape), found.index, found.columns, copy=False
     )
     return Panel(found, places, field, percent, currency)
+
+
+def _keep_true_assets(assets: dict[int, str], values: pd.DataFrame, source: Source) -> dict[int, str]:
+    """Levels may well be large, jumpy or whole numbers, but they are never a count of time."""
+    values, plain = values[list(assets)], source.kind == "levels"
+    others = {} if plain else fields.find_non_prices(values)
+    if len(clocks := impostors.find_clocks(values)) < len(assets):
+        others |= dict.fromkeys(clocks, "a count of time")
+    advice = suggest_option("assets", lead="If it is an asset")
+    for index, likeness in others.items():
+        source.note(f"{assets[index]!r} looks like {likeness}, and was left out. {advice}", doubtful=True)
+    kept = {index: name for index, name in assets.items() if index not in others}
+    if not plain and len({*kept.values()}) == len(kept):
+        impostors.refuse_bars_as_assets(values[list(kept)].rename(columns=kept), source)
+    return kept
 
 
 def _has_other_dates(table: Table, column: int) -> bool:

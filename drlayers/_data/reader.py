@@ -46,7 +46,7 @@ def read_returns(
         path: a text, Excel, Parquet or `.npy` file, perhaps compressed. It may also be a folder, a pattern or an
             archive of several files.
         kind: what the numbers are: `"prices"`, `"returns"`, `"percent"`, `"log"`, `"gross"`, `"cumulative"`,
-            `"cumulative_percent"` or `"auto"`.
+            `"cumulative_percent"` or `"auto"`. With `"levels"`, such as demand or load, they are returned as they are.
         table: words from the title of a stacked table, or a sheet's name, or `"*"` to join them all. By default the
             first is read, unless each sheet holds one asset.
         column: the field to read, such as `"Close"`. By default it is an adjusted price or a total return.
@@ -70,7 +70,7 @@ def read_returns(
     Raises:
         InputError: if the file cannot be read, or leaves doubt. The message names the option that settles it.
 
-    Example:
+    Examples:
         >>> read_returns("prices/*.csv", gaps="merge")  # doctest: +SKIP
     """
     # pandas takes a second to import, and a training loop may never need it.

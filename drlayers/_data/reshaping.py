@@ -29,13 +29,15 @@ def _find_dates_across(row: Row) -> list[int]:
 
 
 def transpose_if_needed(rows: list[Row], source: Source) -> list[Row]:
-    """The rows, transposed if each holds an asset and the dates run across. For rows without a column of dates."""
+    """The rows, transposed if each holds an asset and the dates run across."""
     for place, heading in enumerate(rows[:20]):
         if found := _find_dates_across(heading):
             body = [row for row in rows[place + 1 :] if row.widths()[1] > found[0]]
             sample = date_columns.sample_rows(body)
             labels = [
-                at for at in range(found[0]) if sum(looks_like_number(row.at(at)) for row in sample) < len(sample)
+                at
+                for at in range(found[0])
+                if not all(looks_like_number(row.at(at)) or dates.looks_like_date(row.at(at)) for row in sample)
             ]
             if labels:
                 source.note("The dates run across the columns, so each row was read as an asset.")

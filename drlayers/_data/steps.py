@@ -46,20 +46,21 @@ def read(source: Source) -> pd.DataFrame:
             value_kind.refuse_impossible(own, kind, part.source)
 
     values = panel.values
-    if kind in value_kind.LEVELS:
+    if kind in value_kind.CHANGING:
         if values.index.inferred_type == "string" and joining.read_row_numbers(values.index) is None:
             raise source.error(
                 f"{values.index[0]!r} is not a date, so the prices' order is unknown. {suggest_option('date_format')}"
             )
         values = gaps.join_calendars(values, source)
-    else:  # a table of changes begins with an empty row
+    elif kind != "levels":  # a table of changes begins with an empty row
         values = values.iloc[int(values.notna().any(axis=1).argmax()) :]
     values = gaps.drop_ragged_ends(values, source)
     returns = value_kind.to_simple_returns(values, kind).rename_axis(columns=None)
     if returns.isna().all(axis=None):
         raise source.error("no asset has two prices in a row, so there are no returns.")
     gaps.describe(returns, source)
-    plausibility.warn(values, returns, kind, source)
+    if kind != "levels":
+        plausibility.warn(values, returns, kind, source)
     (period, yearly), ragged = value_kind.infer_period(returns.index), gaps.find_ragged_ends(returns)
     returns.attrs = {
         "kind": kind,

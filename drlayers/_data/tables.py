@@ -57,11 +57,11 @@ def _find_date_column(rows: list[Row], source: Source) -> tuple[int | None, list
     eights = [
         at
         for at in sorted({*range(6), *headed})
-        if sum(len(text := as_text(row.at(at))) == 8 and dates.looks_like_compact_date(text) for row in sample)
+        if sum(len(text := dates.as_digits(row.at(at))) == 8 and dates.looks_like_compact_date(text) for row in sample)
         > numeric / 2
     ]
     index = next(iter([at for at in headed if at in eights] or eights or headed), 0)
-    numbers = [as_text(cell) for row in rows if looks_like_number(cell := row.at(index))]
+    numbers = [dates.as_digits(cell) for row in rows if looks_like_number(cell := row.at(index))]
     compact = [text for text in numbers if dates.looks_like_compact_date(text)]
     # Without a heading, a column of four-digit numbers holds years only if it counts them off.
     years = all(abs(int(one) - int(other)) == 1 for one, other in pairwise(compact))
@@ -69,6 +69,7 @@ def _find_date_column(rows: list[Row], source: Source) -> tuple[int | None, list
     if (
         dated
         or dates.are_day_numbers(numbers)
+        or dates.read_year_dot_month(numbers) is not None
         or (headed and numbers and all(re.fullmatch(r"(\d{5}|\d{9,13})(\.\d+)?", text) for text in numbers))
     ):
         return index, [looks_like_number(row.at(index)) for row in rows]
@@ -143,7 +144,10 @@ def _find_tables(rows: list[Row], source: Source) -> list[Table]:
     rows = _drop_empty_units(rows)
     rows = rows if source.date_format else date_columns.join_date_parts(rows)
     date_column, flags = _find_date_column(rows, source)
-    if sum(flags) < 3 and (upright := reshaping.transpose_if_needed(rows, source)) is not rows:
+    # Rows that each begin with a name of their own may be assets, with a date such as a fund's launch.
+    firsts = [row.at(0) for row, dated in zip(rows[:200], flags, strict=False) if dated and date_column]
+    named = len({*firsts}) == len(firsts) > 0 and not any(map(looks_like_number, firsts))
+    if (sum(flags) < 3 or named) and (upright := reshaping.transpose_if_needed(rows, source)) is not rows:
         date_column, flags = _find_date_column(rows := upright, source)
     if date_column is None:
         flags = _find_undated_rows(rows, source)

@@ -19,8 +19,9 @@ KINDS = {
     "gross": "gross returns, where 1 is no change",
     "cumulative": "returns since the start, as fractions",
     "cumulative_percent": "returns since the start, in percent",
+    "levels": "levels, such as demand or load, which stay as they are",
 }
-LEVELS = ("prices", "cumulative", "cumulative_percent")  # the kinds whose returns are their changes
+CHANGING = ("prices", "cumulative", "cumulative_percent")  # the kinds whose returns are their changes
 # Each period's name, its typical gap in days, and how many make a year.
 PERIODS = (("day", 1, 252), ("week", 7, 52), ("month", 30.4, 12), ("quarter", 91.3, 4), ("year", 365.25, 1))
 
@@ -66,6 +67,9 @@ def _infer_from_numbers(values: pd.DataFrame, can_be_prices: bool, source: Sourc
             return "prices", "they are positive and each is near the one before"
         return None, "they are all positive, but they do not move as prices do"
     if can_be_prices and not (values < 0).any(axis=None):
+        if (zeros := values == 0).any(axis=None) and _look_like_prices(values.mask(zeros).ffill()).all():
+            advice = suggest_option("missing", "0", lead="If they mark days without a price")
+            return None, f"they would be prices but for {zeros.to_numpy().sum():,} zeros. {advice.removesuffix('.')}"
         return None, "none is negative, but they jump too far for prices"
     spread = signed.std(ddof=0).median()
     lowest = values.min().min()
@@ -104,13 +108,16 @@ def infer_kind(panel: Panel, table: Table, source: Source) -> str:
             raise source.error(f"{message} {suggest_option('kind', *KINDS)}")
         source.note(f"Read the numbers as {KINDS[kind]}, because {evidence}.")
         return kind
+    if source.kind == "levels":
+        source.note(f"Read the numbers as {KINDS['levels']}.")
+        return source.kind
     if panel.percent and source.kind == "cumulative":
         return "cumulative_percent"
     if panel.percent and not source.kind.endswith("percent"):
         raise source.error(
             f"kind is {source.kind!r}, but the numbers have percent signs. {suggest_option('kind', 'percent')}"
         )
-    if source.kind not in LEVELS and (
+    if source.kind not in CHANGING and (
         prices := list(panel.values.columns[_look_like_prices(panel.values) & (panel.values.median() > 2)])
     ):
         doubt = (
@@ -124,8 +131,12 @@ def infer_kind(panel: Panel, table: Table, source: Source) -> str:
 
 
 def refuse_impossible(panel: Panel, kind: str, source: Source) -> None:
-    floor = -100 if kind.endswith("percent") else {"prices": 0, "log": -math.inf, "gross": 0}.get(kind, -1)
-    wrong = (panel.values <= floor if kind in LEVELS else panel.values < floor).to_numpy()
+    floor = (
+        -100
+        if kind.endswith("percent")
+        else {"prices": 0, "log": -math.inf, "gross": 0, "levels": -math.inf}.get(kind, -1)
+    )
+    wrong = (panel.values <= floor if kind in CHANGING else panel.values < floor).to_numpy()
     if wrong.any():
         row, column = np.argwhere(wrong)[0]
         value = panel.values.iat[row, column]
@@ -138,7 +149,7 @@ def refuse_impossible(panel: Panel, kind: str, source: Source) -> None:
 
 
 def to_simple_returns(values: pd.DataFrame, kind: str) -> pd.DataFrame:
-    if kind in LEVELS:
+    if kind in CHANGING:
         values = values if kind == "prices" else values + (1 if kind == "cumulative" else 100)
         return values.iloc[1:] / values.to_numpy()[:-1] - 1
     if kind == "log":
