@@ -5,6 +5,7 @@ import math
 import os
 import sys
 import warnings
+from contextlib import chdir
 from pathlib import Path
 from typing import Any
 
@@ -17,28 +18,17 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from drlayers._experiments.helpers.building import resolve_correlation
+from drlayers._experiments.helpers.options import refuse_ignored_files, refuse_ignored_options
+from drlayers._experiments.helpers.reports.earlier import keep_apart
 from drlayers._experiments.helpers.reports.progress import show_solves
 from drlayers._experiments.helpers.reports.text import escape_controls
 
 from . import InputError, SolverError
 from ._layers.memory import explain_out_of_memory
-from ._overrides import quote_overrides
+from ._overrides import quote_overrides, read_mapping
 from .extend import whole_number
 
 _OPTIONS_HINT = "drlayers --help lists the options."
-_GROUPS = (
-    "experiment",
-    "data",
-    "ambiguity",
-    "loss",
-    "tuner",
-    "backend",
-    "constraints",
-    "seed",
-    "device",
-    "threads",
-    "progress",
-)
 
 
 def _choose_threads(asked: int | None) -> int:
@@ -70,23 +60,30 @@ def _choose_device(asked: Any) -> str:
 @hydra.main(config_path="pkg://drlayers._configs", config_name="config", version_base="1.3")
 def application(config: DictConfig) -> float:
     """Returns the experiment's objective, for Hydra's sweepers to minimise."""
+    job: Any = HydraConfig.get()
+    folder, name = Path(job.runtime.output_dir), OmegaConf.select(config, "experiment.name")
+    with keep_apart(folder, name, job.mode == RunMode.MULTIRUN):
+        return _run(config, job, folder)
+
+
+def _run(config: DictConfig, job: Any, folder: Path) -> float:
     try:
         settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     except MissingMandatoryValue as error:
         raise InputError(f"{error.full_key} is needed. Add {error.full_key}=... to the command.") from None
-    if missing := [key for key in _GROUPS if key not in settings]:
-        raise InputError(
-            f"The config has no {missing[0]}. To change only some options, begin your file with "
-            '"defaults: [config, _self_]".'
-        )
+    for source in job.runtime.config_sources:
+        if source.provider == "command-line":
+            refuse_ignored_files(Path(source.path), job.job.config_name or "config", dict(job.runtime.choices))
+    refuse_ignored_options(settings, OmegaConf.to_yaml(config) + OmegaConf.to_yaml(job))
+    settings["constraints"] = {name: read_mapping(each) for name, each in settings["constraints"].items()}
     whole_number("seed", settings["seed"], 0)
     settings |= {"device": _choose_device(settings["device"]), "threads": _choose_threads(settings["threads"])}
     torch.set_num_threads(settings["threads"])
     experiment = importlib.import_module(f"drlayers._experiments.{settings['experiment']['name']}")
-    job = HydraConfig.get()
     try:
-        with show_solves(settings["progress"]), explain_out_of_memory():
-            return float(experiment.run(resolve_correlation(settings), Path(job.runtime.output_dir)))
+        # Paths are relative to where the command was typed, even if Hydra has moved into the run's folder.
+        with chdir(job.runtime.cwd), show_solves(settings["progress"]), explain_out_of_memory():
+            return float(experiment.run(resolve_correlation(settings), folder))
     except SolverError as error:
         if job.mode != RunMode.MULTIRUN:
             raise
@@ -112,8 +109,9 @@ def main() -> None:
         sys.exit(f"Error: {escape_controls(str(error))}")
     except (HydraException, OmegaConfBaseException) as error:
         lines = str(error).partition("Config search path")[0].strip().splitlines()
-        message = "\n".join(escape_controls(line.expandtabs(2)) for line in lines if not line.startswith("To append"))
-        sys.exit(f"Error: {message}\n{_OPTIONS_HINT} Quote a value with spaces or signs: 'data.path=\"my file.csv\"'.")
+        message = "\n".join(escape_controls(line.expandtabs(2)) for line in lines)
+        quoting = " Quote a value with spaces or signs: 'data.path=\"my file.csv\"'." * ("To append" not in message)
+        sys.exit(f"Error: {message}\n{_OPTIONS_HINT}{quoting}")
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         sys.exit(130)

@@ -20,6 +20,7 @@ from .helpers.building import (
     build_tuner,
     list_parameters,
     load_returns,
+    order_limits,
     read_counts,
     read_window,
     tracks,
@@ -121,6 +122,7 @@ def run(config: Config, folder: Path) -> float:
     if window is None:
         raise dr.InputError("A backtest needs data.window: how many past periods each decision sees.")
     frame = load_returns(config, extra=periods or SIMULATED_PERIODS)
+    config = order_limits(config, frame, list(frame.columns))
     first = max(window, len(frame) - (periods or len(frame)))
     if len(frame) - first < 2:
         raise dr.InputError(f"data.window={window} leaves too few of the {len(frame)} periods to trade. Shorten it.")

@@ -9,7 +9,7 @@ from omegaconf import OmegaConf
 import drlayers as dr
 
 from .helpers.building import Config
-from .helpers.reports import files
+from .helpers.reports import earlier, files
 from .helpers.reports.text import format_table
 
 
@@ -27,7 +27,8 @@ def run(config: Config, folder: Path) -> float:
         }
         if row.get("experiment") == "gather":
             continue
-        result = files.read_json(job / "result.json") if (job / "result.json").exists() else {}
+        finished = (job / "result.json").exists() and not (job / earlier.NOTICE).exists()
+        result = files.read_json(job / "result.json") if finished else {}
         row |= {"status": "done" if result else "no result", "objective": result.get("objective")}
         rows.append(
             row | {name: value for name, value in result.get("parameters", {}).items() if isinstance(value, float)}

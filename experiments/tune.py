@@ -15,6 +15,7 @@ from .helpers.building import (
     list_parameters,
     load_defaults,
     load_returns,
+    order_limits,
     read_window,
     tracks,
 )
@@ -45,6 +46,7 @@ def run(config: Config, folder: Path) -> float:
     frame = load_returns(config)
     window, left_out = cut_latest_window(frame, length, chosen)
     names, returns = list(window.columns), torch.tensor(window.to_numpy(), device=config["device"])
+    config = order_limits(config, frame, names)
     protocol = choose_protocol(config, keep_whole_rows(frame)[names], window)
     layer, untuned, history = protocol.layer, copy.deepcopy(protocol.layer), None
     notes = [*frame.attrs["notes"], *describe(frame, window, left_out, tracks(config)), *protocol.notes]

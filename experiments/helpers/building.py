@@ -2,11 +2,9 @@
 
 import inspect
 from collections.abc import Callable
-from importlib.resources import files
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-from omegaconf import OmegaConf
 from torch import Tensor
 
 import drlayers as dr
@@ -14,12 +12,12 @@ from drlayers import Tuner
 from drlayers.extend import AmbiguitySet, Loss, choice, whole_number
 
 from .market import Market
+from .options import Config, list_choices
 from .reports.text import format_label, list_names
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Config = dict[str, Any]
 Built = TypeVar("Built")
 
 # Correlations of the paper's market. At the first, the best Linear-CRSO needs both its radius and its bound.
@@ -46,9 +44,22 @@ def _build_named(config: Config, group: str, base: type) -> Any:
 
 def load_defaults(config: Config, group: str) -> Config:
     """The defaults of the group's chosen class, as `--help` displays them. Empty for a class without a file."""
-    paths = (files("drlayers._configs") / group).iterdir() if group != "constraints" else ()
-    choices: Any = (OmegaConf.to_container(OmegaConf.create(path.read_text(encoding="utf-8"))) for path in paths)
+    choices = list_choices(group) if group != "constraints" else ()
     return next((each for each in choices if each["name"] == config[group]["name"]), {})
+
+
+def order_limits(config: Config, frame: "pd.DataFrame", names: list[str]) -> Config:
+    """The config, with each limit that is given by name as a list for these assets of the frame."""
+    limits, held = dict(config["constraints"]), names[: len(names) - tracks(config)]
+    for key, given in limits.items():
+        if isinstance(given, dict):
+            given = {str(name): value for name, value in given.items()}
+            if strange := [name for name in given if name not in frame.columns]:
+                raise dr.InputError(f"constraints.{key} names {strange[0]}, but the assets are {list_names(held)}.")
+            if lacking := [name for name in held if name not in given]:
+                raise dr.InputError(f"constraints.{key} has no number for {list_names(lacking)}.")
+            limits[key] = [given[name] for name in held]
+    return config | {"constraints": limits}
 
 
 def learns(config: Config) -> bool:

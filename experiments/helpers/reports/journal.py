@@ -5,13 +5,21 @@ from typing import Any
 
 from drlayers import InputError
 
+from ..options import list_choices
 from .files import read_json, to_json_types, write_json
 
 
+def _is_default(place: str, key: str, value: Any) -> bool:
+    """A setting that a later version adds does not spoil saved progress, unless it is changed."""
+    if place.count(".") != 1:
+        return not place
+    return any(key in each and to_json_types(each[key]) == value for each in list_choices(place[1:]))
+
+
 def _list_differences(saved: Any, present: Any, name: str = "") -> list[str]:
-    """Only the saved settings count, so a setting that a later version adds does not spoil saved progress."""
     if isinstance(saved, dict) and isinstance(present, dict):
-        return [line for key in saved for line in _list_differences(saved[key], present.get(key), f"{name}.{key}")]
+        keys = [*saved, *(key for key in present if key not in saved and not _is_default(name, key, present[key]))]
+        return [line for key in keys for line in _list_differences(saved.get(key), present.get(key), f"{name}.{key}")]
     return [] if saved == present else [f"{name[1:]} was {saved!r} and is now {present!r}"]
 
 
