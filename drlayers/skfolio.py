@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -48,7 +49,7 @@ class RobustOptimization(BaseOptimization):
         layer_: the tuned copy of the layer.
         solution_: that copy's `Solution`.
 
-    Example:
+    Examples:
         >>> import drlayers as dr
         >>> model = RobustOptimization(dr.RobustPortfolio(dr.Wasserstein(0.01), dr.MeanCVaR()))
         >>> model.fit(0.02 * np.random.default_rng(0).standard_normal((60, 4))).weights_.shape
@@ -87,8 +88,7 @@ class RobustOptimization(BaseOptimization):
 
         values = validate_data(self, X, dtype=float, ensure_all_finite="allow-nan")
         returns, fees = X if isinstance(X, pd.DataFrame) else pd.DataFrame(values), self._per_asset("management_fees")
-        default = RobustPortfolio(LinearCRSO(0.01, 1.2, learn=("radius", "gamma")), MeanCVaR())
-        layer = self.layer_ = default if self.layer is None else copy.deepcopy(self.layer)
+        layer = self.layer_ = self._copy_layer()
         listed = returns.notna().all().to_numpy()
         given = {
             name: each[0].numpy(force=True)
@@ -111,6 +111,43 @@ class RobustOptimization(BaseOptimization):
             raise InputError("The layer must give one portfolio, with a weight for each asset, and it did not.")
         self.weights_ = self.solution_.decision.cpu().double().numpy()
         return self
+
+    def set_params(self, **params: Any) -> Self:
+        """Set this estimator's options, as scikit-learn's searches do.
+
+        Args:
+            **params: the options by name. Those of the layer and the tuner are nested, as in `layer__ambiguity__radius`
+                and `tuner__steps`, and are set on a copy.
+
+        Returns:
+            This estimator.
+
+        Raises:
+            InputError: if a nested option does not exist, or its value is wrong.
+        """
+        nested = {name: value for name, value in params.items() if name.startswith(("layer__", "tuner__"))}
+        super().set_params(**{name: value for name, value in params.items() if name not in nested})
+        layer, tuner = self.layer, self.tuner
+        for name, value in nested.items():
+            first, *path, last = name.split("__")
+            if first == "layer" and layer is self.layer:
+                layer = self._copy_layer()
+            owner = layer if first == "layer" else Tuner() if tuner is True else tuner
+            for step in path:
+                owner = getattr(owner, step, None)
+            if not hasattr(owner, last):
+                raise InputError(f"RobustOptimization has no parameter {name}.")
+            if first == "layer":
+                setattr(owner, last, value)
+            else:
+                tuner = replace(owner, **{last: value})  # type: ignore[type-var, assignment]
+        self.layer, self.tuner = layer, tuner
+        return self
+
+    def _copy_layer(self) -> RobustDecision:
+        if self.layer is None:
+            return RobustPortfolio(LinearCRSO(0.01, 1.2, learn=("radius", "gamma")), MeanCVaR())
+        return copy.deepcopy(self.layer)
 
     @property
     def needs_previous_weights(self) -> bool:

@@ -2,12 +2,15 @@
 
 import math
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from helpers import FAMILIES, double, portfolio, returns
+from hydra.utils import instantiate
+from omegaconf import OmegaConf
 
 import drlayers as dr
 
@@ -102,3 +105,79 @@ def test_an_absent_asset_s_moments_may_be_nan_too():
     frame, layer = FRAME.assign(GE=np.nan), portfolio(dr.Moment())
     found = layer(frame, sigma0=frame.cov(), center=frame.mean(), upper=double([1, 1, 1, 0]))
     torch.testing.assert_close(found[:3], layer(frame.iloc[:, :3], sigma0=frame.iloc[:, :3].cov()), atol=1e-4, rtol=0)
+
+
+def dated(rows=40):
+    return pd.DataFrame(returns(rows, 3).numpy(), pd.bdate_range("2021-01-04", periods=rows), ["Oak", "Elm", "Fir"])
+
+
+@pytest.mark.parametrize("weights", [None, "array", "series"])
+def test_an_estimator_gets_the_oldest_row_first(weights):
+    frame, layer = dated(), dr.RobustPortfolio.default()
+    frame.iloc[-10:, 0] *= 6
+    series = pd.Series(range(1, 41), frame.index)
+    forward, backward = {"array": (series.to_numpy(), series.to_numpy()[::-1]), "series": (series, series)}.get(
+        weights, (None, None)
+    )
+    torch.testing.assert_close(layer(frame[::-1], backward), layer(frame, forward))
+    assert not torch.allclose(layer(frame.to_numpy()[::-1]), layer(frame), atol=0.01)
+
+
+def test_prices_in_place_of_returns_are_named():
+    layer = portfolio("wasserstein")
+    with pytest.warns(UserWarning, match="look like prices"):
+        layer(100 * (1 + dated()).cumprod())
+    with warnings.catch_warnings(action="error"):
+        layer(1 + dated()), layer(dated().abs())
+
+
+def test_one_outcome_for_each_decision_is_named():
+    with pytest.warns(UserWarning, match="each decision is scored on all those rows"):
+        portfolio("wasserstein").nominal_loss(returns(8, 4).softmax(1), returns(8, 4))
+
+
+@pytest.mark.parametrize("wrap", [dict, OmegaConf.create])
+def test_bounds_by_name_or_by_position(wrap):
+    wanted = portfolio("wasserstein")(dated(), upper=[0.2, 0.3, 1.0])
+    by_name, by_place = wrap({"Fir": 1.0, "Oak": 0.2, "Elm": 0.3}), wrap({2: 1.0, 0: 0.2, 1: 0.3})
+    for upper, samples in ((by_name, dated()), (by_place, dated()), (by_place, dated().to_numpy())):
+        torch.testing.assert_close(portfolio("wasserstein", dr.Constraints(upper=upper))(samples), wanted)
+        torch.testing.assert_close(portfolio("wasserstein")(samples, upper=upper), wanted)
+    with pytest.raises(dr.InputError, match="upper is given by names such as 'Fir'"):
+        portfolio("wasserstein", dr.Constraints(upper=by_name))(dated().to_numpy())
+    with pytest.raises(dr.InputError, match="upper lacks the label 'Oak'"):
+        portfolio("wasserstein")(dated(), upper=wrap({"a": 1, "b": 1, "c": 1}))
+
+
+def test_hydra_s_lists_work_where_lists_do():
+    def named(target, **options):
+        return {"_target_": f"drlayers.{target}", **options}
+
+    limits = [named("RiskLimit", loss=named("CVaR", alpha=0.3), bound=bound) for bound in (0.5, 0.6)]
+    config = named(
+        "RobustPortfolio",
+        ambiguity=named("Wasserstein", radius=0.01, certain=["Elm"], support=[[-1, -1, -1], 1], learn=["radius"]),
+        loss=named("PiecewiseUtility", slopes=[1, 3]),
+        constraints=named("Constraints", A_ub=[[1, 1, 0]], b_ub=[0.6], risk=limits),
+    )
+    found, wanted = (instantiate(config, _convert_=convert) for convert in ("none", "all"))
+    tuner = named("Tuner", method="grid", folds=2, grid={"radius": [0.001, 0.02]})
+    for layer, convert in ((found, "none"), (wanted, "all")):
+        instantiate(tuner, _convert_=convert).tune(layer, dated())
+    assert repr(found) == repr(wanted)
+    torch.testing.assert_close(
+        found(dated(), certain=OmegaConf.create([True, False, False])), wanted(dated(), certain=0)
+    )
+
+
+@pytest.mark.parametrize("rows", [1, 2, 3, 6])
+def test_a_polytope_is_no_support(rows):
+    with pytest.raises(dr.InputError, match="cannot be a polytope"):
+        portfolio(dr.Wasserstein(0.01, support=(-torch.ones(rows, 3), torch.ones(rows))))(returns(12, 3))
+
+
+def test_a_lower_end_for_each_window_is_no_polytope():
+    layer, samples = portfolio("wasserstein"), returns(3, 12, 3)
+    torch.testing.assert_close(
+        layer(samples, support=(-torch.ones(3, 3), torch.ones(3))), layer(samples, support=(-1, 1))
+    )

@@ -75,3 +75,16 @@ def test_a_layer_with_a_turnover_limit_is_tuned():
     weights = RobustOptimization(layer, tuner, previous_weights=[1, 0, 0, 0]).fit(FRAME).weights_
     assert weights[0] == pytest.approx(0.95, abs=1e-6)
     assert RobustOptimization(layer, tuner).fit(FRAME).weights_.sum() == pytest.approx(1)  # the first purchase
+
+
+def test_a_search_reaches_the_layer_s_and_the_tuner_s_options():
+    from sklearn.model_selection import GridSearchCV
+
+    layer, radii = portfolio("wasserstein"), [0.0, 1.0]
+    search = GridSearchCV(RobustOptimization(layer), {"layer__ambiguity__radius": radii}, cv=2).fit(FRAME)
+    assert len({*search.cv_results_["mean_test_score"]}) == 2
+    assert search.best_estimator_.layer_.ambiguity.radius == search.best_params_["layer__ambiguity__radius"]
+    model = RobustOptimization(layer).set_params(layer__loss__c=7, tuner__steps=2, management_fees=0.1)
+    assert (model.layer.loss.c, model.tuner.steps, model.management_fees, layer.loss.c) == (7, 2, 0.1, 3)
+    with pytest.raises(dr.InputError, match="no parameter layer__loss__d"):
+        model.set_params(layer__loss__d=1)

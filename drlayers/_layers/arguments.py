@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from .._errors import InputError
-from .._problem.ambiguity.base import split_support
+from .._problem.ambiguity.base import refuse_polytope, split_support
 from .._problem.columns import MASK, list_benchmarks, resolve_columns
 from .._problem.component import Component
 from .._problem.constraints import Constraints
@@ -60,6 +60,8 @@ def collect_arguments(
         for name in part._column_arguments:
             if mask := resolve_columns(prefix + name, overrides.get(prefix + name, getattr(part, name)), samples):
                 arguments[prefix + name] = mask
+    if "support_lower" in arguments and "support_upper" in arguments:
+        refuse_polytope(arguments["support_lower"].tensor, arguments["support_upper"].tensor, samples.tensor)
     return arguments, domains
 
 

@@ -43,7 +43,7 @@ def quadratic_worst_case(
         InputError: if the set is of another kind, or an argument has a wrong shape or value.
         SolverError: if the set is empty, or the solve fails.
 
-    Example:
+    Examples:
         >>> import drlayers as dr
         >>> worst = quadratic_worst_case(dr.Wasserstein(0.5, order=2), [[2.0]], [[1.0]])
         >>> round(worst.value.item(), 4)  # the sample moves to 1.5

@@ -56,7 +56,7 @@ class RobustDecision(nn.Module):
     Raises:
         InputError: if an option is not valid, or the back end cannot solve this set.
 
-    Example:
+    Examples:
         >>> import drlayers as dr
         >>> layer = dr.RobustDecision(dr.Empirical(), dr.Newsvendor(holding=1.0, backorder=3.0))
         >>> layer([[10.0], [20.0], [30.0], [40.0], [50.0]]).round()  # the demand's quantile at 3/4
@@ -172,7 +172,7 @@ class RobustDecision(nn.Module):
         Raises:
             InputError: if an argument has a wrong shape or value.
 
-        Example:
+        Examples:
             >>> import drlayers as dr
             >>> layer = dr.RobustPortfolio(dr.Wasserstein(0.01), dr.CVaR(alpha=0.5))
             >>> round(layer.nominal_loss([0.5, 0.5], [[0.1, 0.3], [-0.1, -0.3]]).item(), 6)
@@ -202,7 +202,7 @@ class RobustDecision(nn.Module):
             InputError: if an argument has a wrong shape or value.
             SolverError: if the set is empty or a problem is not solved, unless `on_failure="mask"`.
 
-        Example:
+        Examples:
             >>> import drlayers as dr
             >>> layer = dr.RobustPortfolio(dr.Wasserstein(0.01), dr.CVaR(alpha=0.5))
             >>> round(layer.robust_loss([1.0, 0.0], [[0.1, 0.3], [-0.1, -0.3]]).item(), 6)  # 0.1 + 0.01/0.5
@@ -268,7 +268,7 @@ class RobustPortfolio(RobustDecision):
 
     It takes the same arguments. The portfolio is long-only and fully invested unless `constraints` says otherwise.
 
-    Example:
+    Examples:
         >>> import torch, drlayers as dr
         >>> layer = dr.RobustPortfolio(dr.LinearCRSO(radius=0.01, gamma=1.2), dr.MeanCVaR(c=10, alpha=0.2))
         >>> layer(0.01 + 0.05 * torch.randn(8, 40, 5)).shape  # 8 windows of 40 returns of 5 assets
@@ -288,7 +288,7 @@ class RobustPortfolio(RobustDecision):
         Returns:
             A layer that is ready to use. `tune(layer, history, window=...)` learns its radius, γ and estimator.
 
-        Example:
+        Examples:
             >>> import torch, drlayers as dr
             >>> dr.RobustPortfolio.default()(0.02 * torch.randn(60, 5)).shape
             torch.Size([5])

@@ -19,6 +19,7 @@ from .blueprints import snapshot
 from .call import Call
 from .estimation import apply_estimator
 from .fast_path import solve_fast
+from .mistakes import put_oldest_first, warn_of_pooled_outcomes, warn_of_prices
 from .options import read_settings
 from .solving import Result, solve_call, solve_with_rescaling
 from .splitting import find_present, solve_in_parts, solve_unpadded
@@ -34,7 +35,11 @@ def _prepare(
     layer: "RobustDecision", samples: Any, sample_weights: Any, arguments: dict[str, Any], **decisions: Numeric
 ) -> tuple[Model, Call, Settings]:
     """The call is as the ambiguity set sees it, after any estimator."""
+    if layer.estimator is not None:
+        samples, sample_weights = put_oldest_first(layer, samples, sample_weights)
     settings, call = read_settings(layer), build_call(layer, samples, sample_weights, arguments, **decisions)
+    if layer._data_name == "returns":
+        warn_of_prices(call)
     if call.samples.shape[2] >= memory.SLOW_TO_BUILD:
         memory.refuse_early(call, layer.ambiguity, layer.loss, layer.estimator, settings)
     model = Model(layer.ambiguity, layer.loss, layer.constraints)
@@ -81,6 +86,8 @@ def evaluate_decision(
 ) -> Tensor:
     """Its worst expected loss, with its costs."""
     model, call, settings = _prepare(layer, samples, sample_weights, arguments, decision=decision)
+    if isinstance(model.ambiguity, Empirical):
+        warn_of_pooled_outcomes(decision, samples)
     cost = evaluate_costs(model, call, fixed := call.values["decision"])
     if isinstance(model.ambiguity, Empirical) and model.loss.has_closed_form():
         repeated = fixed[:, None].expand(-1, call.samples.shape[1], -1)

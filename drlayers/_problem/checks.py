@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+import sys
+from collections.abc import Collection, Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,20 @@ from .._errors import InputError
 from .devices import CPU, choose_dtype
 
 
+def unwrap(value: Any) -> Any:
+    """A list or a mapping of Hydra's as a plain one. Anything else stays as it is."""
+    if type(value).__name__ not in ("ListConfig", "DictConfig"):
+        return value
+    return sys.modules["omegaconf"].OmegaConf.to_container(value, resolve=True)
+
+
 def as_tensor(name: str, value: Any) -> Tensor:
     """Tensors pass as they are. Numbers, lists, arrays and DataFrames become tensors on the CPU."""
     if type(value) in (float, int):
         return torch.scalar_tensor(value, dtype=torch.float64, device=CPU)
-    if not isinstance(value, Tensor):
+    if not isinstance(value := unwrap(value), Tensor):
+        if isinstance(value, Mapping | Set):
+            raise InputError(f"{name} must hold its numbers in order, but is a {type(value).__name__}.")
         if isinstance(value, list | tuple) and any(isinstance(entry, Tensor | list | tuple) for entry in value):
             entries = [as_tensor(name, entry) for entry in value]  # stacking keeps their gradients
             if len({entry.shape for entry in entries}) > 1:

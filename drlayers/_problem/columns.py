@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._errors import InputError
 from .._types import Numeric
+from .checks import unwrap
 from .component import Values
 from .domains import Domain
 from .labels import Argument, Axis
@@ -23,7 +24,7 @@ def resolve_columns(name: str, chosen: Any, samples: Argument) -> Argument | Non
     """The mask, or None if no column is named."""
     if chosen is None or isinstance(chosen, Argument):
         return chosen
-    if _is_mask(chosen):
+    if _is_mask(chosen := unwrap(chosen)):
         return replace(Argument.of(name, chosen), placed=False)  # `.to()` does not move it with the layer
     chosen = chosen.tolist() if hasattr(chosen, "tolist") else chosen
     size, labels = samples.tensor.shape[-1], samples.labels[-1] if samples.labels else ()

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from .._errors import InputError
 from .._types import Numeric
 from . import checkpoints
+from .checks import unwrap
 from .devices import choose_dtype, choose_solving_device, has_float64, to_float64
 from .domains import Domain, are_within_limits, check_all
 from .labels import Argument, Axis
@@ -103,7 +104,7 @@ class Component(nn.Module):
         self.register_buffer(f"unit_{name}", None if unit is None else stored(unit))
         self.register_buffer(f"start_{name}", start)
         self.register_parameter(f"raw_{name}", nn.Parameter(torch.zeros_like(start)))
-        self._labels[name] = tuple(map(list, given.labels))
+        self._labels[name] = given.keep_labels()
 
     def _buffer(self, key: str, like: Tensor) -> Any:
         buffer = self._buffers[key]
@@ -135,7 +136,7 @@ class Component(nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name not in self.domains:
-            super().__setattr__(name, value)
+            super().__setattr__(name, unwrap(value))
         elif name in self.learn:
             self._assign_learned(name, self._as_argument(name, value))
         else:
@@ -145,7 +146,7 @@ class Component(nn.Module):
         tensor, raw = self._check_value(name, given), getattr(self, f"raw_{name}")
         self._store(name, self._encode(name, tensor.detach().to(choose_solving_device(raw.device)).double()))
         if given.labels:
-            self._labels[name] = tuple(map(list, given.labels))
+            self._labels[name] = given.keep_labels()
         sources = self._sources
         sources.pop(name, None)
         if tensor.requires_grad and torch.is_grad_enabled():
@@ -159,7 +160,7 @@ class Component(nn.Module):
 
     def _assign_fixed(self, name: str, given: Argument | None) -> None:
         tensor = None if given is None else self._check_value(name, given)
-        self._labels[name] = tuple(map(list, given.labels)) if given else ()
+        self._labels[name] = given.keep_labels() if given else ()
         self._buffers.pop(name, None)
         self._parameters.pop(name, None)
         if isinstance(tensor, nn.Parameter):

@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 from .._errors import InputError, warn
 from .._safeguards.problem import RESCALING
 from .._types import Numeric
+from .checks import unwrap
 from .component import Component, Values
 from .domains import AtLeast, Covariance, Domain
 from .program import Program, identity
@@ -53,7 +54,7 @@ class Constraints(Component):
     Raises:
         InputError: if an argument has a wrong shape or value.
 
-    Example:
+    Examples:
         >>> Constraints(gross=1.6, upper=0.5)  # a 130/30 book
         Constraints(upper=0.5, gross=1.6)
     """
@@ -103,7 +104,7 @@ class Constraints(Component):
         self.risk: Any = risk
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "risk" and not isinstance(value, RiskLimit | None):
+        if name == "risk" and not isinstance(value := unwrap(value), RiskLimit | None):
             if not isinstance(value, list | tuple | nn.ModuleList) or not all(isinstance(x, RiskLimit) for x in value):
                 raise InputError(f"risk must be a drlayers.RiskLimit or a list of them, but is {value!r}.")
             value = nn.ModuleList(value)

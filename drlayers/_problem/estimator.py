@@ -59,7 +59,7 @@ class Estimator(Component):
     Raises:
         InputError: if an argument has a wrong shape or value.
 
-    Example:
+    Examples:
         >>> import drlayers as dr
         >>> estimator = Estimator(mean_shrinkage=1.0, learn=("volatility_decay",))
         >>> layer = dr.RobustPortfolio(dr.LinearCRSO(0.01, 1.2), dr.MeanCVaR(), estimator=estimator)

@@ -1,7 +1,7 @@
 """Matching pandas arguments to the samples by label."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError, warn
-from .checks import as_tensor
+from .checks import as_tensor, unwrap
 from .domains import Domain
 
 Axis = Sequence[Any]
@@ -23,11 +23,15 @@ class Argument:
     """A numeric argument as it was given."""
 
     tensor: Tensor
-    labels: tuple[Axis, ...] = ()  # of its last dimensions
+    labels: tuple[Axis, ...] = ()  # of its last dimensions. A mapping's keys are a tuple, and need labels to match.
     placed: bool = False  # the caller chose its device, so it is not moved to the data's
 
     def __array__(self) -> Any:
         return self.tensor.numpy(force=True)
+
+    def keep_labels(self) -> tuple[Axis, ...]:
+        """In plain containers, so that a pickle does not depend on pandas."""
+        return tuple(axis if isinstance(axis, tuple) else list(axis) for axis in self.labels)
 
     @staticmethod
     def of(name: str, value: Any) -> "Argument":
@@ -35,6 +39,12 @@ class Argument:
             return value
         if isinstance(value, Tensor | float | int):
             return Argument(as_tensor(name, value), (), isinstance(value, Tensor))
+        if isinstance(value := unwrap(value), Mapping):
+            keys = sorted(value) if set(value) == set(range(len(value))) else tuple(value)  # positions, or names
+            tensor = as_tensor(name, [value[key] for key in keys])
+            if tensor.ndim != 1:
+                raise InputError(f"{name} is a mapping, so it must hold one number for each key.")
+            return Argument(tensor, (keys,), tensor.device.type != "cpu")
         pandas = sys.modules.get("pandas")
         labelled = pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
         tensor = as_tensor(name, value)
@@ -58,6 +68,11 @@ def align_by_label(
                 tensor = _reorder(name, tensor, -back, labels, known[axis])
             elif axis not in ("N", "K", "D"):
                 known[axis] = labels
+            elif isinstance(labels, tuple):
+                raise InputError(
+                    f"{name} is given by names such as {labels[0]!r}, which nothing here has. Pass the samples as a "
+                    f"DataFrame with those labels, or {name} as a list."
+                )
             else:
                 first, order = unanchored.setdefault(axis, (name, list(labels)))
                 if order != list(labels) and set(order) == set(labels):
@@ -72,11 +87,11 @@ def align_by_label(
 def _reorder(name: str, tensor: Tensor, dimension: int, given: Axis, wanted: Axis) -> Tensor:
     import pandas as pd
 
-    have, want = pd.Index(given), pd.Index(wanted)
+    have, want = (pd.Index(list(axis) if isinstance(axis, tuple) else axis) for axis in (given, wanted))
     if have.equals(want):
         return tensor
     found = want.isin(have)
-    if len(have) == len(want) and not found.all():
+    if len(have) == len(want) and not found.all() and not isinstance(given, tuple):
         if any(index.equals(pd.RangeIndex(len(index))) for index in (have, want)):
             return tensor  # pandas numbers what has no labels
         if not found.any():
@@ -100,3 +115,11 @@ def _reorder(name: str, tensor: Tensor, dimension: int, given: Axis, wanted: Axi
             "it may be NaN if its bounds fix it at zero."
         )
     return picked(have.get_indexer(want))
+
+
+def are_dates_out_of_order(index: Any) -> bool:
+    return is_dated(index) and not index.is_monotonic_increasing
+
+
+def is_dated(index: Any) -> bool:
+    return getattr(index, "inferred_type", None) in ("datetime64", "datetime", "date", "period")

@@ -34,7 +34,7 @@ class RiskLimit(Component):
     Raises:
         InputError: if an argument has a wrong shape or value.
 
-    Example:
+    Examples:
         >>> import drlayers as dr
         >>> cap = RiskLimit(dr.CVaR(0.05), 0.02)  # the mean of the worst 5% of losses is at most 2%
         >>> target = RiskLimit(dr.MeanCVaR(c=0), -0.01)  # the mean return is at least 1%

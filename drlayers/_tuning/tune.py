@@ -76,7 +76,7 @@ def tune(
         InputError: if the layer learns nothing, or an argument has a wrong shape or value.
         SolverError: if no candidate could be solved on all the folds or windows.
 
-    Example:
+    Examples:
         >>> import torch, drlayers as dr
         >>> layer = dr.RobustPortfolio(dr.Wasserstein(0.01, learn=("radius",)), dr.MeanCVaR())
         >>> history = dr.tune(layer, 0.05 * torch.randn(20, 4), folds=2, steps=2)

@@ -16,8 +16,9 @@ from .._layers.arguments import build_call
 from .._layers.layer import RobustDecision
 from .._layers.options import read_settings
 from .._layers.variants import apply_risk_argument
-from .._problem.checks import choice, number, whole_number
+from .._problem.checks import choice, number, unwrap, whole_number
 from .._problem.devices import choose_dtype
+from .._problem.labels import are_dates_out_of_order, is_dated
 from .._types import Method, Numeric, Split
 from .descent import descend
 from .grid import search_grid
@@ -94,7 +95,7 @@ class Tuner:
     Raises:
         InputError: if an option is not valid.
 
-    Example:
+    Examples:
         >>> import drlayers as dr
         >>> layer = dr.RobustPortfolio(dr.Wasserstein(0.01, learn=("radius",)), dr.MeanCVaR())
         >>> histories = dr.Tuner(folds=2, steps=1).each(layer, 0.05 * torch.randn(3, 20, 4))
@@ -119,6 +120,7 @@ class Tuner:
     seconds: float | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "grid", unwrap(self.grid))
         choice("method", self.method, ("gradient", "grid"))
         choice("split", self.split, ("auto", *SPLITS))
         for name, least in {
@@ -156,10 +158,9 @@ class Tuner:
             InputError: if the samples have dates that do not rise.
         """
         index: Any = getattr(samples, "index", None)
-        dated = getattr(index, "inferred_type", None) in ("datetime64", "datetime", "date", "period")
-        if dated and not index.is_monotonic_increasing:
+        if are_dates_out_of_order(index):
             raise InputError("The dates must rise, so that no step sees its future. Sort them with .sort_index().")
-        return self.split if self.split != "auto" else "walk_forward" if dated else "kfold"
+        return self.split if self.split != "auto" else "walk_forward" if is_dated(index) else "kfold"
 
     def tune(
         self,

@@ -226,13 +226,25 @@ SUPPORT_DOMAINS = {
 }
 
 
+_BOXES_ONLY = "It must be a box (lower, upper), with a range for each coordinate, and cannot be a polytope."
+
+
 def split_support(support: Any) -> dict[str, Any]:
     """Split `support=(lower, upper)` into its two numeric arguments."""
     try:
-        lower, upper = (None, None) if support is None else support
+        lower, upper = (None, None) if support is None else [support] if isinstance(support, Mapping) else support
     except (TypeError, ValueError):
-        raise InputError(f"support must be a pair (lower, upper), but is {support!r}.") from None
+        raise InputError(f"support must be a pair (lower, upper), but is {support!r}. {_BOXES_ONLY}") from None
     return {"support_lower": lower, "support_upper": upper}
+
+
+def refuse_polytope(lower: Tensor, upper: Tensor, samples: Tensor) -> None:
+    """A matrix with a number for each of its rows, unless those rows are one for each window of a batch."""
+    if lower.ndim == 2 and upper.shape == lower.shape[:1]:
+        ends = len(upper) in (1, lower.shape[1])  # the numbers could be upper ends too
+        if not (ends and samples.shape[-3:-2] == upper.shape):
+            advice = " For a batch of boxes, give both ends the same shape." * ends
+            raise InputError(f"support has the shapes of a polytope (A, b). {_BOXES_ONLY}{advice}")
 
 
 def read_support(context: Context) -> tuple[Tensor, Tensor]:

@@ -11,7 +11,7 @@ from .metric import choose_own_axes
 class Empirical(AmbiguitySet):
     """The samples' own distribution and no other. The layer then minimises the sample average, with no robustness.
 
-    Example:
+    Examples:
         >>> Empirical()
         Empirical()
     """

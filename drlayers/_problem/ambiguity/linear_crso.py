@@ -62,7 +62,7 @@ class LinearCRSO(MetricSet):
         Rui Gao and Anton J. Kleywegt, Distributionally Robust Stochastic Optimization with Dependence Structure,
             arXiv:1701.04200, 2017.
 
-    Example:
+    Examples:
         >>> LinearCRSO(radius=0.01, gamma=1.2, learn=("radius", "gamma"))
         LinearCRSO(radius=0.01, gamma=1.2, order=1, norm=2, learn=('radius', 'gamma'))
     """

@@ -48,7 +48,7 @@ class Moment(AmbiguitySet):
     Raises:
         InputError: if an argument has a wrong shape or value.
 
-    Example:
+    Examples:
         >>> Moment(gamma=1.2, mean_radius=0.05)
         Moment(mean_radius=0.05, gamma=1.2)
     """

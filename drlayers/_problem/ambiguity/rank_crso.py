@@ -57,7 +57,7 @@ class RankCRSO(MetricSet):
         Rui Gao and Anton J. Kleywegt, Distributionally Robust Stochastic Optimization with Dependence Structure,
             arXiv:1701.04200, 2017.
 
-    Example:
+    Examples:
         >>> RankCRSO(radius=0.01, rank_radius=0.1)
         RankCRSO(radius=0.01, rank_radius=0.1, order=2, norm=2, rank_order=inf, rank_norm=inf)
     """

@@ -42,7 +42,7 @@ class Wasserstein(MetricSet):
     Raises:
         InputError: if an argument has a wrong shape or value.
 
-    Example:
+    Examples:
         >>> Wasserstein(0.01, support=(-1, math.inf))
         Wasserstein(radius=0.01, support_lower=-1, support_upper=inf, order=1, norm=2)
     """

@@ -72,7 +72,7 @@ class PiecewiseAffine(AffineParts):
     Raises:
         InputError: if an argument has a wrong shape or value.
 
-    Example:
+    Examples:
         >>> PiecewiseAffine(slope_offset=[[1.0], [-1.0]], intercept=[[-1.0], [1.0]])  # |ξ − x|
         PiecewiseAffine(slope_offset=<2×1>, intercept=<2×1>, auxiliary=0)
     """

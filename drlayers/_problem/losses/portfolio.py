@@ -100,7 +100,7 @@ class MeanCVaR(TailLoss):
     Raises:
         InputError: if an argument has a wrong shape or value.
 
-    Example:
+    Examples:
         >>> MeanCVaR(c=5, alpha=0.1)
         MeanCVaR(c=5, alpha=0.1)
     """
@@ -130,7 +130,7 @@ class CVaR(TailLoss):
     Raises:
         InputError: if an argument has a wrong shape or value.
 
-    Example:
+    Examples:
         >>> CVaR(0.05, learn=("alpha",))
         CVaR(alpha=0.05, learn=('alpha',))
     """
@@ -160,7 +160,7 @@ class PiecewiseUtility(PortfolioLoss):
     Raises:
         InputError: if an argument has a wrong shape or value.
 
-    Example:
+    Examples:
         >>> PiecewiseUtility([1.0, 3.0])  # a loss hurts three times as much as a gain pleases
         PiecewiseUtility(slopes=<2>, intercepts=0)
     """

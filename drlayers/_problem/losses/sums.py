@@ -76,7 +76,7 @@ class SumOfMaxima(SumLoss, AffineParts):
     Raises:
         InputError: if an argument has a wrong shape or value.
 
-    Example:
+    Examples:
         >>> signs = torch.tensor([1.0, -1.0])
         >>> SumOfMaxima(slope_offset=signs.expand(3, 2), intercept=-signs.expand(3, 2)[..., None])  # Σ_k |ξ_k − x|
         SumOfMaxima(slope_offset=<3×2>, intercept=<3×2×1>, auxiliary=0)
@@ -108,7 +108,7 @@ class Newsvendor(SumLoss):
     Raises:
         InputError: if an argument has a wrong shape or value.
 
-    Example:
+    Examples:
         >>> Newsvendor(holding=1.0, backorder=[4.0, 2.0])
         Newsvendor(holding=1, backorder=<2>)
     """
