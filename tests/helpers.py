@@ -54,10 +54,11 @@ def cvxpy_mean_cvar(samples, weights, c=3, alpha=0.3):
     return cp.mean(losses) + c * (threshold + cp.mean(cp.pos(losses - threshold)) / alpha)
 
 
-def compare_with_differences(function, inputs, step=1e-5, tolerance=2e-3, reference=None):
+def compare_with_differences(function, inputs, step=1e-5, tolerance=2e-3, reference=None, least=0.0):
     """Check the gradient of each output of `function(**inputs)` in each input, along a random direction.
 
-    The differences are of `reference`, where the function's own values are too noisy to take them from.
+    The differences are of `reference`, where the function's own values are too noisy to take them from. Each must be
+    at least `least` in size, so that a gradient of zero cannot pass.
     """
     inputs = {name: double(value).clone().requires_grad_() for name, value in inputs.items()}
     outputs = function(**inputs)
@@ -71,6 +72,7 @@ def compare_with_differences(function, inputs, step=1e-5, tolerance=2e-3, refere
         for index, output in enumerate(outputs):
             (gradient,) = torch.autograd.grad(output, value, retain_graph=True, materialize_grads=True)
             found, wanted = float((gradient * direction).sum()), float(above[index] - below[index]) / (2 * step)
+            assert abs(wanted) >= least, (name, index, wanted)
             assert abs(found - wanted) <= tolerance * (abs(wanted) + 1e-2), (name, index, found, wanted)
 
 

@@ -34,7 +34,7 @@ def within(mode):
     return wrap
 
 
-# Each turns a function of one number into another. `grad` and `jvp` give its derivative, and the rest leave it as it is.
+# Each turns a function of one number into another. `grad` and `jvp` give its derivative, and the rest change nothing.
 WRAPPERS = {
     "eager": lambda function: function,
     "compile": compiled,

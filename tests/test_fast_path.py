@@ -60,10 +60,11 @@ def solved_normally(monkeypatch):
     return sizes
 
 
+@pytest.mark.parametrize("smoothing", [0.0, 0.01])
 @pytest.mark.parametrize("name", LAYERS)
-def test_a_call_is_two_tapes_and_agrees_with_the_normal_way(name, monkeypatch):
+def test_a_call_is_two_tapes_and_agrees_with_the_normal_way(name, smoothing, monkeypatch):
     layer, samples, runs, run = LAYERS[name](), returns(3, 13, 4), [], cpp.Host.run
-    layer.smoothing = 0.01 * (len(name) % 2)
+    layer.smoothing = smoothing
     with monkeypatch.context() as patch:
         patch.setattr(cpp.Host, "run", lambda *given: runs.append(1) or run(*given))
         outputs(layer, samples)

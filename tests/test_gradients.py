@@ -106,7 +106,26 @@ def test_a_tie_that_rounding_breaks_is_warned_of_and_more_smoothing_mends_it(nat
     assert not recwarn
 
 
-def test_constraints():
+HELD = [0.7, 0.1, 0.1, 0.1]
+BINDING = {
+    "lower": {"lower": [0.4, 0.3, 0.05, 0.1]},
+    "upper": {"upper": [0.2, 0.3, 0.3, 0.3]},
+    "budget": {"budget": 0.9},
+    "gross": {"gross": 1.2, "A_eq": [[1, -1, 0, 0]], "b_eq": [0.8]},
+    "equalities": {"A_eq": [[1, -1, 0.2, 0.1]], "b_eq": [0.6]},
+    "inequalities": {"A_ub": [[0.1, 1, 1, 0.3]], "b_ub": [0.25]},
+    "turnover": {"previous": HELD, "turnover": 0.3},
+    "cost": {"previous": HELD, "cost": 0.05},
+}
+
+
+@pytest.mark.parametrize("name", BINDING)
+def test_each_constraint_where_it_binds(name):
+    inputs = {"samples": returns(), **BINDING[name]}
+    compare_with_differences(probed(portfolio("wasserstein", smoothing=0.01)), inputs, tolerance=2e-4, least=2e-4)
+
+
+def test_all_the_constraints_together():
     layer = portfolio("wasserstein", smoothing=0.01)
     inputs = {
         **{"samples": returns(), "lower": [-0.1, 0.0, 0.05, -0.2], "upper": 0.6, "budget": 0.9, "gross": 1.2},

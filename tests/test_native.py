@@ -37,12 +37,13 @@ def test_a_singular_matrix_is_raised_for_its_own_problem_only():
     torch.testing.assert_close(roots, factored(matrices))
 
 
+@pytest.mark.parametrize("smoothing", [0.0, 0.01])
 @pytest.mark.parametrize("name", SETS)
-def test_every_set_runs_natively_and_agrees_with_the_tensor_path(name, monkeypatch):
+def test_every_set_runs_natively_and_agrees_with_the_tensor_path(name, smoothing, monkeypatch):
     monkeypatch.setattr(replay, "UnknownOperation", ())  # so that no part may fall back
     monkeypatch.setattr(fast_path, "SMALL_SAMPLES", 0)  # which has tests of its own
     replay._shelf.cache_clear()
-    options = {"smoothing": 0.01 * (len(name) % 2)}
+    options = {"smoothing": smoothing}
     (native, ours), (tensor, theirs) = (
         solved(name, returns(3, 12, 4), native=each, **options) for each in (True, False)
     )
