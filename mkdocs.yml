@@ -37,6 +37,8 @@ nav:
 markdown_extensions:
   - pymdownx.arithmatex:
       generic: true
+extra_css:
+  - style.css
 extra_javascript:
   - https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-chtml.js
 plugins:
@@ -51,5 +53,8 @@ plugins:
             separate_signature: true
             show_signature_annotations: true
             show_source: false
-            show_if_no_docstring: true
-            show_root_toc_entry: false
+            members_order: source
+            show_root_heading: true
+            show_root_full_path: false
+            docstring_section_style: list
+            line_length: 90

@@ -57,7 +57,7 @@ def rank_distance(
     Raises:
         InputError: if an argument has a wrong shape or value.
 
-    Example:
+    Examples:
         >>> rank_distance([[1], [1], [1], [1]], [[1], [2], [3], [4]])  # gaps of 0, 0, 1/4 and 1/2
         0.1875
     """
@@ -97,7 +97,7 @@ def spearman_footrule(first: Numeric, second: Numeric) -> float:
     Raises:
         InputError: if the scores are not finite vectors of one length.
 
-    Example:
+    Examples:
         >>> spearman_footrule([10, 20, 30], [3, 2, 1])
         4.0
     """
@@ -124,7 +124,7 @@ def comonotonicity_distance(samples: Numeric) -> float:
     Raises:
         InputError: if an argument has a wrong shape or value.
 
-    Example:
+    Examples:
         >>> comonotonicity_distance([[1, 10], [2, 20], [3, 30]])
         0.0
     """
@@ -161,7 +161,7 @@ def gaussian_copula_distances(
     Raises:
         InputError: if either is no positive definite correlation matrix, or their shapes differ.
 
-    Example:
+    Examples:
         >>> round(gaussian_copula_distances(0.5, 0.99, points=64)["hellinger"], 2)
         0.69
     """

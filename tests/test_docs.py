@@ -47,3 +47,11 @@ def test_page(page, tmp_path, monkeypatch):
         run(page)
     for target in re.findall(r"\]\(([^)#:]+)[#)]", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
+
+
+def test_the_reference_lists_each_public_name():
+    from drlayers import __all__ as own
+    from drlayers.extend import __all__ as hooks
+
+    listed = re.findall(r"^::: drlayers\.(\S+)", (ROOT / "docs/reference/api.md").read_text(encoding="utf-8"), re.M)
+    assert sorted(listed) == sorted([*own, *(f"extend.{name}" for name in hooks), "skfolio.RobustOptimization"])

@@ -37,7 +37,7 @@ def native_kernels() -> str | None:
     Raises:
         InputError: if `DRLAYERS_NATIVE` names instructions that this machine lacks.
 
-    Example:
+    Examples:
         >>> native_kernels() in (None, "avx512", "avx2", "portable")
         True
     """
