@@ -34,6 +34,10 @@ def usually(holds: Tensor) -> bool:
     return True
 
 
+def is_assuming() -> bool:
+    return _ASSUME.get() is not None
+
+
 @contextmanager
 def assuming(assume: Callable[[Tensor], None]) -> Iterator[None]:
     token = _ASSUME.set(assume)
@@ -53,5 +57,5 @@ def confirm_assumptions() -> None:
 
 def leave_usual_path() -> None:
     """Call this before an effect, such as a warning, that a recording would lose or a second attempt repeat."""
-    if _ASSUME.get() is not None:
+    if is_assuming():
         raise Unusual

@@ -55,3 +55,14 @@ def select(record: Record, items: Tensor | slice) -> Record:
 
 def concatenate(records: list[Record]) -> Record:
     return records[0] if len(records) == 1 else map_tensors(lambda *parts: torch.cat(parts), *records)
+
+
+def put(whole: Record, items: Tensor, part: Record) -> Record:
+    """With some problems' entries replaced."""
+    return map_tensors(lambda tensor, own: tensor.index_put((items,), own), whole, part)
+
+
+def redo(whole: Record, where: Tensor, solve: Callable[..., Record], *given: Any) -> Record:
+    """Solve some problems again, from their part of the `given` records, and merge that into the `whole` result."""
+    items = where.nonzero()[:, 0]
+    return put(whole, items, solve(*select(given, items))) if len(items) else whole

@@ -9,6 +9,7 @@ from helpers import normal, portfolio, returns
 import drlayers as dr
 from drlayers._backends.interior.cones import Lengths, Target
 from drlayers._backends.interior.method.newton import NewtonSystem, Problem
+from drlayers._backends.settings import Settings
 from drlayers._layers.arguments import build_call
 from drlayers._layers.assembly import Assembler
 from drlayers._records import list_tensors
@@ -73,7 +74,7 @@ def assert_semidefinite(state, step, weights, barrier, log_det_weight):
 def test_a_step_solves_the_whole_system(region, norm, order):
     layer = portfolio(REGIONS[region](order=order, norm=norm), dr.Constraints(gross=1.5, upper=0.8))
     call = build_call(layer, returns(6, 3), (2 * normal(6)).exp(), {})
-    problem = Problem.of(Assembler(call, *layer.components()).assemble(torch.ones(1).double()).program)
+    problem = Problem.of(Assembler(call, *layer.components()).assemble(torch.ones(1).double(), Settings()).program)
     iterate, one = problem.start(), torch.ones(1, 1, 1).double()
     system = NewtonSystem(problem, iterate)
     system.factor()
@@ -93,7 +94,7 @@ def test_a_step_solves_the_whole_system(region, norm, order):
     for old, new in zip(before, after, strict=True):
         same((old - new) / length, old)
 
-    assert_orthant(iterate.decision.inequalities, step.decision.inequalities, barrier * problem.decision.row_weight)
+    assert_orthant(iterate.decision.inequalities, step.decision.inequalities, barrier * problem.decision.rows[0].weight)
     if iterate.decision.cones:
         assert_lorentz(iterate.decision.cones, step.decision.cones, barrier)
     state, change = iterate.adversary, step.adversary

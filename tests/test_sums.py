@@ -70,12 +70,15 @@ def test_sparse_terms_give_what_dense_ones_do(name, coupled, native, monkeypatch
     layer = dr.RobustDecision(SEPARABLE[name](), loss, limits, smoothing=0.01, native=native)
     monkeypatch.setattr("drlayers._layers.fast_path.SMALL_SAMPLES", 0)
 
+    offset = double(torch.zeros(3, 3)).requires_grad_()
+
     def solve():
-        solution = layer.solve(DEMAND, intercept=intercept.requires_grad_())
-        return solution.decision, solution.iterations, torch.autograd.grad(solution.decision[0], intercept)
+        solution = layer.solve(DEMAND, intercept_offset=offset)
+        return solution.decision, solution.iterations, torch.autograd.grad(solution.decision[0], offset)
 
     dense = solve()
-    monkeypatch.setattr("drlayers._backends.interior.adversary.terms.LEAST_SPARSE_TERMS", 2)
+    monkeypatch.setattr("drlayers._problem.program.maps.LEAST_SPARSE_WIDTH", 2)
+    monkeypatch.setattr("drlayers._problem.program.maps.MOST_SPARSE_SHARE", 1)
     torch.testing.assert_close(solve(), dense)
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._backends import conic
+from .._backends.settings import Settings
 from .._errors import InputError
 from .._problem.ambiguity.base import SMOOTHING, AmbiguitySet, Axes, Context
 from .._problem.columns import list_benchmarks
@@ -16,11 +17,12 @@ from .._problem.component import Values
 from .._problem.constraints import Constraints, evaluate_decision_cost
 from .._problem.domains import Domain
 from .._problem.losses import Loss
-from .._problem.program import Answer, ConeRows, Program, count_terms, spread_over_pieces
+from .._problem.program import Answer, Cone, Map, Program, count_terms, spread_over_pieces
+from .._problem.program.maps import by_column, evaluate, read_constants, with_constants
 from .._problem.risk import BoundLimit, RiskLimit
 from .._problem.rows import Layout
 from .._problem.scale_hints import LossRates, ScaleHints
-from .._problem.sizing import Sizing
+from .._problem.sizing import ConeRows, Sizing
 from .._problem.units import (
     Units,
     centre_pieces,
@@ -52,6 +54,7 @@ class Attached(NamedTuple):
 class Assembly(NamedTuple):
     program: Program
     context: Context
+    constrained: Program  # as the set was given it
     layout: Layout
     presolved: Presolved | None
     entries: int  # of the decision
@@ -80,11 +83,10 @@ class Assembly(NamedTuple):
     def read_multipliers(self, answer: Answer, model: Model) -> dict[str, Tensor]:
         """By name and in natural units. Those of the set's arguments count their effect on every risk limit too."""
         (objective, *limits), unit = self.parts, self.context.units.loss
-        start, risks = objective.program.variables, []
-        own = answer._replace(variables=answer.variables[:, :start])
+        own, risks = answer._replace(variables=answer.variables[:, : objective.program.variables]), []
         found = model.ambiguity.prices(objective.program, own, objective.context)
-        for (program, context), duals in zip(limits, answer.limit_duals, strict=True):
-            private = answer.variables[:, start : (start := start + program.variables - self.entries)]
+        for place, ((program, context), duals) in enumerate(zip(limits, answer.limit_duals, strict=True)):
+            private = self.program._read(f"risk_{place}", answer.variables)
             variables = torch.cat([answer.variables[:, : self.entries], private], 1)
             own = answer._replace(variables=variables, transport_price=duals.radius, region_price=duals.region)
             risks.append(duals.multiplier * unit / context.units.loss)
@@ -92,10 +94,9 @@ class Assembly(NamedTuple):
                 found[name] = found[name] + risks[-1].view(-1, *[1] * (dual.ndim - 1)) * dual
         if risks:
             found["risk"] = risks[0] if isinstance(model.constraints.risk, RiskLimit) else torch.stack(risks, 1)
-        answer = self.presolved.postsolve(answer, self.program.fence) if self.presolved else answer
-        equalities, inequalities = self.layout
-        found |= equalities.read_multipliers(answer.equality_prices, unit)
-        return found | inequalities.read_multipliers(answer.inequality_prices, unit)
+        rows = answer._read_duals(self.constrained)
+        rows = self.presolved.postsolve(rows, self.constrained) if self.presolved else rows
+        return found | {name: place.read_multiplier(rows, unit) for name, place in self.layout.items()}
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,7 @@ class Assembler:
         return (self.loss, self.call.values) if self.least_of is None else self.all_limits[self.least_of][:2]
 
     @cached_property
-    def pieces(self) -> Tensor:
+    def pieces(self) -> Map:
         return self._find_pieces(*self.objective)
 
     @cached_property
@@ -133,7 +134,7 @@ class Assembler:
         return self.pieces.shape[3] - 1 - self.objective[0].auxiliary
 
     @cached_property
-    def limits(self) -> list[tuple[BoundLimit, Tensor]]:
+    def limits(self) -> list[tuple[BoundLimit, Map]]:
         """The risk limits in force, each with its pieces."""
         limits = [(limit, self._find_pieces(limit.loss, limit.values)) for limit in self.all_limits[: self.least_of]]
         for limit, pieces in limits:
@@ -143,15 +144,13 @@ class Assembler:
                 )
         return limits
 
-    def _find_pieces(self, loss: Loss, values: Values) -> Tensor:
-        size = self.call.samples.shape[2]
-        separate = loss._separate_pieces(values, size) if self.ambiguity._separates(self.call.values) else None
-        pieces = loss.pieces(values, size) if separate is None else separate
+    def _find_pieces(self, loss: Loss, values: Values) -> Map:
+        pieces = loss._build_map(values, self.call.samples.shape[2], self.ambiguity._separates(self.call.values))
         if self.fixed is None and (benchmarks := list_benchmarks(self.call.values)):
             # A benchmark is never held, and may be an amount of money, which would swamp the entries that are.
             unheld = torch.stack(benchmarks).detach().sum(0) > 0
-            held = pad((~unheld).to(pieces.dtype), (1, loss.auxiliary), value=1.0)
-            pieces = pieces * held[:, None, None] if held.shape[1] == pieces.shape[3] else pieces
+            held = pad((~unheld).to(self.call.samples), (1, loss.auxiliary), value=1.0)
+            pieces = pieces * by_column(held, pieces) if held.shape[1] == pieces.shape[3] else pieces
         return pieces
 
     @cached_property
@@ -189,8 +188,8 @@ class Assembler:
 
     @cached_property
     def sizing(self) -> Sizing:
-        def rates(pieces: Tensor) -> LossRates:
-            return LossRates.of(centre_pieces(pieces[..., : 1 + self.entries], self.origin), self.axes.scales)
+        def rates(pieces: Map) -> LossRates:
+            return LossRates.of(centre_pieces(pieces.narrow(3, 0, 1 + self.entries), self.origin), self.axes.scales)
 
         limits = [(rates(pieces), limit.bound) for limit, pieces in self.limits]
         amounts = self.call.samples.abs().amax(1) + self.axes.scales if self.objective[0].per_column else None
@@ -223,8 +222,8 @@ class Assembler:
     def hints(self) -> ScaleHints:
         return self.sizing.hints
 
-    def assemble(self, size: Tensor, smoothing: float = 0.0) -> Assembly:
-        call, entries, values = self.call, self.entries, self.constraint_values
+    def assemble(self, size: Tensor, settings: Settings) -> Assembly:
+        call, entries, values, smoothing = self.call, self.entries, self.constraint_values, settings.smoothing
         units, gap = self._find_units(*self.objective, self.pieces, size, smoothing), None
         if smoothing:
             share = self._find_smoothed_share(units)
@@ -239,23 +238,30 @@ class Assembler:
         if self.fixed is not None:
             program = _fix_decision(program, self.fixed / unit)
         program, layout = self.constraints.attach(program, values, units, entries, sizes)
+        if self.custom:
+            program, own_layout = self.custom.attach(program, unit, size)
+            layout |= own_layout
         likely = (0.99 * values.get("previous", 0) + 0.01 * sizes / entries) / unit
-        presolved = presolve(program, layout, pad(likely.detach(), (0, program.variables - entries)), call.rounding)
-        parts = [self._attach(presolved.apply(program) if presolved else program, *self.objective, units, smoothing)]
-        program = parts[0].program
-        for limit, pieces in self.limits:
+        presolved = presolve(program, pad(likely.detach(), (0, program.variables - entries)), call.rounding, settings)
+        constrained = presolved.apply(program) if presolved else program
+        # A user's set may replace the cones, so it is not shown those of the constraints.
+        linear = tuple(constrained._list_groups(Cone.ZERO, Cone.NONNEGATIVE))
+        parts = [self._attach(constrained._replace(groups=linear), *self.objective, units, smoothing)]
+        cones = (group for group in constrained.groups if group.cone not in (Cone.ZERO, Cone.NONNEGATIVE))
+        program = parts[0].program._replace(groups=(*cones, *parts[0].program.groups))
+        for place, (limit, pieces) in enumerate(self.limits):
             own_program, own_units = self._scale_limit(limit, pieces, unit, size, smoothing)
             parts.append(self._attach(own_program._replace(smoothing=gap), *limit[:2], own_units, smoothing))
-            program = program._with_limit(parts[-1].program, entries)
+            program = program._with_limit(f"risk_{place}", parts[-1].program, entries)
         sized = entries, size.detach(), self.sizing.proportions.detach()
-        return Assembly(program, parts[0].context, layout, presolved, *sized, offset, self.fixed, parts)
+        return Assembly(program, parts[0].context, constrained, layout, presolved, *sized, offset, self.fixed, parts)
 
     def find_scales(self) -> list[Tensor]:
         """Of the objective and of each risk limit's loss, (B,), at the first guess of the decision's size."""
         losses = [(*self.objective, self.pieces), *((*limit[:2], pieces) for limit, pieces in self.limits)]
         return [self._find_units(*each, self.hints.guess(), 0.0).loss for each in losses]
 
-    def _find_units(self, loss: Loss, values: Values, pieces: Tensor, size: Tensor, smoothing: float) -> Units:
+    def _find_units(self, loss: Loss, values: Values, pieces: Map, size: Tensor, smoothing: float) -> Units:
         typical, sizes = loss._typical_pieces(values, pieces), size[:, None] * self.sizing.proportions
         chosen = choose_units(centre_pieces(typical, self.origin), self.deviations, sizes, loss.steepness(values))
         units = Units(self.origin, spread := self.move_unit, *chosen, self.axes.metric)
@@ -267,7 +273,7 @@ class Assembler:
         )
 
     def _scale_limit(
-        self, limit: BoundLimit, pieces: Tensor, decision_unit: Tensor, size: Tensor, smoothing: float
+        self, limit: BoundLimit, pieces: Map, decision_unit: Tensor, size: Tensor, smoothing: float
     ) -> tuple[Program, Units]:
         """The sample average of a limit's loss, less its bound."""
         units = self._find_units(limit.loss, limit.values, pieces, size, smoothing)
@@ -277,7 +283,7 @@ class Assembler:
         variables = torch.cat([decision_unit, units.variables[:, self.entries :] * growth[:, None]], 1)
         units = units._replace(loss=units.loss * growth, variables=variables)
         program = units.program(pieces, self.call.samples, self.call.weights)
-        return program._replace(cost=pad((-bound / units.loss)[:, None], (0, program.variables))), units
+        return program._with_cost((-bound / units.loss)[:, None, None]), units
 
     def _attach(self, program: Program, loss: Loss, values: Values, units: Units, smoothing: float) -> Attached:
         call = self.call
@@ -320,17 +326,19 @@ def _collect_constraint_values(call: Call, constraints: Constraints, entries: in
     return values
 
 
-def _remove_offset(pieces: Tensor, units: Units) -> tuple[Tensor, Tensor]:
+def _remove_offset(pieces: Map, units: Units) -> tuple[Map, Tensor]:
     """Take each term's highest constant off its pieces. It would pass for the loss's size, and loosen the tolerance."""
-    constants = pieces[:, :, 0, 0].unflatten(1, (count_terms(pieces, units.origin.shape[1]), -1))
-    offsets, lowered = constants.detach().amax(2, keepdim=True), pieces.clone()
-    lowered[:, :, 0, 0] = (
-        (constants - offsets).flatten(1).maximum(-SCALING.deepest_piece * units.loss.detach()[:, None])
-    )
-    return lowered, offsets.sum((1, 2))
+    constants = read_constants(pieces)
+    own = constants[..., 0].unflatten(1, (count_terms(pieces, units.origin.shape[1]), -1))
+    offsets = own.detach().amax(2, keepdim=True)
+    lowered = (own - offsets).flatten(1).maximum(-SCALING.deepest_piece * units.loss.detach()[:, None])
+    return with_constants(pieces, torch.cat([lowered[..., None], constants[..., 1:]], 2)), offsets.sum((1, 2))
 
 
 def _fix_decision(program: Program, decision: Tensor) -> Program:
     """Move the decision's part of each piece into the constants, so that its variables no longer matter."""
-    constant, chosen, rest = program.pieces.split([1, decision.shape[1], program.variables - decision.shape[1]], 3)
-    return program._replace(pieces=torch.cat([constant + chosen @ decision[:, None, :, None], 0 * chosen, rest], 3))
+    pieces, width = program.objective.pieces, 1 + decision.shape[1]
+    others = pad(decision.new_ones(len(decision), pieces.shape[3] - width), (width, 0))
+    return program._replace(
+        pieces=with_constants(pieces * by_column(others, pieces), evaluate(pieces.narrow(3, 0, width), decision))
+    )

@@ -6,9 +6,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._backends import conic, interior
+from .._backends import solving
 from .._backends.settings import Settings
-from .._problem.program import Answer, Plan, Program
+from .._problem.program import Answer, Plan
 from .._solution import Status
 from .assembly import Assembler, Assembly
 
@@ -18,6 +18,7 @@ class Attempt:
     assembly: Assembly
     answer: Answer
     plan: Plan | None  # if the assembler wants atoms
+    backend: str
 
     @cached_property
     def converged(self) -> Tensor:
@@ -37,26 +38,12 @@ class Attempt:
         return (self.decision.detach().abs() / self.assembly.proportions).nan_to_num(0.0, 0.0, 0.0)
 
 
-def _takes_own_solver(assembler: Assembler, program: Program, settings: Settings) -> bool:
-    """Atoms and a limit's least bound need more accuracy than a cone solver gives, whichever back end was chosen."""
-    if (assembler.wants_atoms or assembler.least_of is not None) and not assembler.custom:
-        return interior.supports(program)
-    return settings.backend == "torch"
-
-
 def solve_at_size(assembler: Assembler, size: Tensor, settings: Settings) -> Attempt:
-    assembly = assembler.assemble(size, settings.smoothing)
-    program, plan = assembly.program, None
-    own_solver = _takes_own_solver(assembler, program, settings)
-    if not len(size):
-        answer = Answer.of_nothing(program)
-    elif assembler.wants_atoms:
-        answer, plan = (interior if own_solver else conic).solve_with_plan(program, settings)
-    elif own_solver:
-        answer = interior.solve(program, settings, assembler.earlier)
+    assembly, plan = assembler.assemble(size, settings), None
+    if assembler.wants_atoms and len(size):
+        (answer, plan), backend = solving.solve_with_plan(assembly.program, settings), settings.backend
     else:
-        units = assembly.context.units.variables[:, : assembly.entries]
-        answer = conic.solve(program, settings, assembler.custom, units, assembly.size)
+        answer, backend = solving.solve(assembly.program, settings, assembler.earlier)
     if assembly.presolved:
         answer = answer._replace(status=answer.status.masked_fill(assembly.presolved.infeasible, Status.INFEASIBLE))
-    return Attempt(assembly, answer, plan)
+    return Attempt(assembly, answer, plan, backend)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._backends.guards import hide_from_compiler
+from .._backends.settings import Settings
 from .._errors import InputError
 from .._problem.ambiguity.base import AmbiguitySet, TransportSet
 from .._problem.constraints import Constraints
@@ -60,7 +61,7 @@ def quadratic_worst_case(
     values |= {"matrix": Argument.of("matrix", matrix)}
     call = Call.of("samples", given, sample_weights, values, domains | {"matrix": Covariance()})
     assembler = Assembler(call, ambiguity, loss, Constraints(), wants_atoms=True)
-    program, context, *_ = assembler.assemble(assembler.hints.guess())
+    program, context, *_ = assembler.assemble(assembler.hints.guess(), Settings())
     program, units, matrices = map_tensors(Tensor.cpu, program), context.units, call.values["matrix"]
     back = units.natural_moves(identity(matrices.shape[1], matrices).expand_as(matrices))
     eigenvalues, vectors = eigenpairs(back @ matrices @ back.mT)

@@ -12,12 +12,12 @@ from .._backends import interior
 from .._backends.settings import Settings
 from .._errors import EmptySetError, InfeasibleError, SolverError, warn
 from .._problem.ambiguity.base import TransportSet
-from .._problem.program import Answer, Program
+from .._problem.program import Answer, Block, Program
 from .._records import map_tensors, select
 from .._solution import Status
 from .assembly import Assembler, Assembly
 from .call import Call
-from .presolve import leaves_no_choice
+from .equalities import Equalities
 
 _RETRY = "Try a looser tolerance or the other back end, and check the data for extreme values."
 _MESSAGES = {
@@ -49,10 +49,8 @@ def diagnose(program: Program, answer: Answer, settings: Settings) -> Tensor:
 def _is_empty(program: Program, settings: Settings) -> Tensor:
     """With a loss of zero, the worst case is zero over any set, and minus infinity over the empty one."""
     program = map_tensors(Tensor.detach, program)
-    cost = torch.zeros_like(program.cost[:, :2])
-    pieces, no_rows = torch.zeros_like(program.pieces[:, :1, :, :2]), cost[:, None][:, :0]
-    zero_loss = Program(cost, pieces, no_rows, no_rows, program.samples, program.weights, None, program.transport)
-    zero_loss = zero_loss._replace(certain=program.certain)
+    pieces = program.samples.new_zeros(len(program.samples), 1, 1 + program.samples.shape[2], 2)
+    zero_loss = Program._of(program.objective._replace(cost=pieces[:, 0, :1], pieces=pieces), Block("unused", 1))
     answer = interior.solve(zero_loss, Settings(max_iterations=60, memory_budget=settings.memory_budget))
     return answer.value < -1
 
@@ -90,9 +88,9 @@ def _join_names(names: Iterable[str], call: Call) -> str:
 
 def _name_conflict(assembly: Assembly, item: int) -> list[str]:
     if assembly.presolved and assembly.presolved.infeasible[item]:
-        return [name for name, where in assembly.presolved.find_conflicts(assembly.layout).items() if where[item]]
+        return [name for name, where in assembly.presolved.find_conflicts().items() if where[item]]
     # The named constraints can be met, so it is the others that cannot.
-    return [*assembly.layout.equalities.counts, *assembly.layout.inequalities.counts, "custom"]
+    return list(dict.fromkeys(group.name for group in assembly.constrained.groups))
 
 
 def warn_of_no_choice(assembly: Assembly, call: Call, solved: Tensor) -> None:
@@ -105,10 +103,12 @@ def warn_of_no_choice(assembly: Assembly, call: Call, solved: Tensor) -> None:
         meant |= (values["lower"] == values["upper"]).sum(1) >= assembly.entries - 1
     if "turnover" in values:
         meant |= values["turnover"] == 0
-    stuck = presolved.tight.any(1) & solved & ~meant & leaves_no_choice(assembly.program, assembly.entries)
+    stuck = torch.cat([each.tight for each in presolved.findings], 1).any(1) & solved & ~meant
+    if stuck.any():
+        stuck &= Equalities.of(map_tensors(Tensor.detach, assembly.program)).fix(assembly.entries)
     if stuck.any():
         item = int(stuck.nonzero()[0])
-        names = [name for name, where in presolved.find_conflicts(assembly.layout).items() if where[item]]
+        names = [name for name, where in presolved.find_conflicts().items() if where[item]]
         advice = " For short positions, give lower or gross." if "lower" in {*names} & {*call.defaults} else ""
         warn(
             f"Only one decision meets {_join_names(names, call)}{call.place(item)}, so the data has no effect.{advice}"

@@ -32,7 +32,9 @@ def read_settings(layer: "RobustDecision") -> Settings:
 
 def _choose_backend(layer: "RobustDecision") -> str:
     backend = choice("backend", layer.backend, ("auto", "torch", "cvxpylayers"))
-    reason = "the constraints include cvxpy ones" if layer.constraints.custom else layer.ambiguity.needs_cvxpylayers()
+    reason = layer.ambiguity.needs_cvxpylayers()
     if backend == "torch" and reason:
         raise InputError(f'backend="torch" cannot solve this, because {reason}. Use "cvxpylayers" or "auto".')
-    return backend if backend != "auto" else "cvxpylayers" if reason else "torch"
+    return (
+        backend if backend != "auto" else "cvxpylayers" if reason else "auto" if layer.constraints.custom else "torch"
+    )

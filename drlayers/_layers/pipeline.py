@@ -65,11 +65,11 @@ def solve(
         gap=call.unflatten(result.gap),
         iterations=call.unflatten(result.iterations),
         multipliers={name: call.unflatten(multiplier) for name, multiplier in result.multipliers},
-        backend=settings.backend,
+        backend=result.backend,
         labels=call.columns if model.loss.per_column else None,
         native=result.route != "tensor",
         _resume=result.state and Resume(result.state, tuple(call.samples.shape[1:])),
-        route=result.route if settings.backend == "torch" else None,
+        route=result.route if result.backend == "torch" else None,
     )
 
 

@@ -5,6 +5,7 @@ portfolio leave none: they are equalities in disguise. Here they become equaliti
 """
 
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -12,151 +13,184 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._assumptions import usually
-from .._backends import interior
-from .._backends.interior.algebra import solve_factored
+from .._backends import solving
 from .._backends.settings import Settings
-from .._problem.program import Answer, Program, identity
-from .._problem.rows import Layout, Rows
+from .._problem.program import Answer, Block, Cone, Expectation, Group, Map, Program
+from .._problem.program.maps import add, evaluate, pad_along, read_constants, with_constants
+from .._problem.program.structure import split_by_group
+from .._problem.rows import relax
+from .._records import map_tensors, redo
 from .._safeguards.problem import PRESOLVE
+from .equalities import Equalities
+
+# Other cones are left out, which can only hide a conflict.
+KNOWN = Cone.ZERO, Cone.NONNEGATIVE, Cone.SECOND_ORDER
+
+
+class Finding(NamedTuple):
+    """For one group, with an entry for each row or cone, (B, size)."""
+
+    group: Group
+    tight: Tensor  # where it is an implicit equality
+    duals: Tensor  # its part in the certificate that no point has more slack
 
 
 class Presolved(NamedTuple):
-    """The point with the largest least slack, and the dual variables that certify that none has more."""
-
-    point: Tensor  # (B, 1 + n), with a leading one
-    tight: Tensor  # the inequalities that are implicit equalities, (B, rows)
-    equality_duals: Tensor  # (B, rows)
-    inequality_duals: Tensor  # (B, rows)
+    point: Tensor  # with the largest least slack, (B, n)
+    findings: list[Finding]
     infeasible: Tensor  # (B,)
 
     def apply(self, program: Program) -> Program:
         """With each tight row as an equality through the point. An infeasible problem becomes solvable."""
-        rows, tight = program.inequalities, self.tight[..., None]
-        equalities = torch.cat([program.equalities, (rows * tight)[:, program.fence :]], 1)
-        missing = equalities.detach() @ self.point[..., None]
-        return program._replace(
-            equalities=equalities - pad(missing, (0, program.variables)),
-            inequalities=torch.where(tight, identity(rows.shape[2], rows)[0], rows),
-        )
+        groups, added = list[Group](), list[Group]()
+        for group, (_, tight, _) in zip(program.groups, self.findings, strict=True):
+            if group.cone is Cone.ZERO:
+                group = group._replace(rows=self._through_point(group.map))
+            elif tight.any():
+                rows, held = (self._split_cones if group.cone is Cone.SECOND_ORDER else self._split_rows)(
+                    group.map, tight
+                )
+                added += [Group(f"_tight {len(groups)}", Cone.ZERO, self._through_point(held))] * (not group.fence)
+                group = group._replace(rows=rows)
+            groups.append(group)
+        return program._replace(groups=(*groups, *added))
 
-    def postsolve(self, answer: Answer, box_rows: int) -> Answer:
-        """With the multipliers of the tight rows back among the inequalities."""
-        count, rows = self.equality_duals.shape[1], self.tight.shape[1]
-        equalities, tight = answer.equality_prices[:, :count], pad(answer.equality_prices[:, count:], (box_rows, 0))
+    def _through_point(self, rows: Map) -> Map:
+        return with_constants(rows, read_constants(rows) - evaluate(rows.detach(), self.point))
+
+    def _split_rows(self, rows: Map, tight: Tensor) -> tuple[Map, Map]:
+        """The rows that stay in the cone, and those that become equalities."""
+        return relax(rows, tight), rows * tight[..., None]
+
+    def _split_cones(self, cones: Map, tight: Tensor) -> tuple[Map, Map]:
+        """A tight cone keeps to the ray through the point, or to its apex."""
+        point, head = evaluate(cones.detach(), self.point)[..., None], cones.narrow(2, 0, 1)
+        apex = tight[..., None, None] & (point[:, :, :1] <= PRESOLVE.least_slack**0.5)
+        along = head.repeat_interleave(cones.shape[2], 2) * (point / point[:, :, :1]).masked_fill(apex, 0.0)
+        kept = add(
+            cones * ~tight[..., None, None],
+            pad_along(head * (tight[..., None, None] & ~apex), 2, 0, cones.shape[2] - 1),
+        )
+        kept = add(kept, pad_along(apex.to(point), 2, 0, cones.shape[2] - 1))
+        return kept, (add(cones, -along) * tight[..., None, None]).flatten(1, 2)
+
+    def postsolve(self, duals: list[Tensor], applied: Program) -> list[Tensor]:
+        """From the duals of the groups that `apply` left, those of the groups that it was given."""
+        held = {group.name: own for group, own in zip(applied.groups, duals, strict=True)}
+        least, multiple, found = self._find_least_dual(Cone.NONNEGATIVE), torch.zeros_like(self.point[:, :1]), {}
         # Any multiple of the certificate may be added. The least that leaves none negative gives what loosening saves.
-        involved = self.tight & (
-            self.inequality_duals > PRESOLVE.least_dual_share * self.inequality_duals.amax(1, keepdim=True)
-        )
-        multiple = (-tight / self.inequality_duals).where(involved, 0.0).amax(1, keepdim=True)
-        own = torch.where(
-            self.tight, (tight + multiple * self.inequality_duals).relu(), answer.inequality_prices[:, :rows]
-        )
-        return answer._replace(
-            equality_prices=equalities + multiple * self.equality_duals,
-            inequality_prices=torch.cat([own, answer.inequality_prices[:, rows:]], 1),
-        )
+        for place, (group, tight, certificate) in enumerate(self.findings):
+            if group.cone is Cone.NONNEGATIVE and (own := held.get(f"_tight {place}")) is not None:
+                needed = (-own / certificate).where(tight & (certificate > least), 0.0)
+                multiple, found[place] = multiple.maximum(needed.amax(1, keepdim=True)), own
+        return [
+            duals[place] + multiple * certificate
+            if group.cone is Cone.ZERO
+            else (found.get(place, 0.0) + multiple * certificate).relu().where(tight, duals[place])
+            for place, (group, tight, certificate) in enumerate(self.findings)
+        ]
 
-    def find_conflicts(self, layout: Layout) -> dict[str, Tensor]:
+    def _find_least_dual(self, *cones: Cone) -> Tensor:
+        duals = torch.cat([duals for group, _, duals in self.findings if group.cone in cones], 1)
+        return PRESOLVE.least_dual_share * duals.abs().amax(1, keepdim=True)
+
+    def find_conflicts(self) -> dict[str, Tensor]:
         """For each named constraint, where it is among those that leave no interior, (B,)."""
-        least = PRESOLVE.least_dual_share * torch.cat([self.equality_duals.abs(), self.inequality_duals], 1).amax(
-            1, keepdim=True
-        )
-        certificate = layout.equalities.by_name(self.equality_duals.abs()) | layout.inequalities.by_name(
-            self.inequality_duals
-        )
-        return {name: (part > least).any(1) for name, part in certificate.items()}
+        least, conflicts = self._find_least_dual(*KNOWN), dict[str, Tensor]()
+        for group, _, duals in self.findings:
+            conflicts[group.name] = (duals.abs() > least).any(1) | conflicts.get(group.name, False)
+        return conflicts
+
+
+def _measure_slack(group: Group, point: Tensor) -> Tensor:
+    values = group.at(point)
+    return values if group.cone is not Cone.SECOND_ORDER else values[..., 0] - values[..., 1:].norm(dim=2)
 
 
 @torch.no_grad()
-def presolve(program: Program, layout: Layout, near: Tensor, rounding: Mapping[str, float]) -> Presolved | None:
+def presolve(program: Program, near: Tensor, rounding: Mapping[str, float], settings: Settings) -> Presolved | None:
     """None if every problem has an interior. `near`, (B, n), is a point that is likely to be inside."""
-    equalities, rows = program.equalities.detach(), program.inequalities.detach()
+    program = map_tensors(Tensor.detach, program)
+    equalities, conic = Equalities.of(program), program._list_groups(*KNOWN[1:])
     least = torch.full_like(near[:, :1], PRESOLVE.least_slack)
     if program.smoothing is not None:
         least = least.maximum(
             PRESOLVE.least_smoothed_slack * (program.smoothing * program.row_weight()).sqrt()[:, None]
         )
 
-    def inside(point: Tensor) -> Tensor:
-        return (_evaluate_rows(rows, point) > least).all(1) & (_evaluate_rows(equalities, point).abs() < 1e-10).all(1)
+    def find_slacks(point: Tensor) -> Tensor:
+        return torch.cat([_measure_slack(group, point) for group in conic], 1)
 
-    point = _raise_absolute_values(_project(pad(near, (1, 0), value=1.0), equalities), rows, layout, least)
-    has_interior = inside(point)
-    if usually(has_interior):
+    def inside(point: Tensor) -> Tensor:
+        return (find_slacks(point) > least).all(1) & (evaluate(equalities.rows, point).abs() < 1e-10).all(1)
+
+    point = _raise_absolute_values(equalities.project(near), program, least)
+    if usually(has_interior := inside(point)):
         return None
-    consistent, excess = _make_consistent(equalities)
-    duals = torch.zeros_like(excess), torch.zeros_like(rows[..., 0])
+    consistent, excess = equalities.make_consistent()
+    slack_program = _maximise_slack(program, consistent.rows)
+    found = point, *(torch.zeros_like(point[:, :1]).repeat(1, group.size) for group in slack_program.groups)
     for tolerance in (1e-2, 1e-10):  # a rough solve settles most
-        items = (~has_interior).nonzero()[:, 0]
-        answer = _maximise_slack(consistent[items], rows[items], tolerance)
-        point[items] = _project(pad(answer.variables[:, :-1], (1, 0), value=1.0), consistent[items])
-        duals[0][items], duals[1][items] = answer.equality_prices[:, : excess.shape[1]], answer.inequality_prices
-        if (has_interior := inside(point)).all():
+        own = Settings("torch" if settings.backend == "torch" else "auto", 0.0, tolerance, 50, settings.memory_budget)
+        found = redo(found, ~has_interior, partial(_solve_for_slack, settings=own), slack_program, consistent)
+        if (has_interior := inside(found[0])).all():
             return None
 
-    shares = rows.new_tensor([share for named in layout for share in _list_precisions(named, rounding)])
+    point, direction = found[0], excess / excess.abs().sum(1, keepdim=True).clamp_min(1e-300)
+    equal = program._list_groups(Cone.ZERO)
+    precisions = [_find_precision(group, rounding) for group in (*equal, *conic)]
 
-    def beyond_rounding(violation: Tensor, equality_duals: Tensor, inequality_duals: Tensor) -> Tensor:
-        limits = torch.cat([equality_duals * equalities[..., 0], inequality_duals * rows[..., 0]], 1)
-        return violation > 1e-9 + limits.abs() @ shares
+    def beyond_rounding(violation: Tensor, duals: list[Tensor]) -> Tensor:
+        allowed = sum((own.abs() * precision).sum(1) for own, precision in zip(duals, precisions, strict=True))
+        return violation > 1e-9 + allowed
 
-    slack, direction = _evaluate_rows(rows, point), excess / excess.abs().sum(1, keepdim=True).clamp_min(1e-300)
-    unequal = beyond_rounding((direction * excess).sum(1), direction, 0 * slack)
-    certificate = direction.where(unequal[:, None], duals[0]), duals[1] * ~unequal[:, None]
-    return Presolved(point, slack <= least, *certificate, unequal | beyond_rounding(-slack.amin(1), *duals))
-
-
-def _list_precisions(rows: Rows, rounding: Mapping[str, float]) -> list[float]:
-    """The share by which each row's limit may be off."""
-    also = {"A_eq": "b_eq", "A_ub": "b_ub", "_turnover": "previous"}
-    return [
-        max(PRESOLVE.precision, rounding.get(name, 0), rounding.get(also.get(name, name), 0))
-        for name, count in rows.counts.items()
-        for _ in range(count)
-    ]
-
-
-def leaves_no_choice(program: Program, entries: int) -> Tensor:
-    """Where the equalities alone fix the first `entries` variables, (B,)."""
-    matrix = program.equalities.detach()[..., 1:]
-    fixed = (torch.linalg.pinv(matrix, rtol=PRESOLVE.precision).mT * matrix).sum(1)
-    return (fixed[:, :entries] > 1 - PRESOLVE.precision).all(1)
+    by_slack = [*split_by_group(found[1], equal), *found[1 + bool(equal) : -1]]
+    by_excess = [*split_by_group(direction, equal), *map(torch.zeros_like, by_slack[len(equal) :])]
+    unequal = beyond_rounding((direction * excess).sum(1), by_excess)
+    pairs = zip((*equal, *conic), by_excess, by_slack, strict=True)
+    certificate = {id(group): first.where(unequal[:, None], second) for group, first, second in pairs}
+    findings = []
+    for group in program.groups:
+        none = torch.zeros_like(least).repeat(1, group.size)
+        tight = _measure_slack(group, point) <= least if group.cone in KNOWN[1:] else none > 0
+        findings.append(Finding(group, tight, certificate.get(id(group), none)))
+    return Presolved(point, findings, unequal | beyond_rounding(-find_slacks(point).amin(1), by_slack))
 
 
-def _evaluate_rows(rows: Tensor, point: Tensor) -> Tensor:
-    return (rows @ point[..., None])[..., 0]
+def _find_precision(group: Group, rounding: Mapping[str, float]) -> Tensor:
+    """By how much each row's limit may be off, (B, size)."""
+    also = {"A_eq": "b_eq", "A_ub": "b_ub", "_turnover": "previous"}.get(group.name, group.name)
+    share, limits = (
+        max(PRESOLVE.precision, rounding.get(group.name, 0), rounding.get(also, 0)),
+        read_constants(group.map),
+    )
+    return share * (limits if limits.ndim == 2 else limits[..., 0]).abs()
 
 
-def _project(point: Tensor, equalities: Tensor) -> Tensor:
-    matrix, column = pad(equalities[..., 1:], (1, 0)), point[..., None]
-    root = torch.linalg.cholesky_ex(identity(matrix.shape[1], matrix).baddbmm(matrix, matrix.mT, beta=1e-10)).L
-    for _ in range(2):
-        column = column.baddbmm(matrix.mT, solve_factored(root, equalities @ column), alpha=-1)
-    return column[..., 0]
-
-
-def _raise_absolute_values(point: Tensor, rows: Tensor, layout: Layout, least: Tensor) -> Tensor:
+def _raise_absolute_values(point: Tensor, program: Program, least: Tensor) -> Tensor:
     """Raise the variables that bound absolute values from zero to just above those."""
-    named = layout.inequalities.by_name(rows)
-    for name in named.keys() & {"_gross", "_turnover"}:
-        needed = 3 * least - torch.minimum(*_evaluate_rows(named[name], point).chunk(2, 1))
-        point = point + (needed[:, None] @ pad(torch.add(*named[name][..., 1:].chunk(2, 1)), (1, 0)))[:, 0] / 2
+    for group in program.groups:
+        if group.name[0] == "_" and (block := program._find_block(group.name)):
+            needed = 3 * least - torch.minimum(*group.at(point).chunk(2, 1))
+            point = point + pad(needed, (block.start, program.variables - block.stop))
     return point
 
 
-def _make_consistent(equalities: Tensor) -> tuple[Tensor, Tensor]:
-    """The nearest equalities that have a solution, and what that took off each constant."""
-    constants, matrix = equalities[..., :1], equalities[..., 1:]
-    met = matrix @ (torch.linalg.pinv(matrix, rtol=PRESOLVE.precision) @ constants)
-    return torch.cat([met, matrix], 2), (constants - met)[..., 0]
+def _maximise_slack(program: Program, equalities: Map) -> Program:
+    """The program for the point whose least slack is largest, up to one. That slack is a last variable."""
+    one = torch.ones_like(program.weights[:, :1])
+    nothing = Expectation(0 * one[..., None], one.new_zeros(len(one), 1, 2, 1), one[..., None], one)
+    search, slack = Program._of(nothing, Block("given", program.variables))._with_block("slack", 1)
+    search = search._with_cost(-slack)._with_groups(Group("equalities", Cone.ZERO, equalities))
+    for group in program._list_groups(*KNOWN[1:]):
+        less = -slack.repeat_interleave(group.size, 1)
+        if group.cone is Cone.SECOND_ORDER:
+            less = pad_along(less.unsqueeze(2), 2, 0, group.rows.shape[2] - 1)
+        search = search._with_groups(Group(group.name, group.cone, add(group.map, less)))
+    return search._with_rows("cap", with_constants(-slack, one))
 
 
-def _maximise_slack(equalities: Tensor, rows: Tensor, tolerance: float) -> Answer:
-    """Maximise the least slack, which is the last variable, up to one."""
-    rows = pad(rows, (0, 1), value=-1.0)
-    cost, one = pad(torch.zeros_like(rows[:, 0, 1:]), (0, 1), value=-1.0), torch.ones_like(rows[:, :1, 0])
-    no_loss = torch.zeros_like(cost)[:, None, None].repeat(1, 1, 2, 1)
-    capped = torch.cat([rows, pad(cost[:, None, 1:], (1, 0), value=1.0)], 1)
-    program = Program(cost, no_loss, pad(equalities, (0, 1)), capped, one[..., None], one)
-    answer = interior.solve(program, Settings(tolerance=tolerance, max_iterations=50, memory_budget=1e12))
-    return answer._replace(inequality_prices=answer.inequality_prices[:, :-1])
+def _solve_for_slack(search: Program, equalities: Equalities, settings: Settings) -> tuple[Tensor, ...]:
+    """The point, and each group's duals."""
+    answer: Answer = solving.solve(search, settings)[0]
+    return equalities.project(answer.variables[:, :-1]), *answer._read_duals(search)

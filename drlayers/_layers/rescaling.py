@@ -26,8 +26,9 @@ def _is_near_box(attempt: Attempt) -> Tensor:
 
 def _is_held_by_box(attempt: Attempt, tolerance: float) -> Tensor:
     """Moving the box would gain more than the gap. A decision that is merely free to drift gains nothing."""
-    program, answer = attempt.assembly.program, attempt.answer
-    gains = answer.inequality_prices[:, : program.fence] * program.inequalities[:, : program.fence, 0].detach()
+    program, answer = attempt.assembly.constrained, attempt.answer
+    pairs, origin = zip(program.groups, answer._read_duals(program), strict=True), torch.zeros_like(answer.variables)
+    gains = torch.cat([duals * group.at(origin).detach() for group, duals in pairs if group.fence], 1)
     noise = answer.gap.maximum(tolerance * answer.value.detach().abs().clamp_min(1))
     return _is_near_box(attempt) & ((gains.amax(1) > RESCALING.binding_gain * noise) | ~attempt.converged)
 
@@ -43,7 +44,7 @@ def _is_infeasible_in_box(attempt: Attempt) -> Tensor:
     by_limits = ~attempt.converged if assembly.program.limits else torch.zeros_like(attempt.converged)
     if not (presolved := assembly.presolved):
         return by_limits
-    return torch.where(presolved.infeasible, presolved.find_conflicts(assembly.layout)["_box"], by_limits)
+    return torch.where(presolved.infeasible, presolved.find_conflicts()["_box"], by_limits)
 
 
 def _is_too_small(attempt: Attempt, floor: Tensor) -> Tensor:

@@ -28,6 +28,7 @@ class Result(NamedTuple):
     gap: Tensor
     iterations: Tensor
     multipliers: tuple[tuple[str, Tensor], ...]
+    backend: str
     route: str
     state: Any  # the solver's, for a warm start
 
@@ -45,6 +46,7 @@ def solve_call(model: Model, call: Call, settings: Settings, earlier: Any = None
             answer.gap * assembly.context.units.loss.detach(),
             answer.iterations,
             tuple(multipliers.items()),
+            attempt.backend,
             answer.route,
             answer.state,
         )
@@ -85,6 +87,8 @@ def _find_unmet_limits(assembler: Assembler, failed: Tensor, settings: Settings)
     exact = settings._replace(
         smoothing=min(settings.smoothing, PRESOLVE.least_risk_margin), on_failure="mask", verbose=False
     )
+    # A least bound needs more accuracy than a cone solver gives, so the torch back end takes it where it can.
+    exact = exact._replace(backend="auto") if settings.backend == "cvxpylayers" else exact
     items = failed.nonzero()[:, 0]
     for index, (limit, _) in enumerate(assembler.limits):
         if len(items):

@@ -15,7 +15,7 @@ def prepare_warm_start(warm_start: object, call: Call, settings: Settings) -> An
         return None
     if not isinstance(warm_start, Solution):
         raise InputError(f"warm_start must be a Solution from layer.solve, but is a {type(warm_start).__name__}.")
-    if settings.backend != "torch" or warm_start._resume is None:
+    if settings.backend == "cvxpylayers" or warm_start._resume is None:
         warn("warm_start has no effect, because only the torch back end gives or takes one.")
         return None
     (state, window), (batch, *shape) = warm_start._resume, call.samples.shape

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from enum import Enum
 from typing import Any, ClassVar, Self
 
 import torch
@@ -21,6 +22,13 @@ Values = dict[str, Tensor]
 
 # Sets that follow the first release's manual define these hooks with a leading underscore.
 _ONCE_PRIVATE = ("domains", "options", "attach", "prices", "ranges", "needs_cvxpylayers")
+
+
+class Trait(Enum):
+    NO_DISTANCES = "The set measures no distances, so each coordinate may have a unit of its own."
+    TERMS = "The set takes a sum of terms, or the loss is one."
+    MAPS = "The loss's pieces come from `_build_map`, which keeps them sparse."
+    ONE_SLOPE = "The loss's slopes are multiples of one vector."
 
 
 class Component(nn.Module):
@@ -50,6 +58,8 @@ class Component(nn.Module):
     # The matrices that may be given as a diagonal, with its domain. One that is built so stays a diagonal.
     _diagonals: ClassVar[dict[str, Domain]] = {}
     _column_arguments: ClassVar[tuple[str, ...]] = ()  # attributes that name columns, and that a call may replace
+    # What a class promises of its own `attach` or `pieces`. A subclass that replaces that method promises nothing.
+    _traits: ClassVar[frozenset[Trait]] = frozenset()
     _version = checkpoints.VERSION
 
     def __init_subclass__(cls) -> None:
@@ -57,6 +67,8 @@ class Component(nn.Module):
         for name in _ONCE_PRIVATE:
             if f"_{name}" in vars(cls) and name not in vars(cls):
                 setattr(cls, name, vars(cls)[f"_{name}"])
+        author = next((each for each in cls.__mro__ if not vars(each).keys().isdisjoint(("attach", "pieces"))), cls)
+        cls._traits = vars(author).get("_traits", frozenset())
 
     def __init__(self, learn: str | Iterable[str] = (), **arguments: Numeric | None) -> None:
         super().__init__()

@@ -9,21 +9,19 @@ from typing import Any, ClassVar, Literal, Self
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from .._errors import InputError, warn
-from .._safeguards.problem import RESCALING
 from .._types import Numeric
 from .checks import unwrap
 from .component import Component, Values
 from .domains import AtLeast, Covariance, Domain
-from .program import Program, identity
+from .program import Program
+from .program.maps import Map, compress
 from .risk import RiskLimit
-from .rows import Layout, Rows
-from .units import Units, soften_largest, take_root
+from .rows import SUMS, Layout, attach_rows
+from .units import Units, apply_metric, soften_largest, take_root
 
 Rules = Callable[[Any], Sequence[Any]]
-SUMS = ("budget", "gross", "turnover")  # these add the entries up as they are
 
 
 class Constraints(Component):
@@ -47,8 +45,8 @@ class Constraints(Component):
         quadratic: Q, which adds xᵀQx to the loss. A positive semidefinite matrix (..., D, D), or its diagonal as a
             vector (D,) or a number. Once built with a diagonal, the constraints take a call's as (..., D).
         risk: a `RiskLimit`, or a list of them.
-        custom: a function from the decision, as a cvxpy variable, to a list of cvxpy constraints. It needs the
-            `cvxpylayers` back end.
+        custom: a function from the decision, as a cvxpy variable, to a list of cvxpy constraints. Any that need
+            more than second-order cones need the `cvxpylayers` back end.
         learn: the names of the numeric arguments to make parameters of. By default all are fixed.
 
     Raises:
@@ -146,16 +144,19 @@ class Constraints(Component):
         ends = torch.stack([values["lower"], values["upper"]], 2).abs()
         return soften_largest(ends.where(ends.isfinite().all(2, keepdim=True), 0.0), 2)
 
-    def _list_rows(self, values: Values, ones: Tensor, rest: Tensor) -> list[tuple[Tensor, Tensor]]:
+    def _list_rows(self, values: Values, ones: Tensor, rest: Tensor) -> list[tuple[Map, Tensor]]:
         """Each row's absolute coefficients and limit. A quadratic cost is one, with the `rest` of the loss as limit."""
-        rows = [(ones[:, None], values[name].abs()[:, None]) for name in SUMS if name in values]
+        rows: list[tuple[Map, Tensor]] = [
+            (ones[:, None], values[name].abs()[:, None]) for name in SUMS if name in values
+        ]
         for matrix, limit in (("A_eq", "b_eq"), ("A_ub", "b_ub")):
             if matrix in values and values[matrix].shape[1]:
                 finite = values[limit].isfinite()
-                rows.append((values[matrix].abs() * finite[..., None], values[limit].where(finite, 0.0).abs()))
+                rows.append(
+                    (compress(values[matrix]).abs() * finite[..., None], values[limit].where(finite, 0.0).abs())
+                )
         if "quadratic" in values:
-            curvatures = as_symmetric_matrix(values["quadratic"]).diagonal(dim1=1, dim2=2)
-            rows.append((take_root(curvatures)[:, None], take_root(rest)[:, None]))
+            rows.append((take_root(read_diagonal(values["quadratic"]))[:, None], take_root(rest)[:, None]))
         return rows
 
     def _find_size_hints(self, values: Values, proportions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -169,7 +170,7 @@ class Constraints(Component):
                 breakpoints.append(bound.abs())
         for matrix, limit in (("A_eq", "b_eq"), ("A_ub", "b_ub")):
             if matrix in values:
-                rates = soften_largest(values[matrix].abs() * proportions[:, None], 2)
+                rates = soften_largest(compress(values[matrix]).abs() * proportions[:, None], 2)
                 distance = values[limit].nan_to_num(posinf=0.0) / rates.where(rates > 0, torch.inf)
                 forced.append(distance if matrix == "A_eq" else (-distance).relu())
                 breakpoints.append(distance.abs())
@@ -196,72 +197,11 @@ class Constraints(Component):
         Returns:
             The program, and which of its rows belong to which constraint.
         """
-        trading = "turnover" in values or "cost" in values
-        # Each ℓ1 norm takes one variable for each entry's absolute value.
-        if norms := ("gross" in values) + trading:
-            program, extra = program.with_variables(entries * norms)
-        unit, sizes = units.variables[:, :entries, None], size if size.ndim == 2 else size[:, None]
-        box = RESCALING.box * sizes[..., None].expand_as(unit)
-        decision = pad(identity(entries, unit) * unit, (1, program.variables - entries))
-
-        def constant(value: Tensor) -> Tensor:
-            return pad(value.reshape(len(unit), value.shape[1:].numel(), 1), (0, program.variables))
-
-        def unless(idle: Tensor, rows: Tensor) -> Tensor:
-            return torch.cat([rows[..., :1].masked_fill(idle, torch.inf), rows[..., 1:]], 2)
-
-        def within_reach(rows: Tensor) -> Tensor:
-            return unless(rows[..., :1] >= (rows[..., 1 : 1 + entries].abs() / unit.mT) @ box, rows)
-
-        if "quadratic" in values:
-            quadratic = as_symmetric_matrix(values["quadratic"]) * unit * unit.mT
-            program = program._replace(quadratic=quadratic / units.loss[:, None, None])
-        equal, above, box_rows = {}, {}, [constant(box) - decision, constant(box) + decision]
-        if "budget" in values:
-            equal["budget"] = constant(values["budget"]) - decision.sum(1, keepdim=True)
-        if "A_eq" in values and values["A_eq"].shape[1]:
-            equal["A_eq"] = constant(values["b_eq"]) - values["A_eq"] @ decision
-        if "_unheld" in values:
-            equal["_unheld"] = values["_unheld"] @ decision
-        if "lower" in values:
-            above["lower"] = within_reach(decision - constant(values["lower"]))
-        if "upper" in values:
-            above["upper"] = within_reach(constant(values["upper"]) - decision)
-        if "A_ub" in values and values["A_ub"].shape[1]:
-            above["A_ub"] = within_reach(constant(values["b_ub"]) - values["A_ub"] @ decision)
-
-        def absolute(name: str, variables: Tensor, centre: Tensor) -> Tensor:
-            """Rows for an upper bound on each |x − centre|, whose sum may have the limit `name`."""
-            bound, farthest = variables * unit.maximum(centre.detach().abs()), box + centre.abs()
-            box_rows.extend([constant(2 * farthest) - bound, constant(2 * farthest) + bound])
-            offset = decision - constant(centre)
-            above[f"_{name}"] = torch.cat([bound - offset, bound + offset], 1)
-            if name in values:
-                idle = values[name][:, None, None] >= farthest.sum(1, keepdim=True)
-                above[name] = unless(idle, constant(values[name]) - bound.sum(1, keepdim=True))
-                if name == "gross" or "cost" not in values:
-                    above[f"_{name}"] = unless(idle, above[f"_{name}"])
-            return bound
-
-        if "gross" in values:
-            absolute("gross", extra[:, :entries], torch.zeros_like(box))
-        if trading:
-            traded = absolute("turnover", extra[:, -entries:], values["previous"][..., None])
-            if "cost" in values:
-                program = program._replace(cost=(values["cost"][:, None] @ traded)[:, 0] / units.loss[:, None])
-        equalities, equality_rows = Rows.stack(equal, program.equalities)
-        inequalities, inequality_rows = Rows.stack({"_box": torch.cat(box_rows, 1)} | above, program.inequalities)
-        counts = inequality_rows.counts
-        bounds = sum(counts.get(name, 0) for name in ("_box", "lower", "upper"))
-        program = program._replace(
-            equalities=equalities, inequalities=inequalities, fence=counts["_box"], bounds=bounds
-        )
-        return program, Layout(equality_rows, inequality_rows)
+        return attach_rows(program, values, units, entries, size if size.ndim == 2 else size[:, None])
 
 
-def as_symmetric_matrix(quadratic: Tensor) -> Tensor:
-    """(B, D, D) and symmetric, from that or a diagonal."""
-    return quadratic.diag_embed() if quadratic.ndim == 2 else (quadratic + quadratic.mT) / 2
+def read_diagonal(quadratic: Tensor) -> Tensor:
+    return quadratic if quadratic.ndim == 2 else quadratic.diagonal(dim1=1, dim2=2)
 
 
 def evaluate_decision_cost(values: Values, decision: Tensor) -> Tensor:
@@ -270,5 +210,5 @@ def evaluate_decision_cost(values: Values, decision: Tensor) -> Tensor:
     if "cost" in values:
         cost = cost + (values["cost"] * (decision - values["previous"]).abs()).sum(1)
     if "quadratic" in values:
-        cost = cost + (decision[:, None] @ as_symmetric_matrix(values["quadratic"]) @ decision[..., None])[:, 0, 0]
+        cost = cost + (apply_metric(decision[:, None], values["quadratic"])[:, 0] * decision).sum(1)
     return cost

@@ -6,15 +6,14 @@ import math
 from collections.abc import Iterable
 from typing import ClassVar, NamedTuple
 
-import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .._errors import InputError
 from .._types import Numeric
 from .component import Component, Values
 from .domains import Domain, Share
 from .losses import Loss, TailLoss, tail_mean
+from .program.maps import Map, add, dense, diagonal, join, pad_along
 
 
 class RiskLimit(Component):
@@ -83,14 +82,17 @@ class _TailOf(Loss):
         self.inner, self.auxiliary = inner, inner.auxiliary + 1
 
     def pieces(self, values: Values, size: int) -> Tensor:
-        inner, alpha = self.inner.pieces(values, size), values["_tail"][:, None, None, None]
+        return dense(self._build_map(values, size))
+
+    def _build_map(self, values: Values, size: int, terms: bool = False) -> Map:
+        inner, alpha = self.inner._build_map(values, size), values["_tail"][:, None, None, None]
         # At α = 1 the best τ is −∞. There the pieces are ℓ's own, with the first twice, and τ has no effect.
         whole = alpha == 1
-        threshold = pad((~whole).to(alpha), (inner.shape[3], 0, 0, size))
-        inner = pad(inner, (0, 1))
-        return torch.cat([threshold + whole * inner[:, :1], threshold + (inner - threshold) / alpha], 1)
+        threshold = pad_along(diagonal((~whole[..., 0, 0]).to(alpha), inner.shape[3] - 1).unsqueeze(1), 2, 0, size)
+        excess = add(inner / alpha, (threshold * (1 - 1 / alpha)).repeat_interleave(inner.shape[1], 1))
+        return join([add(threshold, inner.narrow(1, 0, 1) * whole), excess], 1)
 
-    def _typical_pieces(self, values: Values, pieces: Tensor) -> Tensor:
+    def _typical_pieces(self, values: Values, pieces: Map) -> Map:
         return pieces * values["_tail"][:, None, None, None]  # the steep pieces count only in a share α of outcomes
 
     def has_closed_form(self) -> bool:

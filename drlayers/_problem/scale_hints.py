@@ -9,7 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .units import measure_swings, soften_largest
+from .program.maps import Map, add, after, dense, largest_coefficients, read_constants
+from .units import measure_rates, soften_largest
 
 
 class ScaleHints(NamedTuple):
@@ -50,15 +51,16 @@ class LossRates(NamedTuple):
     shifts_only: Tensor  # whether no slope depends on the decision, (B,)
 
     @staticmethod
-    def of(pieces: Tensor, scales: Tensor) -> "LossRates":
+    def of(pieces: Map, scales: Tensor) -> "LossRates":
         """For pieces that are centred on the samples, whose coordinates vary by `scales` (B, K)."""
-        constants, swings = pieces[:, :, 0, 0], measure_swings(pieces, scales)
+        constants, (intercepts, swings) = read_constants(pieces.narrow(2, 0, 1))[..., 0], measure_rates(pieces, scales)
+        own_swings = read_constants(swings)
         return LossRates(
-            (pieces[:, :, 0, 1:].abs() + swings[..., 1:]).amax(1),
-            swings[..., 0].amax(1),
+            dense(add(intercepts, swings).amax(1))[:, 1:],
+            own_swings.amax(1),
             (constants - constants.mean(1, keepdim=True)).abs().amax(1),
-            (constants + swings[..., 0]).amax(1),
-            (pieces[:, :, 1:, 1:] == 0).flatten(1).all(1),
+            (constants + own_swings).amax(1),
+            largest_coefficients(after(pieces, 2)).flatten(1).amax(1) == 0,
         )
 
     def find_size(self, loss: Tensor, proportions: Tensor | float) -> Tensor:

@@ -8,6 +8,7 @@ large as its proportion times the decision's size.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -15,10 +16,33 @@ from torch import Tensor
 from .._errors import warn
 from .._safeguards.problem import SCALING
 from .component import Values
-from .constraints import SUMS, Constraints, as_symmetric_matrix
-from .program import ConeRows
+from .constraints import Constraints, read_diagonal
+from .program import Program
+from .program.maps import Map, join
+from .rows import SUMS, Layout
 from .scale_hints import LossRates, ScaleHints
 from .units import replace_zero, soften_largest
+
+Array = TypeVar("Array", bound=Map)
+
+
+class ConeRows(Protocol):
+    """A user's own cvxpy constraints on the decision."""
+
+    @property
+    def forced(self) -> float:
+        """The least ℓ1 norm of a decision that meets them."""
+
+    @property
+    def breakpoints(self) -> tuple[float, ...]:
+        """The sizes at which they might begin to bind."""
+
+    @property
+    def involved(self) -> tuple[bool, ...]:
+        """The decision's entries that they act on."""
+
+    def attach(self, program: Program, unit: Tensor, size: Tensor) -> tuple[Program, Layout]:
+        """`unit`, (B, D), turns the first variables into the decision, which has about this `size`."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +93,7 @@ class Sizing:
             forced = forced.clamp_min(self.custom.forced)
             more += [torch.full_like(own, each) for each in self.custom.breakpoints]
         if "quadratic" in values:  # about where it outgrows what the loss can gain
-            curvatures = as_symmetric_matrix(values["quadratic"]).diagonal(dim1=1, dim2=2) * proportions.square()
+            curvatures = read_diagonal(values["quadratic"]) * proportions.square()
             more.append(_divide((loss.entries * proportions).mean(1), curvatures.mean(1)))
         for limit, bound in self.limits:  # it forces a size, or stops a growing decision
             excess = limit.find_size((limit.highest - bound).nan_to_num(0.0, 0.0, 0.0), proportions)
@@ -80,7 +104,7 @@ class Sizing:
         return ScaleHints(budget.maximum(own * loss.shifts_only), forced, breakpoints, own, shift)
 
 
-def _balance(rates: Tensor, rest: Tensor, ranges: Tensor, rows: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
+def _balance(rates: Tensor, rest: Tensor, ranges: Tensor, rows: Sequence[tuple[Map, Tensor]]) -> Tensor:
     """The proportions (B, D). Every argument is an absolute value.
 
     `rates` (B, D) is the loss from one unit of each entry, and `rest` (B,) the part of the loss that no entry scales.
@@ -94,19 +118,19 @@ def _balance(rates: Tensor, rest: Tensor, ranges: Tensor, rows: Sequence[tuple[T
     reference = own.where(sized, _divide(torch.ones_like(own), soften_largest(tightness, 1)[:, None]))
     gauges = soften_largest(torch.stack([_divide(rates, strongest), reference * tightness], 2), 2)
     if rows:
-        coefficients, limits = (torch.cat(parts, 1) for parts in zip(*rows, strict=True))
+        coefficients, limits = join([row for row, _ in rows], 1), torch.cat([limit for _, limit in rows], 1)
         scales = torch.stack([_measure_rows(coefficients, gauges * sized), _divide(limits, own)], 2)
         tied = _divide(coefficients, soften_largest(scales, 2)[..., None])
-        gauges = soften_largest(torch.cat([gauges[:, None], tied], 1), 1)
+        gauges = soften_largest(join([gauges[:, None], tied], 1), 1)
     return 1 / replace_zero(gauges)
 
 
-def _measure_rows(coefficients: Tensor, gauges: Tensor) -> Tensor:
+def _measure_rows(coefficients: Map, gauges: Tensor) -> Tensor:
     """Each row's size, (B, R), at a decision of size one whose entries have these gauges, or zero for unknown ones.
 
     A gauge may be tiny by chance, as a price may. So a row is never far larger than its strongest entry would make it.
     """
-    leading = soften_largest((coefficients > 0) * gauges[:, None], 2)
+    leading = soften_largest(coefficients.detach().sign() * gauges[:, None], 2)
     as_written = soften_largest(coefficients, 2) / replace_zero(leading)
     gauged = soften_largest(_divide(coefficients, gauges[:, None]), 2)
     return gauged.minimum(SCALING.loosest_tie * as_written).where(leading > 0, as_written)
@@ -124,6 +148,6 @@ def _tie(proportions: Tensor, involved: Tensor, known: Tensor) -> Tensor:
     return proportions.masked_fill(involved, 1.0)
 
 
-def _divide(top: Tensor, bottom: Tensor) -> Tensor:
+def _divide(top: Array, bottom: Tensor) -> Array:
     """Zero where the bottom is."""
-    return top / replace_zero(bottom) * (bottom > 0)
+    return cast(Array, top / replace_zero(bottom) * (bottom > 0))

@@ -8,7 +8,8 @@ from torch.nn.functional import pad
 
 from .._records import map_tensors
 from .._safeguards.problem import SCALING
-from .program import Program, spread_over_pieces
+from .program import Block, Expectation, Map, Program, spread_over_pieces
+from .program.maps import add, after, by_column, dense, join
 
 
 def replace_zero(size: Tensor) -> Tensor:
@@ -20,14 +21,13 @@ def take_root(squares: Tensor) -> Tensor:
     return replace_zero(squares).sqrt() * (squares > 0)
 
 
-def soften_largest(sizes: Tensor, dim: int) -> Tensor:
+def soften_largest(sizes: Map, dim: int) -> Tensor:
     """About the largest of some sizes, and exactly that if the others are equal to it or zero. It is smooth at ties."""
     if sizes.shape[dim] == 1:
-        return sizes.squeeze(dim)
-    largest = sizes.detach().amax(dim, keepdim=True)
-    shares = sizes / replace_zero(largest)
-    cubes = shares**3
-    return largest.squeeze(dim) * (cubes * shares).sum(dim) / replace_zero(cubes.sum(dim))
+        return dense(sizes.squeeze(dim))
+    largest = dense(sizes.detach().amax(dim))
+    shares = sizes / replace_zero(largest).unsqueeze(dim)
+    return largest * dense((shares**4).sum(dim)) / replace_zero(dense((shares**3).sum(dim)))
 
 
 def compute_mean(samples: Tensor, weights: Tensor) -> Tensor:
@@ -60,37 +60,44 @@ def apply_metric(rows: Tensor, metric: Tensor | None) -> Tensor:
     return rows if metric is None else rows * metric[:, None] if metric.ndim == 2 else rows @ metric
 
 
-def centre_pieces(pieces: Tensor, origin: Tensor) -> Tensor:
+def centre_pieces(pieces: Map, origin: Tensor) -> Map:
     """The same pieces as functions of ξ − origin."""
-    slopes = pieces[:, :, 1:]
-    return torch.cat([pieces[:, :, :1] + spread_over_pieces(origin, pieces)[:, :, None] @ slopes, slopes], 2)
+    slopes = after(pieces, 2)
+    shifts = (slopes * spread_over_pieces(origin, pieces)[..., None]).sum(2).unsqueeze(2)
+    return join([add(pieces.narrow(2, 0, 1), shifts), slopes], 2)
 
 
-def measure_swings(pieces: Tensor, scales: Tensor) -> Tensor:
-    """How far each piece's constant, and one unit of each variable, swing with the outcome: (B, J, 1 + n)."""
-    return soften_largest(pieces[:, :, 1:].abs() * spread_over_pieces(scales, pieces)[..., None], 2)
+def measure_rates(pieces: Map, scales: Tensor) -> tuple[Map, Map]:
+    """For each piece's constant and one unit of each variable: its intercept, and its swing with the outcome.
+
+    Both are absolute values, (B, J, 1 + n).
+    """
+    swings = after(pieces, 2).abs() * spread_over_pieces(scales, pieces)[..., None]
+    intercepts = pieces.narrow(2, 0, 1).squeeze(2).abs()
+    return intercepts, swings.squeeze(2) if swings.shape[2] == 1 else soften_largest(swings, 2)
 
 
-def measure_exposures(pieces: Tensor, sizes: Tensor) -> Tensor:
+def measure_exposures(pieces: Map, sizes: Tensor) -> Tensor:
     """Each piece's slope in each coordinate, (B, J, K or 1), at a decision whose entries have these sizes (B, D)."""
-    return (pieces[:, :, 1:, : 1 + sizes.shape[1]].abs() * pad(sizes, (1, 0), value=1.0)[:, None, None]).amax(3)
+    slopes = after(pieces, 2).narrow(3, 0, 1 + sizes.shape[1]).abs()
+    return dense((slopes * by_column(pad(sizes, (1, 0), value=1.0), slopes)).amax(3))
 
 
-def choose_units(pieces: Tensor, scales: Tensor, sizes: Tensor, steepness: Tensor | None) -> tuple[Tensor, Tensor]:
+def choose_units(pieces: Map, scales: Tensor, sizes: Tensor, steepness: Tensor | None) -> tuple[Tensor, Tensor]:
     """The loss's unit (B,) and each variable's (B, n), for centred pieces and a decision of these sizes (B, D).
 
     The loss's is how far it swings when a typical coordinate varies by its own scale, of those in `scales` (B, K).
     """
-    entries, slopes = sizes.shape[1], pieces[:, :, 1:].abs()
+    entries, slopes = sizes.shape[1], after(pieces, 2).abs().amax(2)
     swings = measure_exposures(pieces, sizes) * spread_over_pieces(scales, pieces)
     swing = take_root(swings.square().mean(2)).mean(1)
     if steepness is not None:
-        swing = swing * steepness / replace_zero(slopes.amax((2, 3)).mean(1))
-    intercepts, own_swings = pieces[:, :, 0, 1:].abs().amax(1), measure_swings(pieces, scales)[..., 1:].amax(1)
+        swing = swing * steepness / replace_zero(dense(slopes.amax(2)).mean(1))
+    intercepts, own_swings = (dense(each.amax(1))[:, 1:] for each in measure_rates(pieces, scales))
     # A loss without a slope is a plain cost.
     loss = replace_zero(torch.where(swing > 0, swing, (intercepts[:, :entries] * sizes).amax(1)))
     # An entry that no slope depends on gets the unit that moves the loss by one, as the loss's own variables do.
-    matched, shifts_only = loss[:, None] / replace_zero(intercepts + own_swings), slopes[..., 1:].amax((1, 2)) == 0
+    matched, shifts_only = loss[:, None] / replace_zero(intercepts + own_swings), dense(slopes.amax(1))[:, 1:] == 0
     decision = torch.where((shifts_only & (intercepts > 0))[:, :entries], matched[:, :entries], sizes)
     return loss, torch.cat([decision, matched[:, entries:]], 1)
 
@@ -188,7 +195,7 @@ class Units(NamedTuple):
         inside = self.moves(natural.masked_fill(distant, 0.0) - self.origin[:, None])
         return torch.where(distant, natural.detach(), inside)
 
-    def program(self, pieces: Tensor, samples: Tensor, weights: Tensor) -> Program:
+    def program(self, pieces: Map, samples: Tensor, weights: Tensor) -> Program:
         """Build the sample average's program, with no constraints yet.
 
         Args:
@@ -199,16 +206,13 @@ class Units(NamedTuple):
         Returns:
             The program, in these units.
         """
-        intercepts, slopes = centre_pieces(pieces, self.origin).split([1, pieces.shape[2] - 1], 2)
-        if (inverse := self._inverse_metric()) is not None:
-            slopes = (
-                slopes * spread_over_pieces(inverse, pieces)[..., None]
-                if inverse.ndim == 2
-                else inverse[:, None] @ slopes
-            )
+        pieces = centre_pieces(pieces, self.origin)
+        slopes = after(pieces, 2) * self.spread[:, None, None, None]
+        if (inverse := self._inverse_metric()) is not None and inverse.ndim == 2:
+            slopes = slopes * spread_over_pieces(inverse, pieces)[..., None]
+        elif inverse is not None:
+            slopes = inverse[:, None] @ dense(slopes)
         columns = pad(self.variables, (1, 0), value=1.0) / self.loss[:, None]
-        pieces = torch.cat([intercepts, slopes * self.spread[:, None, None, None]], 2) * columns[:, None, None]
-        cost = torch.zeros_like(columns)
-        no_rows = cost[:, None][:, :0]
-        samples = self.moves(samples - self.origin[:, None])
-        return Program(cost, pieces, no_rows, no_rows, samples, weights)
+        pieces = join([pieces.narrow(2, 0, 1), slopes], 2) * by_column(columns, pieces)
+        no_cost, samples = torch.zeros_like(columns[:, None, :1]), self.moves(samples - self.origin[:, None])
+        return Program._of(Expectation(no_cost, pieces, samples, weights), Block("loss", self.variables.shape[1]))

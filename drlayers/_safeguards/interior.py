@@ -32,6 +32,20 @@ class Stepping:
 
 
 @dataclass(frozen=True)
+class Focusing:
+    """How an exact solve shares the barrier between many samples."""
+
+    # Up to this many, equal shares take about as few iterations, and each costs less.
+    most_equal_samples: int = 256
+    # Every sample keeps this much of an equal share, so that its slacks stay above rounding.
+    least_share: float = 0.03
+    # A sample's squared move counts as at least this much of a typical one, as the next may be larger.
+    least_move: float = 0.1
+    # This keeps the shares defined where no sample has a kink.
+    least_nearness: float = 1e-30
+
+
+@dataclass(frozen=True)
 class Termination:
     """When a solve ends, besides the user's tolerance."""
 
@@ -151,4 +165,4 @@ class Relaxing:
 
 
 STEPPING, TERMINATION, STARTING, REGULARISATION = Stepping(), Termination(), Starting(), Regularisation()
-DIFFERENTIATION, MATRIX_FREE, RELAXING = Differentiation(), MatrixFree(), Relaxing()
+FOCUSING, DIFFERENTIATION, MATRIX_FREE, RELAXING = Focusing(), Differentiation(), MatrixFree(), Relaxing()

@@ -54,6 +54,8 @@ class Rescaling:
 
     # The bounding box lets no entry of the decision pass this.
     box: float = 100.0
+    # Nor may a helper variable of cvxpy's pass this many of its own units, which leaves room for a sum of squares.
+    helper_box: float = 1e6
     # A decision with a larger entry may be held back by the box.
     near_box: float = 30.0
     # The box holds a decision back if moving it would gain this many duality gaps.

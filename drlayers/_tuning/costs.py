@@ -9,7 +9,8 @@ from torch import Tensor
 from .._layers.assembly import Assembler
 from .._layers.call import Call, match_sizes
 from .._layers.layer import RobustDecision
-from .._problem.constraints import Constraints, as_symmetric_matrix
+from .._problem.constraints import Constraints
+from .._problem.units import apply_metric
 
 # A breach of one unit of a limit's scale costs this many of the loss's. It must exceed the limit's multiplier.
 BREACH_PENALTY = 10.0
@@ -36,7 +37,7 @@ def score_costs(constraints: Constraints, penalties: list[float], call: Call, de
     total: Tensor | float = 0.0
     if "quadratic" in call.values:
         given = match_sizes({"quadratic": call.values["quadratic"]}, constraints.domains, {"D": decisions.shape[2]})
-        total = ((decisions @ as_symmetric_matrix(given["quadratic"]) * decisions).sum(2) * call.weights).sum(1)
+        total = ((apply_metric(decisions, given["quadratic"]) * decisions).sum(2) * call.weights).sum(1)
     for penalty, (prefix, limit) in zip(penalties, constraints._name_limits().items(), strict=True):
         loss, values, bound = limit._bind(prefix, call.values)
         total = total + penalty * (loss.expected(values, decisions, call.samples, call.weights) - bound).relu()

@@ -1,60 +1,69 @@
-"""Changes of units that a cone solver does not find for itself. None moves the optimum or the central path."""
+"""Units for the rows and the helper variables that cvxpy writes. None of them changes what a constraint means."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .solvers import Array, ConeProgram
+from .solvers import Array, Cones
+
+# A limit that is farther than this many sizes is scaled by its distance.
+FAR = 100.0
 
 
-class Balance(NamedTuple):
-    """The rows are multiplied by each of `rows` in turn, which together map each cone onto itself."""
+def balance(matrix: Any, constant: Array, cones: Cones, entries: int, size: float) -> tuple[Array, Array]:
+    """Rows (constant, x, helpers) that are about one at a decision x of this size, with helpers of about one.
 
-    rows: tuple[Any, ...]
-    columns: Array
+    Each row's divisor comes with them, or zero for a row that was mixed with another.
+    """
+    lengths = [1] * (cones.zero + cones.nonneg) + [*cones.soc, *(order * (order + 1) // 2 for order in cones.psd)]
+    lengths += [3] * (cones.exp + len(cones.p3d))
+    starts = np.cumsum(lengths) - lengths
+    turn, fixed, free = _find_squares(
+        matrix, constant, starts[cones.zero + cones.nonneg :][: len(cones.soc)], cones.soc
+    )
+    matrix, constant = (turn @ matrix).toarray(), turn @ constant
+    units, factors = np.where(np.arange(matrix.shape[1]) < entries, size, 0.0), np.ones(len(constant))
 
-    @staticmethod
-    def of(program: ConeProgram) -> "Balance":
-        rows, columns = _balance_squares(program)
-        matrix, cones = abs(sparse.csr_array(program.matrix @ sparse.diags_array(columns))), program.cones
-        sizes = np.where(matrix @ (columns != 1) > 0, matrix.max(axis=1).toarray().ravel(), 1.0)
-        # The solvers judge feasibility against the largest constant, so a distant limit would loosen every other.
-        scales, orthant = np.ones(len(sizes)), slice(cones.zero, cones.zero + cones.nonneg)
-        scales[orthant] = 1 / np.maximum(sizes, program.constant)[orthant]
-        return Balance((*rows, sparse.diags_array(scales)), columns)
+    def measure(rows: Array) -> Array:
+        """The largest term in each row's cone."""
+        return np.maximum.reduceat((abs(rows) * units).max(1), starts).repeat(lengths)
 
-    def apply(self, program: ConeProgram) -> ConeProgram:
-        matrix, constant = program.matrix @ sparse.diags_array(self.columns), program.constant
-        for step in self.rows:
-            matrix, constant = step @ matrix, step @ constant
-        return ConeProgram(program.cost * self.columns, matrix, constant, program.cones)
+    # A helper is as large as the terms that it is compared with. Each pass reaches one level further from x.
+    while True:
+        tails = measure(matrix * ~np.isin(np.arange(len(constant)), free)[:, None])[fixed]
+        factors[fixed] = np.where(tails > 0, tails / constant[fixed], 1.0)
+        factors[free] = 1 / factors[fixed]
+        rows = abs(matrix) * factors[:, None]
+        found = np.divide(measure(rows)[:, None], rows, np.zeros_like(rows), where=rows > 0).max(0) * (units == 0)
+        if not found.any():
+            break
+        units += found
+    units[units == 0] = size
+    divisors, orthant = measure(rows), slice(cones.zero, cones.zero + cones.nonneg)
+    divisors[orthant] = np.maximum(divisors, constant / FAR)[orthant]
+    divisors[divisors == 0], units[:entries] = 1.0, 1.0
+    balanced = turn @ (np.column_stack([constant, matrix * units]) * (factors / divisors)[:, None])
+    divisors[fixed] = divisors[free] = 0.0
+    return balanced, divisors
 
-    def restore(self, dual: Array) -> Array:
-        for step in self.rows[::-1]:
-            dual = step.T @ dual
-        return dual
 
-
-def _balance_squares(program: ConeProgram) -> tuple[tuple[Any, ...], Array]:
+def _find_squares(matrix: Any, constant: Array, starts: Any, sizes: tuple[int, ...]) -> tuple[Any, Any, Any]:
     """cvxpy writes ‖x‖² ≤ t as ‖(1 − t, 2x)‖ ≤ 1 + t, which is badly scaled unless x is about one in size.
 
-    With p and q the sum and the difference of its first two rows, such a cone says p·q ≥ ‖2x‖². So the constant one
-    may be multiplied, and the other divided, by any factor.
+    With p and q the sum and the difference of its first two rows, such a cone says p·q ≥ ‖2x‖². So the constant one may
+    be multiplied, and the other divided, by any factor. This gives the turn to p and q, which is its own inverse, and
+    the places of the constant rows and of the others.
     """
-    matrix, cones = sparse.csr_array(program.matrix), program.cones
-    factors, columns = np.ones(len(program.constant)), np.ones(len(program.cost))
-    sizes = np.array(cones.soc, dtype=int)
-    starts, sizes = (cones.zero + cones.nonneg + sizes.cumsum() - sizes)[sizes > 2], sizes[sizes > 2]
-    for sign in (1, -1):
-        constants = program.constant[starts] + sign * program.constant[starts + 1]
-        fixed = (abs(matrix[starts] + sign * matrix[starts + 1]).sum(axis=1) == 0) & (constants > 0)
-        for start, size, constant in zip(starts[fixed], sizes[fixed], constants[fixed], strict=True):
-            factor = (abs(matrix[start + 2 : start + size]).max() or constant) / constant
-            factors[start : start + 2], columns[matrix[[start]].indices] = (factor**sign, factor**-sign), factor
-    if not len(starts := starts[factors[starts] != 1]):
-        return (), columns
-    turn = sparse.lil_array(sparse.eye_array(len(factors)))
-    for start in starts:
-        turn[start : start + 2, start : start + 2] = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
-    return (turn.tocsr(), sparse.diags_array(factors), turn.tocsr()), columns
+    turn, fixed, free = sparse.lil_array(sparse.eye_array(len(constant))), [], []
+    for start in (start for start, size in zip(starts, sizes, strict=True) if size > 2):
+        for place, sign in enumerate((1, -1)):
+            if (
+                constant[start] + sign * constant[start + 1] > 0
+                and not abs(matrix[[start]] + sign * matrix[[start + 1]]).sum()
+            ):
+                turn[start : start + 2, start : start + 2] = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+                fixed.append(start + place)
+                free.append(start + 1 - place)
+                break
+    return turn.tocsr(), np.array(fixed, dtype=int), np.array(free, dtype=int)

@@ -10,7 +10,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._problem.program import Answer, Program
+from ..._problem.program.maps import diagonal, join, with_constants
+from ..._problem.units import apply_metric, replace_zero
 from ..._records import list_leaves, list_tensors, map_leaves
+from ..._spectra import eigenpairs
 from ..guards import first_order
 from ..settings import Settings
 from .dual import Dual, Numbers, Outputs
@@ -45,14 +48,27 @@ class _FirstOrder(torch.autograd.Function):
         return None, *(next(found) if each.requires_grad else None for each in leaves)
 
 
-def evaluate(program: Program, numbers: Numbers, settings: Settings) -> tuple[Answer, list[list[Tensor]]]:
-    """The answer, and the multipliers that the region's plan needs."""
-    (layer, layout), device = _compile(numbers.form()), program.cost.device
+def _write_quadratic_as_cone(program: Program, curvature: Tensor) -> Program:
+    """xᵀQx ≤ σ²·t as ‖(1 − t, 2Rx/σ)‖ ≤ 1 + t, with RᵀR = Q. It takes no gradient, as a singular root has none."""
+    values, vectors = (curvature, None) if curvature.ndim == 2 else eigenpairs(curvature)
+    scale = replace_zero(values.amax(1, keepdim=True)).clamp_min(1)
+    roots = 2 * (values.relu() / scale).sqrt()
+    image = diagonal(roots) if vectors is None else pad((vectors * roots[:, None]).mT, (1, 0))
+    program, square = program._with_block("square", 1)
+    sides = (with_constants(side, torch.ones_like(scale)) for side in (square, -square))
+    return program._with_cost(square * scale[..., None])._with_cones("square", join([*sides, image], 1).unsqueeze(1))
+
+
+def evaluate(given: Program, settings: Settings) -> tuple[Answer, Numbers, list[list[Tensor]]]:
+    """The answer, and what the region's plan needs."""
+    quadratic = given.curvature
+    program = given if quadratic is None else _write_quadratic_as_cone(given, quadratic.detach())
+    numbers, device = Numbers.of(program), program.weights.device
+    layer, layout = _compile(numbers.form())
     smoothing = (
         None if program.smoothing is None else torch.stack([program.smoothing, program.row_weight()], 1).tolist()
     )
-    request = Request(settings, smoothing, bool(program.limits), reports=[])
-    inputs, quadratic = list_tensors(numbers), program.quadratic
+    request, inputs = Request(settings, smoothing, bool(program.limits), reports=[]), list_tensors(numbers)
     leaves = [each.detach().requires_grad_(each.requires_grad) for each in inputs]
     if quadratic is not None and quadratic.requires_grad:
         leaves[0].requires_grad_()
@@ -63,11 +79,14 @@ def evaluate(program: Program, numbers: Numbers, settings: Settings) -> tuple[An
     excess: Tensor | float = 0.0
     if quadratic is not None:  # a change in Q acts as its tangent at the solution does, which is a change of the cost
         found = outputs.variables[:, : quadratic.shape[1]]
-        half = ((quadratic - quadratic.detach()) @ found[..., None])[..., 0]
-        inputs[0], excess = inputs[0] + pad(2 * half, (1, program.variables - found.shape[1])), (half * found).sum(1)
+        half = apply_metric(found[:, None], quadratic - quadratic.detach())[:, 0]
+        inputs[0], excess = (
+            inputs[0] + pad(2 * half[:, None], (1, program.variables - found.shape[1])),
+            (half * found).sum(1),
+        )
     variables, value = _FirstOrder.apply((leaves, results[:2]), *inputs)
     answer = Answer(
-        variables,
+        variables[:, : given.variables],
         value - excess,
         torch.tensor(status, device=device),
         torch.tensor(gap, dtype=torch.float64, device=device),
@@ -77,5 +96,8 @@ def evaluate(program: Program, numbers: Numbers, settings: Settings) -> tuple[An
         outputs.radius_dual,
         outputs.region_dual,
         limit_duals=outputs.limit_duals,
+        cone_prices=torch.cat([each.reshape(len(value), -1) for each in outputs.cone_duals], 1)
+        if outputs.cone_duals
+        else None,
     )
-    return answer, list(map(list, outputs.multipliers))
+    return answer, numbers, list(map(list, outputs.multipliers))

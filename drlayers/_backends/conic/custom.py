@@ -1,30 +1,56 @@
-"""A user's own cvxpy constraints, reduced to numbers: matrix·(x, helpers) + constant in a product of cones.
+"""A user's own cvxpy constraints, reduced to numbers: matrix·(x, helpers) + constant in a product of cones."""
 
-Those numbers are all that the constraints mean, so they are a safe key for a compiled layer. And a cone is the same
-in any units, so dividing the constant by the decision's size rescales every kind of constraint.
-"""
-
-import math
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
+from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._errors import InputError
 from ..._problem.constraints import Rules
+from ..._problem.program import Cone, Group, Map, Program
+from ..._problem.program.maps import by_column, compress, insert_variables
+from ..._problem.rows import Layout, Place, build_fence
+from ..._safeguards.problem import RESCALING
+from .balancing import balance
+from .expressions import constrain
 from .solvers import Array, Cones
+
+
+class Run(NamedTuple):
+    """Consecutive rows, in cones of one kind and size."""
+
+    cone: Cone
+    rows: slice
+    shape: tuple[int, ...]
+    powers: tuple[float, ...] = ()
+
+
+def _list_runs(cones: Cones) -> list[Run]:
+    kinds: list[tuple[Cone, tuple[int, ...]]] = [(Cone.ZERO, (cones.zero,)), (Cone.NONNEGATIVE, (cones.nonneg,))]
+    kinds += [(Cone.SECOND_ORDER, (len(list(run)), size)) for size, run in groupby(cones.soc)]
+    kinds += [(Cone.SEMIDEFINITE, (len(list(run)), order * (order + 1) // 2)) for order, run in groupby(cones.psd)]
+    kinds += [(Cone.EXPONENTIAL, (cones.exp, 3)), (Cone.POWER, (len(cones.p3d), 3))]
+    runs, start = [], 0
+    for cone, shape in kinds:
+        rows = slice(start, start := start + int(np.prod(shape)))
+        runs += [Run(cone, rows, shape, cones.p3d * (cone is Cone.POWER))] * bool(shape[0])
+    return runs
 
 
 @dataclass(frozen=True)
 class CustomRows:
     entries: int  # of the decision, whose columns come first
     cones: Cones
-    key: bytes  # of the matrix. The constant is a parameter, so changing a limit compiles nothing
+    key: bytes  # of the numbers
     matrix: Any = field(compare=False)
     constant: Array = field(compare=False)
+    owners: dict[str, tuple[int, tuple[int, ...]]] = field(compare=False)  # each multiplier's first row, and its shape
 
     @staticmethod
     def of(custom: Rules, entries: int) -> "CustomRows | None":
@@ -39,10 +65,9 @@ class CustomRows:
         endless = constant == np.inf  # a limit at infinity becomes the harmless 1 ≥ 0
         matrix, constant[endless] = sparse.csr_array(matrix.multiply(~endless[:, None])), 1.0
         matrix.sort_indices()
-        key = b"".join(
-            np.asarray(part).tobytes() for part in (matrix.shape, matrix.indptr, matrix.indices, matrix.data)
-        )
-        return CustomRows(entries, Cones.of(data["dims"]), key, matrix, constant)
+        numbers = matrix.shape, matrix.indptr, matrix.indices, matrix.data, constant
+        key, owners = b"".join(np.asarray(part).tobytes() for part in numbers), _find_owners(problem, data)
+        return CustomRows(entries, Cones.of(data["dims"]), key, matrix, constant, owners)
 
     @property
     def breakpoints(self) -> tuple[float, ...]:
@@ -60,39 +85,60 @@ class CustomRows:
         needed = np.append(np.abs(self.constant[:zero]), -self.constant[zero:linear])
         rows = abs(self.matrix[:linear]).toarray()
         own = rows.any(1) & ~rows[:, self.entries :].any(1)
-        return float((needed[own] / rows[own].max(1)).max(initial=0)) or _find_least_size(self, self.constant.tobytes())
+        return float((needed[own] / rows[own].max(1)).max(initial=0)) or _find_least_size(self)
 
-    def constraints(self, decision: Any, constant: Any) -> list[Any]:
-        helpers = self.matrix.shape[1] - self.entries
-        rows = self.matrix @ (cp.hstack([decision, cp.Variable(helpers)]) if helpers else decision) + constant
-        cones, start = self.cones, 0
+    def attach(self, program: Program, unit: Tensor, size: Tensor) -> tuple[Program, Layout]:
+        sizes, places = (4 ** (size.detach().log2() / 2).round()).unique(return_inverse=True)  # a rough size will do
+        balanced = [balance(self.matrix, self.constant, self.cones, self.entries, each) for each in sizes.tolist()]
+        rows, scales = (size.new_tensor(np.stack(parts))[places] for parts in zip(*balanced, strict=True))
+        helpers, between = rows.shape[2] - 1 - self.entries, program.variables - self.entries
+        whole: Map = compress(rows)
+        whole = insert_variables(whole * by_column(pad(unit, (1, helpers), value=1.0), whole), self.entries, between)
+        fence = build_fence(program.variables, unit.new_full((len(unit), helpers), RESCALING.helper_box))
+        program, layout = program._with_block("custom", helpers)[0]._with_groups(*fence), {}
+        for cone, own, shape, powers in _list_runs(self.cones):
+            stride = int(np.prod(shape[1:]))
+            for name, (first, form) in self.owners.items():
+                divisors = scales[:, first : first + stride * int(np.prod(form)) : stride]
+                if (
+                    own.start <= first < own.stop
+                    and divisors.shape[1] * stride <= own.stop - first
+                    and (divisors > 0).all()
+                ):
+                    layout[name] = Place(
+                        len(program.groups), divisors.reshape(len(unit), *form), (first - own.start) // stride
+                    )
+            part = whole.narrow(1, own.start, own.stop - own.start).reshape((len(unit), *shape, whole.shape[-1]))
+            program = program._with_groups(Group("custom", cone, part, powers=powers))
+        return program, layout
 
-        def taken(count: int) -> Any:
-            nonlocal start
-            start += count
-            return rows[start - count : start]
 
-        rules = [taken(cones.zero) == 0] if cones.zero else []
-        rules += [taken(cones.nonneg) >= 0] if cones.nonneg else []
-        rules += [cp.SOC((cone := taken(size))[0], cone[1:]) for size in cones.soc]
-        for size in cones.psd:
-            places, upper = np.empty((size, size), dtype=int), np.triu_indices(size)
-            places[upper] = places.T[upper] = np.arange(len(upper[0]))
-            matrix = cp.reshape(taken(len(upper[0]))[places.ravel()], places.shape, order="C")
-            rules.append(cp.multiply(np.where(np.eye(size), 1, 1 / math.sqrt(2)), matrix) >> 0)
-        if cones.exp:
-            triples = taken(3 * cones.exp)
-            rules.append(cp.ExpCone(triples[::3], triples[1::3], triples[2::3]))
-        if cones.p3d:
-            triples = taken(3 * len(cones.p3d))
-            rules.append(cp.PowCone3D(triples[::3], triples[1::3], triples[2::3], np.array(cones.p3d)))
-        return rules
+def _find_owners(problem: cp.Problem, data: dict[str, Any]) -> dict[str, tuple[int, tuple[int, ...]]]:
+    """cvxpy keeps each constraint's id. A comparison has a multiplier for each entry, and `cp.SOC` one for each cone."""
+    rules = data[cp.settings.PARAM_PROB].constraints
+    starts = dict(
+        zip((rule.id for rule in rules), np.cumsum([0, *(rule.size for rule in rules)]).tolist(), strict=False)
+    )
+    return {
+        f"custom_{place}": (starts[rule.id], rule.args[0].shape if isinstance(rule, cp.SOC) else rule.shape)
+        for place, rule in enumerate(problem.constraints)
+        if rule.id in starts and isinstance(rule, _WITH_MULTIPLIERS) and len(rule.shape) < 2
+    }
+
+
+_WITH_MULTIPLIERS = cp.constraints.Inequality, cp.constraints.Equality, cp.SOC
 
 
 @lru_cache(maxsize=16)
-def _find_least_size(rows: CustomRows, _: bytes) -> float:
-    unit, decision = min((stop for stop in rows.breakpoints if stop > 0), default=1.0), cp.Variable(rows.entries)
-    problem = cp.Problem(cp.Minimize(cp.norm1(decision)), rows.constraints(decision, rows.constant / unit))
+def _find_least_size(rows: CustomRows) -> float:
+    unit, point = min((stop for stop in rows.breakpoints if stop > 0), default=1.0), cp.Variable(rows.matrix.shape[1])
+    images = rows.matrix @ point + rows.constant / unit
+    rules = [
+        rule
+        for run in _list_runs(rows.cones)
+        for rule in constrain(images[run.rows], run.cone, run.shape[0], run.powers)
+    ]
+    problem = cp.Problem(cp.Minimize(cp.norm1(point[: rows.entries])), rules)
     # It is only a first guess, so this goes round `problem.solve`, which warns of an inaccurate answer.
     data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
     found = chain.invert(chain.solve_via_data(problem, data), inverse)

@@ -5,12 +5,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import cvxpy as cp
+import numpy as np
 from torch import Tensor
 
-from ..._problem.program import LimitDuals, Program
+from ..._problem.program import Cone, Expectation, Group, LimitDuals, Program
 from ..._records import map_leaves, map_tensors
-from ..._spectra import eigenpairs
-from .custom import CustomRows
+from .expressions import Matrix, constrain
 from .regions import REGIONS, Region
 from .regions.base import Adversary
 
@@ -21,9 +21,8 @@ class Shape:
 
 
 class Term(NamedTuple):
-    """One maximum of pieces, with the coordinates that it depends on."""
+    """The coordinates that one maximum of pieces depends on."""
 
-    pieces: Any
     samples: Any
     region: Region | None
 
@@ -35,61 +34,50 @@ class Moves(NamedTuple):
     moving: Any
 
 
-class Expectation(NamedTuple):
+class WorstCase(NamedTuple):
     """The objective, or a limit."""
 
-    cost: Any
+    cost: Matrix
+    pieces: Matrix
     weights: Any
     terms: tuple[Term, ...]
     moves: Moves | None
 
     @staticmethod
-    def of(program: Program) -> "Expectation":
-        transport, terms, count = program.transport, [], program.terms
-        for place, pieces in enumerate(program.pieces.flatten(1, 2).chunk(count, 1)):
-            samples, region = program.samples, transport and transport.region
+    def of(given: Expectation) -> "WorstCase":
+        transport, terms, count = given.transport, [], given.terms
+        for place in range(count):
+            samples, region = given.samples, transport and transport.region
             if count > 1:
                 samples, region = map_tensors(partial(Tensor.narrow, dim=2, start=place, length=1), (samples, region))
-            terms.append(Term(pieces, samples, REGIONS[type(region)].of(region, samples) if region else None))
-        moving = None if program.certain is None else (1 - program.certain).diag_embed()
+            terms.append(Term(samples, REGIONS[type(region)].of(region, samples) if region else None))
+        moving = None if given.certain is None else (1 - given.certain).diag_embed()
         moves = Moves(transport.radius, transport.order, transport.norm, moving) if transport else None
-        return Expectation(program.cost, program.weights, tuple(terms), moves)
+        return WorstCase(Matrix.of(given.cost), Matrix.of(given.pieces), given.weights, tuple(terms), moves)
 
 
-class Custom(NamedTuple):
-    rows: CustomRows
-    units: Any  # that turn the first variables into the decision over its size
-    constant: Any  # of the rows, over that size
+class Rows(NamedTuple):
+    matrix: Matrix
+    cone: Cone
+    size: int
+    powers: tuple[float, ...]
+
+    @staticmethod
+    def of(group: Group) -> "Rows":
+        return Rows(Matrix.of(group.map), group.cone, group.size, group.powers)
 
 
 class Numbers(NamedTuple):
     """Tensors with at most two dimensions after the batch or, in the dual, cvxpy parameters in their place."""
 
-    objective: Expectation  # its cost is the first tensor
-    limits: tuple[Expectation, ...]
-    equalities: Any
-    inequalities: Any
-    cones: Any
-    cone_size: int
-    root: Any  # R, with RᵀR the quadratic cost. It takes no gradient, as a singular matrix's root has none.
-    custom: Custom | None
+    objective: WorstCase  # its whole cost is the first tensor
+    limits: tuple[WorstCase, ...]
+    groups: tuple[Rows, ...]
 
     @staticmethod
-    def of(program: Program, custom: Custom | None) -> "Numbers":
-        cones, root = program.cones, None
-        if program.quadratic is not None:
-            values, vectors = eigenpairs(program.quadratic.detach())
-            root = (vectors * values.relu().sqrt()[:, None]).mT
-        return Numbers(
-            Expectation.of(program),
-            tuple(map(Expectation.of, program.limits)),
-            program.equalities if program.equalities.numel() else None,
-            program.inequalities,
-            None if cones is None else cones.flatten(1, 2),
-            0 if cones is None else cones.shape[2],
-            root,
-            custom,
-        )
+    def of(program: Program) -> "Numbers":
+        objective = WorstCase.of(program.objective._replace(cost=program.cost[:, None]))
+        return Numbers(objective, tuple(map(WorstCase.of, program.limits)), tuple(map(Rows.of, program.groups)))
 
     def form(self) -> Any:
         """With a `Shape` for each tensor. Programs of one form share a compiled layer."""
@@ -103,6 +91,7 @@ class Outputs(NamedTuple):
     value: Any
     inequality_duals: Any  # the third, where smoothing looks for their rows
     equality_duals: Any
+    cone_duals: tuple[Any, ...]
     radius_dual: Any
     region_dual: Any
     multipliers: tuple[tuple[Any, ...], ...]  # that the region's plan needs, for each piece
@@ -112,21 +101,17 @@ class Outputs(NamedTuple):
 class Dual:
     def __init__(self, form: Numbers) -> None:
         self.given = given = map_leaves(lambda shape: cp.Parameter(shape.sizes), form, Shape)
-        self.variables, value = cp.Variable(given.objective.cost.size - 1), cp.Variable()
-        inequalities = self._affine(given.inequalities) >= 0
-        equalities = None if given.equalities is None else -self._affine(given.equalities) == 0
-        self.constraints = constraints = [inequalities] if equalities is None else [inequalities, equalities]
-        if given.cones is not None:
-            cones = cp.reshape(self._affine(given.cones), (-1, given.cone_size), order="C")
-            constraints.append(cp.SOC(cones[:, 0], cones[:, 1:], axis=1))
-        if custom := given.custom:
-            decision = cp.multiply(custom.units, self.variables[: custom.rows.entries])
-            constraints += custom.rows.constraints(decision, custom.constant)
-        objective, own_radius_dual, own_region_dual, read = self._add_worst_case(given.objective)
-        if given.root is not None:
-            square, image = cp.Variable(), given.root @ self.variables[: given.root.shape[1]]
-            constraints.append(cp.SOC(1 + square, cp.hstack([1 - square, 2 * image])))
-            objective += square
+        self.variables, value = cp.Variable(given.objective.cost.values.size - 1), cp.Variable()
+        self.constraints: list[Any] = []
+        row_duals = self._add_rows(Cone.NONNEGATIVE), self._add_rows(Cone.ZERO)
+        cones = [
+            (group, self._add_cones(group)) for group in given.groups if group.cone not in (Cone.ZERO, Cone.NONNEGATIVE)
+        ]
+        cone_duals = tuple(dual for group, dual in cones if group.cone is Cone.SECOND_ORDER)
+        (objective, own_radius_dual, own_region_dual, read), constraints = (
+            self._add_worst_case(given.objective),
+            self.constraints,
+        )
         limit_duals = []
         for limit in given.limits:
             worst, radius_dual, region_dual, _ = self._add_worst_case(limit)
@@ -134,25 +119,42 @@ class Dual:
             limit_duals.append(LimitDuals(constraints[-1].dual_variables[0], radius_dual, region_dual))
 
         self.problem = cp.Problem(cp.Minimize(value), [*constraints, value == objective])
-        row_duals = inequalities.dual_variables[0], None if equalities is None else equalities.dual_variables[0]
         multipliers = tuple(tuple(rule.dual_variables[0] for rule in rules) for rules in read)
         self.outputs = Outputs(
-            self.variables, value, *row_duals, own_radius_dual, own_region_dual, multipliers, tuple(limit_duals)
+            self.variables,
+            value,
+            *row_duals,
+            cone_duals,
+            own_radius_dual,
+            own_region_dual,
+            multipliers,
+            tuple(limit_duals),
         )
 
-    def _affine(self, rows: cp.Parameter) -> Any:
-        return rows[..., 0] + rows[..., 1:] @ self.variables
+    def _add_rows(self, cone: Cone) -> Any:
+        """All the equalities, or all the inequalities, as one constraint. Returns its dual variable."""
+        if not (rows := [group.matrix.at(self.variables) for group in self.given.groups if group.cone is cone]):
+            return None
+        self.constraints += constrain(cp.hstack(rows), cone, 1)
+        return self.constraints[-1].dual_variables[0]
 
-    def _add_worst_case(self, given: Expectation) -> tuple[Any, Any, Any, list[list[Any]]]:
+    def _add_cones(self, group: Rows) -> Any:
+        self.constraints += (added := constrain(group.matrix.at(self.variables), *group[1:]))
+        return added[0].dual_variables[0]
+
+    def _add_worst_case(self, given: WorstCase) -> tuple[Any, Any, Any, list[list[Any]]]:
         """A tight upper bound on it, the dual variables of the radius and the region, and what plans read."""
-        worst, moves, constraints = self._affine(given.cost), given.moves, self.constraints
+        worst, moves, constraints = given.cost.at(self.variables)[0], given.moves, self.constraints
         radius_dual, region_dual, read = cp.Variable() if moves else None, None, []
-        for rows, samples, region in given.terms:
-            levels, width = cp.Variable(samples.shape[0]), 1 + samples.shape[1]
-            # DPP allows one parameter in a product, so each piece's intercept and slope become variables.
-            pieces = cp.Variable((rows.shape[0] // width, width))
-            constraints.append(cp.vec(pieces, order="C") == self._affine(rows))
-            bounds = [(levels - pieces[index, 0], pieces[index, 1:]) for index in range(pieces.shape[0])]
+        # DPP allows one parameter in a product, so each piece's intercept and slope become variables.
+        rows, width = given.pieces.at(self.variables), 1 + given.terms[0].samples.shape[1]
+        pieces = cp.Variable((rows.size // width, width))
+        constraints.append(cp.vec(pieces, order="C") == rows)
+        for own, (samples, region) in zip(
+            np.split(np.arange(pieces.shape[0]), len(given.terms)), given.terms, strict=True
+        ):
+            levels = cp.Variable(samples.shape[0])
+            bounds = [(levels - pieces[index, 0], pieces[index, 1:]) for index in own.tolist()]
             worst += given.weights @ levels
             if moves and region and radius_dual is not None:
                 region_dual, region_cost = region.add_dual()

@@ -14,7 +14,6 @@ from scipy import sparse
 from ..._errors import SolverError
 from ..._solution import Status
 from ..settings import Settings
-from .balancing import Balance
 from .canonical import canonical_solver
 from .central_path import Adjoint, Smoothing, find_central_point
 from .derivative import solve_adjoint
@@ -31,7 +30,19 @@ class Request(NamedTuple):
 class Saved(NamedTuple):
     solution: ConeSolution
     adjoint: Adjoint
-    balance: Balance
+    scales: Array  # of the rows
+
+
+def _scale_distant_limits(program: ConeProgram) -> tuple[ConeProgram, Array]:
+    """The solvers judge feasibility against the largest constant, so a distant limit would loosen every other."""
+    scales, orthant = (
+        np.ones(len(program.constant)),
+        slice(program.cones.zero, program.cones.zero + program.cones.nonneg),
+    )
+    scales[orthant] = 1 / program.constant[orthant].clip(1)
+    return program._replace(
+        matrix=sparse.diags_array(scales) @ program.matrix, constant=scales * program.constant
+    ), scales
 
 
 class CheckedSolver(SolverInterface):
@@ -51,7 +62,7 @@ class CheckedSolver(SolverInterface):
         affine = sparse.csc_array((A, self.rows, self.starts), shape=self.shape, copy=True)
         affine.eliminate_zeros()
         given = ConeProgram(q[:-1], affine[:, :-1], affine[:, -1:].toarray()[:, 0], Cones.of(dims))
-        program = (balance := Balance.of(given)).apply(given)
+        program, scales = _scale_distant_limits(given)
         solution = run(program, request.settings)
         if request.has_risk_limits and gains_from_residuals(program, solution, request.settings.tolerance):
             solution = solution._replace(status=Status.NUMERICAL_TROUBLE)
@@ -67,16 +78,16 @@ class CheckedSolver(SolverInterface):
         request.reports.append((int(solution.status), gap, solution.iterations))
         if solution.status != Status.SOLVED:
             return np.zeros(len(q) - 1), np.zeros(self.shape[0]), None
-        solution = solution._replace(primal=balance.columns * solution.primal, dual=balance.restore(solution.dual))
-        return solution.primal, solution.dual, Saved(solution, adjoint, balance) if needs_grad else None
+        solution = solution._replace(dual=scales * solution.dual)
+        return solution.primal, solution.dual, Saved(solution, adjoint, scales) if needs_grad else None
 
     def derivative_numpy(self, dprimal: Array, ddual: Array, saved_state: Saved | None) -> tuple[None, Array, Array]:
         size = np.abs(dprimal).max()
         if saved_state is None or size == 0:
             return None, np.zeros(self.shape[1]), np.zeros(len(self.rows))
-        solution, adjoint, balance = saved_state
-        balanced = [size * part for part in adjoint(balance.columns * dprimal / size)]
-        of_variables, of_rows = np.append(balance.columns * balanced[0], 0.0), balance.restore(balanced[1])
+        solution, adjoint, scales = saved_state
+        of_variables, of_rows = adjoint(dprimal / size)
+        of_variables, of_rows = np.append(size * of_variables, 0.0), size * scales * of_rows
         primal = np.append(solution.primal, 1.0)
         of_matrix = solution.dual[self.rows] * of_variables[self.columns] - of_rows[self.rows] * primal[self.columns]
         return None, -of_variables, of_matrix

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._problem.program import Answer, Box, Plan, Program
+from ..._problem.program import Answer, Box, Cone, Expectation, Plan, Program
 from ..._records import concatenate, map_tensors
 from ..settings import Settings
 from . import relaxations
@@ -18,23 +18,28 @@ from .routes import Route, choose_route
 
 
 def supports(program: Program) -> bool:
-    return program.transport is None or type(program.transport.region) in REGIONS
+    regions = (type(part.transport.region) for part in program._expectations if part.transport)
+    return all(kind in REGIONS for kind in regions) and not program._list_groups(
+        Cone.SEMIDEFINITE, Cone.EXPONENTIAL, Cone.POWER
+    )
 
 
 def solve(program: Program, settings: Settings, earlier: tuple[Any, ...] | None = None) -> Answer:
     """`earlier` is the `state` of an answer to a like program."""
-    program, earlier = program._map_losses(_trim_region), States(*earlier or ())
+    program, earlier = program._map_expectations(_trim_region), States(*earlier or ())
     route = choose_route(program, settings)
     if relaxations.are_worth_trying(program, settings, route):
         return relaxations.solve(program, settings, route, earlier)
-    answer = solve_in_batches(program._map_losses(partial(_pad_samples, route=route)), settings, route, earlier.whole)
+    answer = solve_in_batches(
+        program._map_expectations(partial(_pad_samples, route=route)), settings, route, earlier.whole
+    )
     return answer._replace(state=States(whole=answer.state))
 
 
 def solve_with_plan(program: Program, settings: Settings) -> tuple[Answer, Plan]:
-    program = program._map_losses(_trim_region)
+    program = program._map_expectations(_trim_region)
     route = choose_route(program, settings)
-    parts = solve_each_batch(program._map_losses(partial(_pad_samples, route=route)), settings, route, None)
+    parts = solve_each_batch(program._map_expectations(partial(_pad_samples, route=route)), settings, route, None)
     answer, plan = concatenate([(part.answer(), part.plan()) for part in parts])
     return answer, map_tensors(lambda part: part[:, : program.weights.shape[1]], plan)
 
@@ -44,25 +49,23 @@ def count_padding(count: int) -> int:
     return 0 if count == 1 else -count % max(8, 2 ** (count.bit_length() - 3))
 
 
-def _pad_samples(program: Program, route: Route) -> Program:
-    if not route.executor or not (extra := count_padding(program.weights.shape[1])):
-        return program
-    heaviest = program.weights.argmax(1)[:, None, None].expand(-1, extra, program.samples.shape[2])
+def _pad_samples(part: Expectation, route: Route) -> Expectation:
+    if not route.executor or not (extra := count_padding(part.weights.shape[1])):
+        return part
+    heaviest = part.weights.argmax(1)[:, None, None].expand(-1, extra, part.samples.shape[2])
 
     def longer(rows: Tensor) -> Tensor:
         return torch.cat([rows, rows.detach().gather(1, heaviest)], 1)
 
-    if (transport := program.transport) and isinstance(transport.region, Box):
+    if (transport := part.transport) and isinstance(transport.region, Box):
         transport = transport._replace(
-            region=map_tensors(lambda edge: longer(edge.expand_as(program.samples)), transport.region)
+            region=map_tensors(lambda edge: longer(edge.expand_as(part.samples)), transport.region)
         )
-    return program._replace(
-        samples=longer(program.samples), weights=pad(program.weights, (0, extra)), transport=transport
-    )
+    return part._replace(samples=longer(part.samples), weights=pad(part.weights, (0, extra)), transport=transport)
 
 
-def _trim_region(program: Program) -> Program:
-    if not (transport := program.transport):
-        return program
+def _trim_region(part: Expectation) -> Expectation:
+    if not (transport := part.transport):
+        return part
     region = REGIONS[type(transport.region)].trim(transport.region)
-    return program._replace(transport=transport._replace(region=region))
+    return part._replace(transport=transport._replace(region=region))

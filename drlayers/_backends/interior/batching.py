@@ -49,6 +49,7 @@ class Solved(NamedTuple):
             state,
             executor.name if executor else "tensor",
             duals.limits,
+            decision.cones.dual[:, 0] if decision.cones else None,
         )
 
     def plan(self) -> Plan:
@@ -70,7 +71,7 @@ def solve_in_batches(program: Program, settings: Settings, route: Route, earlier
 
 
 def solve_each_batch(program: Program, settings: Settings, route: Route, earlier: Iterate | None) -> Iterator[Solved]:
-    batch = len(program.cost)
+    batch = len(program.weights)
     size = math.ceil(batch / math.ceil(batch / route.batch))
     for at in range(0, batch, size):
         part, own = (program, earlier) if size == batch else select((program, earlier), slice(at, at + size))

@@ -1,5 +1,6 @@
 """How much memory a solve needs, and so how it runs and how many problems may run together."""
 
+import math
 from typing import NamedTuple
 
 from ..._errors import TooLargeError
@@ -34,12 +35,12 @@ class Sizes(NamedTuple):
 
     @staticmethod
     def of(program: Program) -> "Sizes":
-        transport = next((part.transport for part in (program, *program.limits) if part.transport), None)
-        rows = program.inequalities.shape[1] + program.equalities.shape[1]
-        rows += 0 if program.cones is None else program.cones.shape[1] * program.cones.shape[2]
+        parts, others = program._expectations, program.groups[len(program._list_bounds()) :]
+        transport = next((part.transport for part in parts if part.transport), None)
+        rows = sum(math.prod(group.rows.shape[1:-1]) for group in others)
         moment_order = REGIONS[type(transport.region)].dual_order(transport.region) if transport else 0
         norm = transport.norm if transport else None
-        (_, count, size), parts = program.samples.shape, (program, *program.limits)
+        _, count, size = program.samples.shape
         pieces, terms = sum(part.pieces.shape[1] for part in parts), min(part.terms for part in parts)
         pinned = program.certain is not None
         return Sizes(count, size, pieces, program.variables, rows, moment_order, norm, terms, len(parts), pinned)
@@ -109,8 +110,8 @@ def choose_route(program: Program, settings: Settings) -> Route:
     ways = require_fitting(sizes, settings)
     needed = sizes.bytes(ways[0])
     taped = ways[0] is None and (needed <= MOST_NATIVE_BYTES or isinstance(settings.native, str))
-    executor = choose_executor(program.cost, settings) if taped else None
-    if program.cost.device.type == "cpu":
+    executor = choose_executor(program.weights, settings) if taped else None
+    if program.weights.device.type == "cpu":
         budget = min(budget, CPU_BATCH_BYTES)
     return Route(ways[0], executor, max(1, int(budget / needed)))
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..._errors import InputError
 from ..._safeguards.problem import DEGENERACY
 from ..checks import choice
-from ..component import Component, Values
+from ..component import Component, Trait, Values
 from ..domains import Domain
 from ..program import Answer, Program
 from ..units import Units, compute_spread, take_root
@@ -116,7 +116,7 @@ class AmbiguitySet(Component):
 
     def _separates(self, values: Values) -> bool:
         """Whether the worst case of a sum over the coordinates splits, so that `attach` takes a program of terms."""
-        return False
+        return Trait.TERMS in self._traits
 
     def needs_cvxpylayers(self) -> str | None:
         """Say whether this set needs the `cvxpylayers` back end.
@@ -190,7 +190,8 @@ class TransportSet(AmbiguitySet):
     _set_metric, _radius = set_cost, scaled_radius  # as the first release's manual calls them
 
     def prices(self, program: Program, answer: Answer, context: Context) -> dict[str, Tensor]:
-        dual = answer.variables[:, -1] if answer.transport_price is None else answer.transport_price
+        if (dual := answer.transport_price) is None:  # a subclass that names no such block has it last
+            dual = answer.variables[:, program._find_block("radius_dual") or slice(None)][:, -1]
         return {"radius": dual * context.units.loss * self._scale_radius(context)}
 
     def ranges(self, spread: float, count: int, size: int) -> dict[str, tuple[float, float]]:

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ..component import Values
+from ..component import Trait, Values
 from ..program import Program
 from .base import AmbiguitySet, Axes, Context
 from .metric import choose_own_axes
@@ -16,14 +16,13 @@ class Empirical(AmbiguitySet):
         Empirical()
     """
 
+    _traits = frozenset({Trait.NO_DISTANCES, Trait.TERMS})
+
     def __init__(self) -> None:
         super().__init__()
 
     def _choose_axes(self, values: Values, samples: Tensor, weights: Tensor, deviations: Tensor) -> Axes:
-        return choose_own_axes(samples, weights, deviations, type(self).attach is Empirical.attach)
+        return choose_own_axes(samples, weights, deviations, self._traits)
 
     def attach(self, program: Program, context: Context) -> Program:
         return program
-
-    def _separates(self, values: Values) -> bool:
-        return type(self).attach is Empirical.attach

@@ -12,7 +12,7 @@ from ..._errors import InputError
 from ..._spectra import eigenvalues
 from ..checks import require
 from ..columns import Columns
-from ..component import Values
+from ..component import Trait, Values
 from ..domains import Domain, Positive
 from ..units import apply_metric, compute_mean, compute_spread, replace_zero
 from .base import Axes, Context, TransportSet
@@ -28,10 +28,10 @@ class MetricSet(TransportSet):
     def _keeps_to_boxes(self, values: Values) -> bool:
         return not values.keys().isdisjoint(("support_lower", "support_upper", "certain"))
 
-    def _has_separable_cost(self, values: Values) -> bool:
-        """Whether the cost of a move, raised to the order, is a sum over the coordinates."""
+    def _separates(self, values: Values) -> bool:
+        """The cost of a move, raised to the order, must be a sum over the coordinates."""
         diagonal = "metric" not in values or values["metric"].ndim == 2 or self._keeps_to_boxes(values)
-        return self.order == self.norm and diagonal
+        return super()._separates(values) and self.order == self.norm and diagonal
 
     def _choose_axes(self, values: Values, samples: Tensor, weights: Tensor, deviations: Tensor) -> Axes:
         metric = self._metric(values)
@@ -62,10 +62,10 @@ class MetricSet(TransportSet):
         return metric
 
 
-def choose_own_axes(samples: Tensor, weights: Tensor, scales: Tensor, built_in: bool) -> Axes:
-    """A unit for each coordinate, for a set that measures no distances. A user's subclass of it may measure some."""
+def choose_own_axes(samples: Tensor, weights: Tensor, scales: Tensor, traits: frozenset[Trait]) -> Axes:
+    """A unit for each coordinate, if the set measures no distances."""
     spread = compute_spread(samples, weights)
-    return Axes(_equalise(samples, weights, scales, spread) if built_in else None, spread, scales)
+    return Axes(_equalise(samples, weights, scales, spread) if Trait.NO_DISTANCES in traits else None, spread, scales)
 
 
 def _equalise(samples: Tensor, weights: Tensor, scales: Tensor, spread: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._types import Numeric
-from ..component import Values
+from ..component import Trait, Values
 from ..domains import AtLeast
 from ..program import Answer, Program, Transport
 from ..units import take_root
@@ -54,6 +54,7 @@ class Moment(AmbiguitySet):
     """
 
     domains: ClassVar = {"mean_radius": AtLeast(), **MOMENT_DOMAINS}
+    _traits = frozenset({Trait.NO_DISTANCES})
 
     def __init__(
         self,
@@ -70,7 +71,7 @@ class Moment(AmbiguitySet):
     def _choose_axes(self, values: Values, samples: Tensor, weights: Tensor, deviations: Tensor) -> Axes:
         if "sigma0" in values:  # it replaces the samples' own moments
             deviations = take_root(values["sigma0"].diagonal(dim1=1, dim2=2))
-        return choose_own_axes(samples, weights, deviations, type(self).attach is Moment.attach)
+        return choose_own_axes(samples, weights, deviations, self._traits)
 
     def attach(self, program: Program, context: Context) -> Program:
         self.require(context.values, "mean_radius")
@@ -80,13 +81,12 @@ class Moment(AmbiguitySet):
         if context.multiples is not None and not context.wants_atoms:
             return reduce_to_slope(program, bound, context.multiples, reach)
         # The mean's constraint has a whitened multiplier, which lowers every slope and costs √γ0 times its length.
-        program, added = collapse_samples(program).with_variables(1 + program.samples.shape[2])
+        program, added = collapse_samples(program).with_variables(1 + program.samples.shape[2], "mean_dual")
         length, multiplier = added[:, :1], added[:, 1:]
         program = program._replace(
             cost=program.cost + reach[:, None] * length[:, 0],
             pieces=program.pieces - pad(bound.whitener.mT @ multiplier, (0, 0, 1, 0))[:, None],
-            cones=torch.cat([length, linearise_root(bound) @ multiplier], 1)[:, None],
-        )
+        )._with_cones("mean", torch.cat([length, linearise_root(bound) @ multiplier], 1)[:, None])
         # What is left is Linear-CRSO around one sample at m0, with a radius too large to bind.
         return program._replace(transport=Transport(find_slack_radius(program, bound), 1, 2, bound))
 

@@ -13,7 +13,7 @@ from ..._errors import InputError, TooLargeError, warn
 from ..._types import Numeric, Support
 from ..checks import check_flag, choice, number
 from ..columns import Columns
-from ..component import Values
+from ..component import Trait, Values
 from ..domains import AtLeast
 from ..program import Answer, Box, BoxMenu, Program, Transport
 from . import ranks
@@ -64,6 +64,7 @@ class RankCRSO(MetricSet):
 
     domains: ClassVar = {"radius": AtLeast(), "rank_radius": AtLeast(), **SUPPORT_DOMAINS, "metric": FULL_METRIC}
     options = ("order", "norm", "rank_order", "rank_norm")
+    _traits = frozenset({Trait.TERMS})
 
     def __init__(
         self,
@@ -102,7 +103,7 @@ class RankCRSO(MetricSet):
         return True
 
     def _separates(self, values: Values) -> bool:
-        return type(self).attach is RankCRSO.attach and self.rank_order == math.inf and self._has_separable_cost(values)
+        return self.rank_order == math.inf and super()._separates(values)
 
     def needs_cvxpylayers(self) -> str | None:
         return None if self.rank_order == math.inf else "RankCRSO has a finite rank_order"
@@ -144,7 +145,7 @@ class RankCRSO(MetricSet):
         return *ranks.build_boxes(samples, program.weights, support, radii), radii[..., None]
 
     def _refuse_if_large(self, program: Program, boxes: int) -> None:
-        (_, count, size), pieces = program.samples.shape, program.pieces.shape[1]
+        (_, count, size), pieces = program.samples.shape, program.objective.pieces.shape[1]
         entries = count * pieces * boxes * size
         if entries > MOST_ENTRIES:
             fitting = int(count * math.sqrt(MOST_ENTRIES / entries)) - 1

@@ -6,16 +6,15 @@ import math
 from collections.abc import Iterable
 from typing import ClassVar
 
-import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..._types import Numeric, Support
 from ..checks import check_flag
 from ..columns import Columns
-from ..component import Values
+from ..component import Trait
 from ..domains import AtLeast
 from ..program import Box, Program, Transport, spread_over_pieces
+from ..program.maps import add, after, join, pad_along
 from .base import SUPPORT_DOMAINS, Context, read_support, split_support
 from .metric import FULL_METRIC, MetricSet, pin_certain
 
@@ -48,6 +47,7 @@ class Wasserstein(MetricSet):
     """
 
     domains: ClassVar = {"radius": AtLeast(), **SUPPORT_DOMAINS, "metric": FULL_METRIC}
+    _traits = frozenset({Trait.TERMS})
 
     def __init__(
         self,
@@ -74,41 +74,38 @@ class Wasserstein(MetricSet):
         box = Box(*(context.units.points(edge[:, :, 0]).expand_as(program.samples) for edge in edges))
         return program._replace(transport=Transport(radius, self.order, self.norm, box))
 
-    def _separates(self, values: Values) -> bool:
-        return type(self).attach is Wasserstein.attach and self._has_separable_cost(values)
-
 
 def add_slope_penalty(
     program: Program, radius: Tensor, order: int, norm: float, certain: Tensor | None = None
 ) -> Program:
-    """With no support, the worst case is the sample average plus a penalty on the slopes' dual norms.
-
-    The radius's dual variable λ is the last variable.
-    """
-    _, count, rows, _ = program.pieces.shape
-    squared, polyhedral = order == 2, norm != 2
-    counts = [count * (rows - 1) * (norm == math.inf), count * (squared and polyhedral), count * squared, 1]
-    program, added = program.with_variables(sum(counts))
-    absolutes, lengths, fees, radius_dual = (part[:, :, None] for part in added.split(counts, 1))
-    slopes = program.pieces[:, :, 1:]
+    """With no support, the worst case is the sample average plus a penalty on the slopes' dual norms."""
+    pieces, squared, polyhedral = program.objective.pieces, order == 2, norm != 2
+    slopes, (batch, count, rows, _) = after(pieces, 2), pieces.shape
     if certain is not None:
-        slopes = slopes * spread_over_pieces(1 - certain, program.pieces)[..., None]
-    program = program._replace(cost=program.cost + radius_dual[:, 0, 0] * (radius / order)[:, None])
-    radius_dual = radius_dual.expand(-1, count, -1, -1)
+        slopes = slopes * spread_over_pieces(1 - certain, pieces)[..., None]
+    program, absolutes = program._with_block("absolute_slopes", count * (rows - 1) * (norm == math.inf))
+    program, lengths = program._with_block("slope_lengths", count * (squared and polyhedral))
+    program, fees = program._with_block("fees", count * squared)
+    program, radius_dual = program._with_block("radius_dual", 1)
+    program = program._with_cost(radius_dual * (radius / order)[:, None, None])
+    lengths, fees, radius_dual = (
+        each.unsqueeze(2) for each in (lengths, fees, radius_dual.repeat_interleave(count, 1))
+    )
 
     limits = lengths if squared else radius_dual
     if norm == math.inf:
-        absolutes = absolutes.reshape(slopes.shape)
-        program = program.with_inequalities(limits[:, :, 0] - absolutes.sum(2))
-        limits = absolutes
+        absolutes = absolutes.reshape((batch, count, rows - 1, absolutes.shape[-1]))
+        program, limits = program._with_rows("slope_lengths", add(limits.squeeze(2), -absolutes.sum(2))), absolutes
+    elif polyhedral:
+        limits = limits.repeat_interleave(rows - 1, 2)
     if polyhedral:
-        program = program.with_inequalities((limits - slopes).flatten(1, 2), (limits + slopes).flatten(1, 2))
+        program = program._with_rows("slopes", *(add(limits, side).flatten(1, 2) for side in (-slopes, slopes)))
     if not squared:
-        return program if polyhedral else program._replace(cones=torch.cat([radius_dual, slopes], 2))
+        return program if polyhedral else program._with_cones("slopes", join([radius_dual, slopes], 2))
     # Each piece pays the fee R0·κ, with 2λκ at least its slope's squared norm.
     depths = program.depths()[..., None]
-    cones = torch.cat(
-        [radius_dual + fees, radius_dual - fees, (2 / depths).sqrt() * (lengths if polyhedral else slopes)], 2
+    tails = (lengths if polyhedral else slopes) * (2 / depths).sqrt()
+    program = program._with_cones("fees", join([add(radius_dual, fees), add(radius_dual, -fees), tails], 2))
+    return program._replace(
+        pieces=add(pieces, pad_along(fees * (depths * radius[:, None, None, None]), 2, 0, rows - 1))
     )
-    pieces = program.pieces + pad(fees * depths * radius[:, None, None, None], (0, 0, 0, rows - 1))
-    return program._replace(cones=cones, pieces=pieces)

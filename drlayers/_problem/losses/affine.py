@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import ClassVar
 
-import torch
 from torch import Tensor
 
 from ..._errors import InputError
 from ..._types import Numeric
 from ..checks import whole_number
-from ..component import Values
+from ..component import Trait, Values
 from ..domains import Domain
+from ..program.maps import Map, compress, dense, join, zeros
 from .base import Loss
 
 
@@ -36,7 +36,7 @@ class AffineParts(Loss):
         )
         self.auxiliary = whole_number("auxiliary", auxiliary, 0)
 
-    def _join_parts(self, values: Values, size: int) -> Tensor:
+    def _join_parts(self, values: Values, size: int) -> Map:
         """The pieces, from parts with one dimension of pieces."""
         known = values.get("slope", values.get("intercept"))
         if known is None or known.shape[-1] <= self.auxiliary or known.shape[1] == 0:
@@ -45,12 +45,12 @@ class AffineParts(Loss):
             )
         batch, count, variables = *known.shape[:2], known.shape[-1]
 
-        def part(name: str, rows: int, columns: int) -> Tensor:
+        def part(name: str, rows: int, columns: int) -> Map:
             shape = (batch, count, rows, columns)
-            return values[name].reshape(shape) if name in values else known.new_zeros(shape)
+            return compress(values[name].reshape(shape)) if name in values else zeros(shape, known)
 
-        top = torch.cat([part("intercept_offset", 1, 1), part("intercept", 1, variables)], 3)
-        return torch.cat([top, torch.cat([part("slope_offset", size, 1), part("slope", size, variables)], 3)], 2)
+        top = join([part("intercept_offset", 1, 1), part("intercept", 1, variables)], 3)
+        return join([top, join([part("slope_offset", size, 1), part("slope", size, variables)], 3)], 2)
 
 
 class PiecewiseAffine(AffineParts):
@@ -83,6 +83,10 @@ class PiecewiseAffine(AffineParts):
         "intercept": Domain("Jn"),
         "intercept_offset": Domain("J"),
     }
+    _traits = frozenset({Trait.MAPS})
 
     def pieces(self, values: Values, size: int) -> Tensor:
-        return self._join_parts(values, size)
+        return dense(self._join_parts(values, size))
+
+    def _build_map(self, values: Values, size: int, terms: bool = False) -> Map:
+        return self._join_parts(values, size) if Trait.MAPS in self._traits else self.pieces(values, size)

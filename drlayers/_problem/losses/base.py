@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from ..._errors import InputError
 from ..component import Component, Values
+from ..program import Map
 
 
 class Loss(Component):
@@ -108,18 +109,17 @@ class Loss(Component):
         outcomes, variables = pad(samples, (1, 0), value=1.0), pad(decision, (1, 0), value=1.0)
         return torch.einsum("bjkv,bik,biv->bij", pieces, outcomes, variables).amax(2)
 
-    def _separate_pieces(self, values: Values, size: int) -> Tensor | None:
-        """For a sum over the coordinates, the pieces of each term in turn, (B, K·J, 2, 1 + n)."""
-        return None
+    def _build_map(self, values: Values, size: int, terms: bool = False) -> Map:
+        """The pieces. If `terms` allows it, a sum over the coordinates gives each term's in turn, (B, K·J, 2, 1 + n)."""
+        return self.pieces(values, size)
 
-    def _typical_pieces(self, values: Values, pieces: Tensor) -> Tensor:
+    def _typical_pieces(self, values: Values, pieces: Map) -> Map:
         """The pieces that the loss's scale is taken from."""
         return pieces
 
     def _count_entries(self, values: Values, size: int) -> int:
         """Of the decision."""
-        separate = self._separate_pieces(values, size)
-        return (self.pieces(values, size) if separate is None else separate).shape[3] - 1 - self.auxiliary
+        return self._build_map(values, size, terms=True).shape[3] - 1 - self.auxiliary
 
 
 def tail_mean(losses: Tensor, weights: Tensor, alpha: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from ..._types import Numeric
 from ..columns import Columns
-from ..component import Values
+from ..component import Trait, Values
 from ..domains import AtLeast, Domain, Share
 from ..program import identity
 from .base import Loss, tail_mean
@@ -58,6 +58,8 @@ class TailLoss(PortfolioLoss):
         """The weights of the mean and of the CVaR."""
         raise NotImplementedError
 
+    _traits = frozenset({Trait.ONE_SLOPE})
+
     def pieces(self, values: Values, size: int) -> Tensor:
         self.require(values, *self.domains)
         # The threshold variable is c·τ, which stays determined at c = 0. At α = 1 the best τ is −∞, so there the
@@ -73,7 +75,7 @@ class TailLoss(PortfolioLoss):
         return -torch.stack([mean + tail * (alpha == 1), mean.addcdiv(tail, alpha)], 1)
 
     def multiples(self, values: Values) -> Tensor | None:
-        return self._slopes(values) if type(self).pieces is TailLoss.pieces else None
+        return self._slopes(values) if Trait.ONE_SLOPE in self._traits else None
 
     def steepness(self, values: Values) -> Tensor:
         return torch.add(*self._mix(values))
@@ -173,9 +175,11 @@ class PiecewiseUtility(PortfolioLoss):
         super().__init__(learn, slopes=slopes, intercepts=intercepts)
         self.benchmark = benchmark
 
+    _traits = frozenset({Trait.ONE_SLOPE})
+
     def pieces(self, values: Values, size: int) -> Tensor:
         self.require(values, *self.domains)
         return self._return_pieces(values, -values["slopes"], size, -values["intercepts"])
 
     def multiples(self, values: Values) -> Tensor | None:
-        return values["slopes"] if type(self).pieces is PiecewiseUtility.pieces else None
+        return values["slopes"] if Trait.ONE_SLOPE in self._traits else None

@@ -7,13 +7,12 @@ from typing import ClassVar
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..._errors import TooLargeError
 from ..._types import Numeric
-from ..component import Values
+from ..component import Trait, Values
 from ..domains import AtLeast, Domain
-from ..program import identity
+from ..program.maps import Map, dense, diagonal, evaluate_each, identity, join, with_constants, zeros
 from ..units import compute_spread, replace_zero
 from .affine import AffineParts
 from .base import Loss
@@ -25,33 +24,34 @@ MOST_PIECES = 256
 class SumLoss(Loss):
     """Σ_k max_j (1, ξ_k)ᵀ·terms_kj·(1, v). A set that separates treats each term by itself."""
 
-    def _build_terms(self, values: Values, size: int) -> Tensor:
-        """(B, K, J, 2, 1 + n): each coordinate's pieces, as an intercept and a slope in that coordinate."""
+    _traits = frozenset({Trait.TERMS})
+
+    def _build_terms(self, values: Values, size: int) -> Map:
+        """(B, K·J, 2, 1 + n): each coordinate's pieces in turn, as an intercept and a slope in that coordinate."""
         raise NotImplementedError
 
     def pieces(self, values: Values, size: int) -> Tensor:
-        terms = self._build_terms(values, size)
-        if (count := terms.shape[2]) ** size > MOST_PIECES:
+        flat = self._build_terms(values, size)
+        if (count := flat.shape[1] // size) ** size > MOST_PIECES:
             fitting = max(each for each in range(size) if count**each <= MOST_PIECES)
             raise TooLargeError(
                 f"Under this set {type(self).__name__} has {count}^K pieces, so it takes {fitting} products or terms, "
                 f"not {size}. Empirical takes any number. So do Wasserstein and RankCRSO (rank_order=inf), if order "
                 "equals norm, any metric is a vector, and no RiskLimit on this loss has an alpha."
             )
+        terms = dense(flat).unflatten(1, (size, count))
         patterns, places = (torch.arange(each, device=terms.device) for each in (count**size, size))
         picks = identity(count, terms)[patterns[:, None] // count**places % count]
         picked = torch.einsum("pkj,bkjrv->bpkrv", picks, terms)
         return torch.cat([picked[:, :, :, 0].sum(2, keepdim=True), picked[:, :, :, 1]], 2)
 
-    def _separate_pieces(self, values: Values, size: int) -> Tensor | None:
-        return self._build_terms(values, size).flatten(1, 2) if type(self).pieces is SumLoss.pieces else None
+    def _build_map(self, values: Values, size: int, terms: bool = False) -> Map:
+        return self._build_terms(values, size) if terms and Trait.TERMS in self._traits else self.pieces(values, size)
 
     def _evaluate(self, values: Values, decision: Tensor, samples: Tensor) -> Tensor:
-        if self.auxiliary or type(self).pieces is not SumLoss.pieces:
+        if self.auxiliary or Trait.TERMS not in self._traits:
             return super()._evaluate(values, decision, samples)
-        rows = torch.einsum(
-            "bkjrv,biv->bikjr", self._build_terms(values, samples.shape[2]), pad(decision, (1, 0), value=1.0)
-        )
+        rows = evaluate_each(self._build_terms(values, size := samples.shape[2]), decision).unflatten(2, (size, -1))
         return (rows[..., 0] + rows[..., 1] * samples[..., None]).amax(3).sum(2)
 
 
@@ -89,9 +89,9 @@ class SumOfMaxima(SumLoss, AffineParts):
         "intercept_offset": Domain("KJ"),
     }
 
-    def _build_terms(self, values: Values, size: int) -> Tensor:
+    def _build_terms(self, values: Values, size: int) -> Map:
         flat = {name: values[name].flatten(1, 2) for name in self.domains if name in values}
-        return self._join_parts(flat, 1).unflatten(1, (size, -1))
+        return self._join_parts(flat, 1)
 
 
 class Newsvendor(SumLoss):
@@ -119,10 +119,12 @@ class Newsvendor(SumLoss):
     def __init__(self, holding: Numeric, backorder: Numeric, *, learn: Iterable[str] = ()) -> None:
         super().__init__(learn, holding=holding, backorder=backorder)
 
-    def _build_terms(self, values: Values, size: int) -> Tensor:
+    def _build_terms(self, values: Values, size: int) -> Map:
         self.require(values, *self.domains)
-        slopes = torch.stack([-values["holding"], values["backorder"]], 2)[..., None]
-        return torch.stack([pad(-slopes * identity(size, slopes)[:, None], (1, 0)), pad(slopes, (0, size))], 3)
+        slopes = torch.stack([-values["holding"], values["backorder"]], 2).flatten(1)[..., None]
+        orders = diagonal(torch.ones_like(values["holding"])).repeat_interleave(2, 1)
+        constants = with_constants(zeros(orders.shape, slopes), slopes[..., 0])
+        return join([(orders * -slopes).unsqueeze(2), constants.unsqueeze(2)], 2)
 
     def least_scale(self, values: Values, samples: Tensor, weights: Tensor) -> Tensor:
         costs, demands = (values["holding"], values["backorder"]), samples.mT[..., None]

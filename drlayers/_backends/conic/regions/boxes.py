@@ -8,23 +8,8 @@ import torch
 from torch import Tensor
 
 from ...._problem.program import Box, Plan, Program
+from ..expressions import Parts
 from .base import Adversary, Array, Points, repeat_as_rows
-
-# cvxpy compiles an elementwise product in time quadratic in the parameter's size, so large ones come in parts.
-PART = 800
-
-
-class Parts(NamedTuple):
-    """A long vector."""
-
-    parts: tuple[Any, ...]
-
-    @staticmethod
-    def of(values: Tensor) -> "Parts":
-        return Parts(values.flatten(1).split(PART, 1))
-
-    def times(self, vector: Any) -> Any:
-        return cp.hstack([cp.multiply(part, vector[PART * at : PART * (at + 1)]) for at, part in enumerate(self.parts)])
 
 
 class Wall(NamedTuple):

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ...._problem.program import BoxMenu, Plan, Program
+from ..expressions import Parts
 from .base import Adversary, Array, Points, repeat_as_rows
-from .boxes import Boxes, Parts
+from .boxes import Boxes
 
 NEGLIGIBLE_MASS = 1e-7  # as a share of one sample's
 

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...._problem.program import DUAL_NORMS, Plan, Program, Transport, identity
+from ...._problem.program import DUAL_NORMS, Expectation, Plan, identity
+from ...._problem.program.maps import dense
 from ...._safeguards.interior import REGULARISATION, STEPPING
 from ..algebra import dot, interpolate, largest, magnitude, weighted_sum
 from ..cones import Lengths, Target
@@ -25,6 +26,7 @@ from ..transport.pinned import PinnedNorm
 from ..transport.squared import SquaredCost
 from .base import Duals
 from .elimination import Blocks, Elimination, Reduced, Residuals, State
+from .focus import Focus
 from .masses import measure_deficit, scale_by_multiplier
 
 
@@ -37,12 +39,14 @@ class Moving(NamedTuple):
     norm: float
     region: Region
     pinned: Tensor | None  # zero for a coordinate that moves, and one over its size for one that may not, (B, K, 1)
+    focused: bool
 
     @staticmethod
-    def of(program: Program, transport: Transport, matrix_free: bool) -> "Moving":
-        batch, count = program.pieces.shape[:2]
-        pieces = program.pieces.transpose(1, 2).flatten(1, 2)
-        given = program.weights[:, None]
+    def of(part: Expectation, focused: bool, matrix_free: bool) -> "Moving":
+        (batch, count), transport = part.pieces.shape[:2], part.transport
+        assert transport
+        pieces = dense(part.pieces).transpose(1, 2).flatten(1, 2)
+        given = part.weights[:, None]
         present = given > 0
         raised = given.clamp_min(STEPPING.least_barrier_weight / present.to(given).sum(2, keepdim=True))
         raised = raised / (raised * present).sum(2, keepdim=True)  # the degree counts the samples as one
@@ -52,7 +56,7 @@ class Moving(NamedTuple):
         region = REGIONS[type(transport.region)].of(transport.region, count, matrix_free)
         if least := region.least_supply():
             supply = supply + (least - supply.detach()).relu()
-        samples, pool = program.samples.mT.repeat(1, 1, count), (members * weights).mT.contiguous()
+        samples, pool = part.samples.mT.repeat(1, 1, count), (members * weights).mT.contiguous()
         return Moving(
             Blocks(pieces[..., 1:].contiguous(), samples, sample_weights, weights, members, pool),
             pieces[..., :1],
@@ -61,7 +65,8 @@ class Moving(NamedTuple):
             transport.order,
             transport.norm,
             region,
-            None if program.certain is None else _find_pins(program.certain, program.samples.detach(), given.detach()),
+            None if part.certain is None else _find_pins(part.certain, part.samples.detach(), given.detach()),
+            focused,
         )
 
     def intercepts_and_slopes(self, variables: Tensor) -> tuple[Tensor, ...]:
@@ -128,6 +133,7 @@ class MovingSystem:
         self.degree = self.region.degree + self.count * (self.norm.degree + data.order - 1)
         self.idle_degree = self.region.idle_degree
         self.budget = data.radius / data.order
+        self.focus = Focus(self.norm.cone.gap(), self.region.mass, self.blocks.sample_weights) if data.focused else None
 
     def cost(self) -> Tensor:
         return self._own_cost(self.state) + self.region.cost()
@@ -144,6 +150,7 @@ class MovingSystem:
         return sum((weighted_sum(cone.gap(), self.blocks.weights) for cone in self.cones), self.region.gap())
 
     def off_centre(self, barrier: Tensor) -> Tensor:
+        barrier = self.focus.keep(barrier) if self.focus else barrier
         parts = (weighted_sum(cone.off_centre(barrier), self.blocks.weights) for cone in self.cones)
         return sum(parts, self.region.off_centre(barrier))
 
@@ -195,6 +202,8 @@ class MovingSystem:
         return operator
 
     def reduce(self, residuals: Residuals, target: Target | None, affine: State | None) -> tuple[Tensor, Reduced]:
+        if self.focus and target:
+            target = self.focus.aim(target, affine.region.mass if affine else None)
         return self.elimination.reduce(residuals, target, affine)
 
     def cost_row(self) -> tuple[Tensor, Tensor]:

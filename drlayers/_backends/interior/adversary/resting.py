@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...._problem.program import Plan, Program
+from ...._problem.program import Expectation, Plan
+from ...._problem.program.maps import dense
 from ...._records import map_tensors
 from ...._safeguards.interior import STEPPING
 from ..algebra import interpolate, largest, magnitude, weighted_sum
 from ..cones import Lengths, Orthant, Pair, Target
 from .base import Duals
+from .focus import Focus
 from .masses import MassBalance, measure_deficit, scale_by_multiplier
 
 
@@ -40,12 +42,13 @@ class Resting(NamedTuple):
     weights: Tensor  # (B, 1, N)
     samples: Tensor
     pieces: int
+    focused: bool
 
     @staticmethod
-    def of(program: Program) -> "Resting":
-        losses = torch.einsum("bjkv,bik->bvji", program.pieces, pad(program.samples, (1, 0), value=1.0)).flatten(2)
+    def of(part: Expectation, focused: bool) -> "Resting":
+        losses = torch.einsum("bjkv,bik->bvji", dense(part.pieces), pad(part.samples, (1, 0), value=1.0)).flatten(2)
         rows, constants = losses[:, 1:].contiguous(), losses[:, :1]
-        return Resting(rows, constants, program.weights[:, None], program.samples, program.pieces.shape[1])
+        return Resting(rows, constants, part.weights[:, None], part.samples, part.pieces.shape[1], focused)
 
     def losses(self, variables: Tensor) -> Tensor:
         return self.constants.baddbmm(variables.mT, self.rows)
@@ -81,6 +84,7 @@ class RestingSystem:
         self.cone = Orthant(state.blocks)
         self.weights = data.weights.repeat(1, 1, data.pieces)
         self.barrier = self.gap() / self.degree
+        self.focus = Focus(self.cone.gap(), state.blocks.dual, data.weights) if data.focused else None
         self.may_shorten = data.weights * data.weights.shape[2] >= STEPPING.light_sample * self.barrier.clamp_max(1)
 
     def cost(self) -> Tensor:
@@ -93,7 +97,7 @@ class RestingSystem:
         return weighted_sum(self.cone.gap(), self.weights)
 
     def off_centre(self, barrier: Tensor) -> Tensor:
-        return weighted_sum(self.cone.off_centre(barrier), self.weights)
+        return weighted_sum(self.cone.off_centre(self.focus.keep(barrier) if self.focus else barrier), self.weights)
 
     def residuals(self, variables: Tensor) -> tuple[Residuals, Tensor]:
         data, (slack, mass) = self.data, self.state.blocks
@@ -120,6 +124,8 @@ class RestingSystem:
         raise NotImplementedError("Samples at rest have no dual variables, so their matrix is small.")
 
     def reduce(self, residuals: Residuals, target: Target | None, affine: State | None) -> tuple[Tensor, Reduced]:
+        if self.focus and target:
+            target = self.focus.aim(target, affine.blocks.dual if affine else None)
         rhs = self.cone.rhs(target, affine.blocks if affine else None)
         reduced = Reduced(rhs, rhs - residuals.level, residuals.mass)
         mass = self.balance.masses(reduced.mass_rhs, reduced.deficit)

@@ -11,22 +11,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...._problem.program import Plan, Program, identity
+from ...._problem.program import Expectation, Plan, identity
+from ...._problem.program.maps import after, read_constants
 from ...._records import Record, map_tensors
 from ..algebra import largest
 from ..cones import Lengths, Target
 from .base import Adversary, Duals
-
-# Fewer terms gain nothing from their sparsity, and may be part of a recorded call, which cannot read the data.
-LEAST_SPARSE_TERMS = 64
-
-
-def _count_private_variables(lift: Tensor) -> int:
-    """T if variable t appears in term t alone, as a newsvendor's orders do, and otherwise zero."""
-    if not LEAST_SPARSE_TERMS <= (count := lift.shape[1]) <= lift.shape[3]:
-        return 0
-    used = lift[..., :count].ne(0).any(2).any(0)
-    return 0 if used.fill_diagonal_(False).any() else count
+from .lift import Lift
 
 
 def _fold(record: Record) -> Record:
@@ -36,45 +27,42 @@ def _fold(record: Record) -> Record:
 class Terms(NamedTuple):
     inner: Adversary
     constants: Tensor  # of each term's intercepts and slopes, (B, T, 2J, 1)
-    lift: Tensor  # from θ to each term's own θ, (B, T, 2J and any λ, n and any λ)
+    lift: Lift
     dual_factor: float  # from λ to the derivative in the whole radius
-    private: int  # how many of the first variables meet in no term, so that their block of the matrix is diagonal
 
     @staticmethod
-    def of(program: Program, adversary_of: Callable[[Program], Adversary]) -> "Terms":
-        (batch, _, count), transport = program.samples.shape, program.transport
-        rows = program.pieces.flatten(1, 2).unflatten(1, (count, -1))
-        own = rows.shape[2]
+    def of(part: Expectation, adversary_of: Callable[[Expectation], Adversary]) -> "Terms":
+        (batch, _, count), transport, factor = part.samples.shape, part.transport, 1.0
+        own = 2 * part.pieces.shape[1] // count
+        rows = part.pieces.reshape((batch, count, own, part.pieces.shape[3]))
 
         def by_term(columns: Tensor) -> Tensor:
-            return columns.expand_as(program.samples).mT.flatten(0, 1)[..., None]
+            return columns.expand_as(part.samples).mT.flatten(0, 1)[..., None]
 
-        pieces = pad(identity(own, rows), (1, 0)).view(-1, 2, 1 + own).expand(batch * count, -1, -1, -1)
-        none, weights = pieces[:, 0, :0], program.weights.repeat_interleave(count, 0)
-        inner, lift, factor = Program(none, pieces, none, none, by_term(program.samples), weights), rows[..., 1:], 1.0
+        pieces = pad(identity(own, part.samples), (1, 0)).view(-1, 2, 1 + own).expand(batch * count, -1, -1, -1)
+        inner = Expectation(pieces[:, 0, :1], pieces, by_term(part.samples), part.weights.repeat_interleave(count, 0))
         if transport:
             # Equal shares of the budget R0^p. Only their sum is enforced, because λ is shared.
             radius, factor = transport.radius / count ** (1 / transport.order), count ** (1 - 1 / transport.order)
             region = map_tensors(by_term, transport.region)
             inner = inner._replace(transport=transport._replace(radius=radius.repeat_interleave(count), region=region))
-            lift = pad(lift, (0, 1, 0, 1)) + pad(torch.ones_like(lift[0, 0, :1, :1]), (program.variables, 0, own, 0))
-        adversary = map_tensors(lambda part: part.unflatten(0, (batch, count)), adversary_of(inner))
-        return Terms(adversary, rows[..., :1], lift.contiguous(), factor, _count_private_variables(rows[..., 1:]))
+        adversary = map_tensors(lambda each: each.unflatten(0, (batch, count)), adversary_of(inner))
+        return Terms(adversary, read_constants(rows)[..., None], Lift.of(after(rows, 3), bool(transport)), factor)
 
     def repeat(self, record: Record) -> Record:
-        return map_tensors(lambda part: part.repeat_interleave(self.lift.shape[1], 0), record)
+        return map_tensors(lambda part: part.repeat_interleave(self.constants.shape[1], 0), record)
 
     def unfold(self, record: Record) -> Record:
-        return map_tensors(lambda part: part.unflatten(0, self.lift.shape[:2]), record)
+        return map_tensors(lambda part: part.unflatten(0, self.constants.shape[:2]), record)
 
     def by_term(self, numbers: Tensor) -> Tensor:
         """(B·T, 1, 1) as (B, T, 1)."""
-        return numbers.reshape(*self.lift.shape[:2], 1)
+        return numbers.reshape(*self.constants.shape[:2], 1)
 
     def coefficients(self, variables: Tensor) -> Tensor:
         """Each term's own variables, (B·T, 2J, 1)."""
-        rows = self.lift[:, :, : self.constants.shape[2], : variables.shape[1]].flatten(1, 2)
-        return self.constants.flatten(1, 2).baddbmm(rows, variables).view(-1, self.constants.shape[2], 1)
+        own = self.lift.apply(pad(variables, (0, 0, 0, self.lift.size - variables.shape[1])))
+        return self.constants.flatten(0, 1) + own[:, : self.constants.shape[2]]
 
     def start(self, variables: Tensor, least_barrier: Tensor, multiplier: Tensor | None = None) -> tuple[Any, Tensor]:
         """With one barrier, all the terms start at the same λ."""
@@ -100,14 +88,11 @@ class TermsSystem:
     idle_degree: Tensor | float = 0.0
 
     def __init__(self, data: Terms, inner: Any) -> None:
-        self.data, self.inner, self.lift = data, inner, data.lift.flatten(1, 2)
-        self.degree = data.lift.shape[1] * inner.degree
+        self.data, self.inner, self.lift = data, inner, data.lift
+        self.degree = data.constants.shape[1] * inner.degree
 
     def _sum(self, numbers: Tensor) -> Tensor:
         return self.data.by_term(numbers).sum(1, keepdim=True)
-
-    def _lifted(self, gradients: Tensor) -> Tensor:
-        return self.lift.mT.bmm(gradients.reshape(len(self.lift), -1, 1))
 
     def cost(self) -> Tensor:
         return self._sum(self.inner.cost())
@@ -126,7 +111,7 @@ class TermsSystem:
         if hasattr(residuals, "budget"):  # one term may spend what another leaves
             mean = self.data.by_term(residuals.budget).mean(1, keepdim=True)
             residuals, gradients = residuals._replace(budget=self.data.repeat(mean)), pad(gradients, (0, 0, 0, 1))
-        return residuals, self._lifted(gradients)[:, : variables.shape[1]]
+        return residuals, self.lift.transposed(gradients)[:, : variables.shape[1]]
 
     def infeasibility(self, residuals: Any) -> Tensor:
         return largest(self.data.by_term(self.inner.infeasibility(residuals)))
@@ -134,26 +119,18 @@ class TermsSystem:
     def schur_complement(self) -> Tensor:
         lower = self.inner.schur_complement()
         whole = lower.where(torch.ones_like(lower[0], dtype=torch.bool).tril(), lower.mT)
-        lift, private = _fold(self.data.lift), self.data.private
-        shared = self.lift.mT.bmm(whole.bmm(lift[..., private:]).view_as(self.lift[..., private:]))
-        if not private:
-            return shared
-        own = self.data.lift.diagonal(dim1=1, dim2=3).mT.reshape(len(whole), -1, 1)
-        matrix = pad(shared, (private, 0))
-        matrix[:, private:, :private] = shared[:, :private].mT
-        matrix.diagonal(dim1=1, dim2=2)[:, :private] = self.data.by_term(own.mT.bmm(whole).bmm(own))[..., 0]
-        return matrix
+        return self.lift.congruent(whole)
 
     def operator(self) -> NoReturn:
         raise NotImplementedError("Terms have no matrix of dual variables.")
 
     def reduce(self, residuals: Any, target: Target | None, affine: Any) -> tuple[Tensor, Any]:
         gradients, reduced = self.inner.reduce(residuals, self.data.repeat(target), affine)
-        return self._lifted(gradients), reduced
+        return self.lift.transposed(gradients), reduced
 
     def cost_row(self) -> tuple[Tensor, Tensor]:
         rows, gives = self.inner.cost_row()
-        return self._lifted(rows), self._sum(gives)
+        return self.lift.transposed(rows), self._sum(gives)
 
     def cost_offset(self, reduced: Any) -> Tensor:
         return self._sum(self.inner.cost_offset(reduced))
@@ -162,7 +139,7 @@ class TermsSystem:
         return self.inner.load(reduced, self.data.repeat(multiplier_step))
 
     def expand(self, reduced: Any, change: Tensor) -> Any:
-        return self.inner.expand(reduced, self.lift.bmm(change).view(-1, self.data.lift.shape[2], 1))
+        return self.inner.expand(reduced, self.lift.apply(change))
 
     def rates(self, step: Any) -> list[Lengths]:
         return [

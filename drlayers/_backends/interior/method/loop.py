@@ -69,10 +69,10 @@ def take_step(
     affine_length = _discount_after_short_step(affine_length, last_step_length)
     centring = (1 - affine_length).square().clamp_min(STEPPING.least_centring)
     target_gap = (centring * gap * far).maximum(measures.final_gap)
-    correction = (1 - target_gap / gap) * far
-    target_gap = _backtrack_if_stalled(target_gap, measures, last_step_length)
-    target = Target(target_gap / system.degree, correction)
-    step = system.direction(measures.residuals, target, affine.step if affine else None)
+    moving = ~_is_stalled(measures, last_step_length)
+    correction = (1 - target_gap / gap) * (far & moving)
+    target = Target(target_gap.where(moving, STEPPING.backtrack * gap) / system.degree, correction)
+    step = system.direction(measures.residuals.keep(moving), target, affine.step if affine else None)
     fraction = STEPPING.step_fraction + STEPPING.extra_step_fraction * affine_length
     lengths = system.adversary.shorten(step.adversary, system.lengths(step, fraction), fraction)
     return system.add_step(step, lengths), torch.minimum(*lengths)
@@ -83,10 +83,13 @@ def _discount_after_short_step(affine_length: Tensor, last_step_length: Tensor) 
     return affine_length * (STEPPING.short_step_discount * last_step_length).clamp_max(1)
 
 
-def _backtrack_if_stalled(target_gap: Tensor, measures: Measures, last_step_length: Tensor) -> Tensor:
-    """Steps stall while infeasible if the start was too small for the solution. Aiming at a larger gap frees them."""
+def _is_stalled(measures: Measures, last_step_length: Tensor) -> Tensor:
+    """Steps stall where the gap is too small for the residuals, as when many variables have far to go.
+
+    A step that widens the gap frees them. It must leave the residuals alone, or it would stall too.
+    """
     infeasible = measures.residuals.find_largest_shared() > STEPPING.stalled_residual
-    return target_gap.where((last_step_length > STEPPING.stalled_step) | ~infeasible, STEPPING.backtrack * measures.gap)
+    return (last_step_length <= STEPPING.stalled_step) & infeasible
 
 
 def check_termination(system: NewtonSystem, measures: Measures, smoothed: bool, tolerance: float) -> Tensor:

@@ -5,9 +5,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...._problem.program import Program
+from ...._problem.program import Expectation, Program
+from ...._problem.program.maps import dense, join, widen
+from ...._records import map_tensors
 from ...._safeguards.interior import STARTING
 from ..adversary.base import Adversary
+from ..adversary.focus import gains_from_focus
 from ..adversary.limited import Limited
 from ..adversary.moving import Moving
 from ..adversary.resting import Resting
@@ -32,16 +35,22 @@ class Residuals(NamedTuple):
     adversary: Any
     loss_gradient: Tensor
 
+    def keep(self, where: Tensor) -> "Residuals":
+        """With zeros for the other problems. A sum's residuals have a row for each term."""
+        factors = where.to(self.loss_gradient.dtype)
+        return map_tensors(lambda each: (each.unflatten(0, (len(where), -1)) * factors[..., None]).flatten(0, 1), self)
+
     def find_largest_shared(self) -> Tensor:
         """Among the equations that join the decision to the adversaries."""
         own = magnitude(self.decision.stationarity)
         return own.maximum(magnitude(self.adversary.limits)) if hasattr(self.adversary, "limits") else own
 
 
-def _build_adversary(program: Program, matrix_free: bool = False) -> Adversary:
-    if program.terms > 1:
-        return Terms.of(program, _build_adversary)
-    return Moving.of(program, program.transport, matrix_free) if program.transport else Resting.of(program)
+def _build_adversary(part: Expectation, exact: bool, matrix_free: bool = False) -> Adversary:
+    if part.terms > 1:
+        return Terms.of(part, lambda inner: _build_adversary(inner, exact))
+    focused = exact and gains_from_focus(part)
+    return Moving.of(part, focused, matrix_free) if part.transport else Resting.of(part, focused)
 
 
 class Problem(NamedTuple):
@@ -55,11 +64,15 @@ class Problem(NamedTuple):
 
     @staticmethod
     def of(program: Program, preconditioner: PreconditionerBudget | None = None) -> "Problem":
-        parts = program, *program.limits
-        drift = largest(torch.cat([magnitude(part.pieces.detach()[:, :, 0]) for part in parts], 1))
-        adversary, *others = (_build_adversary(part, preconditioner is not None) for part in parts)
+        parts = [part._replace(pieces=widen(part.pieces, 1 + program.variables)) for part in program._expectations]
+        drift = largest(torch.cat([dense(part.pieces.detach().narrow(2, 0, 1).abs().amax(3)) for part in parts], 1))
+        adversary, *others = (
+            _build_adversary(part, program.smoothing is None, preconditioner is not None) for part in parts
+        )
         if others:
-            adversary = Limited((adversary, *others), Affine.of(torch.stack([each.cost for each in parts[1:]], 1)))
+            adversary = Limited(
+                (adversary, *others), Affine.of(program._dense(join([each.cost for each in parts[1:]], 1)))
+            )
         smoothing = None if program.smoothing is None else program.smoothing[:, None, None]
         return Problem(Decision.of(program), adversary, smoothing, drift, preconditioner)
 
@@ -71,7 +84,8 @@ class Problem(NamedTuple):
 
     def wide_start(self) -> Iterate:
         """A slower start, with slacks and multipliers above the solution's, so that the residuals go before the gap."""
-        variables, reach = self.decision.first_variables(), largest(self.decision.inequalities.constant).clamp_min(1)
+        variables = self.decision.first_variables()
+        reach = largest(self.decision.rows[0].at(0 * variables)).clamp_min(1)
         _, usual = self.adversary.start(variables, self.drift / 3)
         state, barrier = self.adversary.start(variables, STARTING.restart_barrier * reach * usual)
         return Iterate(self.decision.start(variables, barrier, reach), state)

@@ -17,6 +17,10 @@ class State(NamedTuple):
     blocks: Pair  # slack s and mass π
     walls: Pair  # each wall's dual variable, and its slack, (B, 2K, M)
 
+    @property
+    def mass(self) -> Tensor:
+        return self.blocks.dual
+
 
 class Walls(NamedTuple):
     """offset·π − normal·q ≥ 0, upper walls first. A wall at infinity is the harmless π ≥ 0."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...._problem.program import Answer, Program
+from ...._problem.program import Answer, Cone, Program
 from ...._records import concatenate, list_tensors, map_tensors, select
 from ...._solution import Status
 from ...settings import Settings
@@ -38,7 +38,7 @@ class Attempt(NamedTuple):
 
 def are_worth_trying(program: Program, settings: Settings, route: Route) -> bool:
     """A smoothed answer feels even a slack constraint, and a small problem is soon solved whole."""
-    plain = program.smoothing is None and program.cones is None
+    plain = program.smoothing is None and not program._list_groups(Cone.SECOND_ORDER)
     return plain and settings.newton == "auto" and route.preconditioner is not None
 
 
@@ -48,8 +48,8 @@ def solve(program: Program, settings: Settings, route: Route, earlier: States) -
         partial(_solve_relaxed, BoundAlone),
         _solve_whole,
     ]
-    batch = len(program.cost)
-    left, answers, places, states = torch.arange(batch, device=program.cost.device), [], [], []
+    batch = len(program.weights)
+    left, answers, places, states = torch.arange(batch, device=program.weights.device), [], [], []
     for way, own in zip(ways, earlier, strict=True):
         attempt = way(select(program, left), settings, route, select(own, left)) if len(left) else None
         states.append(_scatter(attempt.answer.state, left, batch) if attempt else None)
@@ -73,13 +73,13 @@ def _solve_relaxed(
         print(kind.title())
     answer = solve_in_batches(relaxation.program, settings, choose_route(relaxation.program, settings), earlier)
     with torch.no_grad():
-        parts = (slice(at, at + route.batch) for at in range(0, len(program.cost), route.batch))
+        parts = (slice(at, at + route.batch) for at in range(0, len(program.weights), route.batch))
         tight = torch.cat([select(relaxation, part).is_tight(select(answer.state, part)) for part in parts])
     # What the relaxation leaves out has a gradient too, which is zero.
     left_out = list_tensors((program.transport, program.samples, program.weights))
     zero = 0 * torch.cat([tensor.reshape(len(tight), -1) for tensor in left_out], 1).sum(1)
     variables, value = answer.variables[:, : program.variables] + zero[:, None], answer.value + zero
-    answer = relaxation.add_duals(answer)._replace(variables=variables, value=value)
+    answer = relaxation.add_duals(answer)._replace(variables=variables, value=value, cone_prices=None)
     return Attempt(answer, tight & (answer.status == Status.SOLVED))
 
 

@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from ...._problem.ambiguity.one_slope import find_common_slope, reduce_to_slope
+from ...._problem.ambiguity.one_slope import find_common_slope, read_slope_dual, reduce_to_slope
 from ...._problem.program import Answer, Program, identity
-from ...._problem.units import replace_zero
 from ...._safeguards.interior import RELAXING
 from ..algebra import magnitude
 from ..method.newton import Iterate
@@ -22,7 +21,6 @@ SLACK_REACH = 2.0
 class BoundAlone(NamedTuple):
     program: Program
     whole: Whole
-    slope: Tensor  # the common one, (B, K, 1 + n)
     multiples: Tensor  # s, (B, J)
     possible: Tensor  # (B,)
 
@@ -40,7 +38,7 @@ class BoundAlone(NamedTuple):
         if not (possible := whole.in_range & (same & white).flatten()).any():
             return None
         relaxed = reduce_to_slope(program, region, program.multiples, torch.full_like(whole.radius, SLACK_REACH))
-        return BoundAlone(relaxed, whole, slope, multiples, possible)
+        return BoundAlone(relaxed, whole, multiples, possible)
 
     @staticmethod
     def title() -> str:
@@ -56,10 +54,12 @@ class BoundAlone(NamedTuple):
         return comes_within(radius, whole.order, whole.region.factor, samples, cases).flatten()
 
     def add_duals(self, answer: Answer) -> Answer:
-        variables, factor = answer.variables.detach(), self.whole.region.factor.detach()
-        slope = self.slope @ pad(variables[:, : self.whole.program.variables, None], (0, 0, 1, 0), value=1.0)
-        white = pad(factor.mT @ slope, (0, 0, factor.shape[1] - factor.shape[2], 0))
-        dual = variables[:, -1] / replace_zero(variables[:, -4]).square()
-        return answer._replace(
-            transport_price=torch.zeros_like(dual), region_price=white @ white.mT * dual[:, None, None]
-        )
+        with torch.no_grad():
+            factor, (slope, weight) = (
+                self.whole.region.factor,
+                read_slope_dual(self.program, answer.variables, self.multiples),
+            )
+            white = pad(slope @ factor, (0, factor.shape[1] - factor.shape[2]))
+            return answer._replace(
+                transport_price=torch.zeros_like(weight[:, 0, 0]), region_price=white.mT @ white * weight
+            )

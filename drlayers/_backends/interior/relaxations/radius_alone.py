@@ -60,7 +60,7 @@ class RadiusAlone(NamedTuple):
 
     def add_duals(self, answer: Answer) -> Answer:
         batch, _, size = self.program.samples.shape
-        dual = answer.variables[:, -1].detach()
+        dual = self.program._read("radius_dual", answer.variables)[:, 0].detach()
         return answer._replace(transport_price=dual, region_price=dual.new_zeros(batch, size, size))
 
 
