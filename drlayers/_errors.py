@@ -35,3 +35,10 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _PASSED_OVER:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
+
+
+def warn_of_ties(count: int) -> None:
+    warn(
+        f"In {count} of the problems, several decisions are so nearly equally good that rounding decides between "
+        "them. The decision's gradient may be far off there. Set smoothing, or raise it perhaps a hundredfold."
+    )

@@ -87,7 +87,7 @@ def test_only_the_unusual_problems_of_a_batch_are_solved_again(monkeypatch, solv
 
 
 def test_a_backward_pass_that_leaves_the_usual_path_solves_again(monkeypatch):
-    monkeypatch.setitem(vars(DIFFERENTIATION), "tie_damping", -1.0)  # as if every problem were near a tie
+    monkeypatch.setitem(vars(DIFFERENTIATION), "residual", -1.0)  # as if every problem were near a tie
     replay._shelf.cache_clear()
     assert_as_the_normal_way(portfolio("wasserstein", smoothing=0.01), returns(2, 13, 4), monkeypatch)
     replay._shelf.cache_clear()

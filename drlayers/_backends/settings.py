@@ -14,3 +14,7 @@ class Settings(NamedTuple):
     native: bool | str = True
     verbose: bool = False
     on_failure: str = "raise"
+    memory_limit: str = "memory_budget"  # what sets the budget
+
+    def describe_memory(self) -> str:
+        return f"{self.memory_limit} allows {self.memory_budget / 1e9:.3g} GB"

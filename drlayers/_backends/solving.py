@@ -10,9 +10,9 @@ from .settings import Settings
 
 def solve(program: Program, settings: Settings, earlier: Any = None) -> tuple[Answer, str]:
     """The answer, and the back end that gave it."""
-    backend = choose_backend(program, settings)
     if not len(program.weights):
-        return Answer.of_nothing(program), backend
+        return Answer.of_nothing(program), "torch" if settings.backend == "auto" else settings.backend
+    backend = choose_backend(program, settings)
     return interior.solve(program, settings, earlier) if backend == "torch" else conic.solve(program, settings), backend
 
 

@@ -247,6 +247,8 @@ class Assembler:
         # A user's set may replace the cones, so it is not shown those of the constraints.
         linear = tuple(constrained._list_groups(Cone.ZERO, Cone.NONNEGATIVE))
         parts = [self._attach(constrained._replace(groups=linear), *self.objective, units, smoothing)]
+        if self.wants_atoms:
+            _require_distribution(constrained, parts[0].program, self.ambiguity)
         cones = (group for group in constrained.groups if group.cone not in (Cone.ZERO, Cone.NONNEGATIVE))
         program = parts[0].program._replace(groups=(*cones, *parts[0].program.groups))
         for place, (limit, pieces) in enumerate(self.limits):
@@ -324,6 +326,16 @@ def _collect_constraint_values(call: Call, constraints: Constraints, entries: in
     values = match_sizes({name: call.values[name] for name in domains if name in call.values}, domains, {"D": entries})
     constraints._check(values)
     return values
+
+
+def _require_distribution(given: Program, attached: Program, ambiguity: AmbiguitySet) -> None:
+    """A set that writes its worst case as rows and costs leaves no distribution to read."""
+    before, now = given.objective, attached.objective
+    if not now.transport and (now.cost is not before.cost or now.pieces is not before.pieces):
+        raise InputError(
+            f"worst_case cannot be found under {type(ambiguity).__name__}, whose attach changes the loss and moves no "
+            "samples. When context.wants_atoms is true, it must set a Transport, or change only the samples and weights."
+        )
 
 
 def _remove_offset(pieces: Map, units: Units) -> tuple[Map, Tensor]:

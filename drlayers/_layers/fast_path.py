@@ -22,7 +22,7 @@ from .._errors import InputError, SolverError
 from .._problem.ambiguity.base import SMOOTHING
 from .._problem.component import Component
 from .._problem.padding import blank_absent_samples
-from .._records import map_tensors, select
+from .._records import map_tensors, put, select
 from .assembly import Model
 from .call import Call
 from .solving import Result, solve_call
@@ -99,7 +99,7 @@ def _replay(
     if len(others) == len(usual):
         return None
     rest = solve_call(model, call.subset(others), settings, select(earlier, others))
-    merged = map_tensors(lambda whole, part: whole.index_put((others,), part), result._replace(state=None), rest)
+    merged = put(result._replace(state=None), others, rest)
     return merged._replace(state=map_tensors(lambda part: part.index_fill(0, others, torch.nan), result.state))
 
 

@@ -10,13 +10,14 @@ from .._backends.interior.routes import Sizes, require_fitting
 from .._backends.settings import Settings
 from .._errors import TooLargeError
 from .._problem.ambiguity.base import AmbiguitySet
-from .._problem.ambiguity.empirical import Empirical
 from .._problem.ambiguity.linear_crso import LinearCRSO
 from .._problem.losses import Loss
 from .call import Call
 
 # Building a program of K coordinates and keeping its graph takes up to about this many bytes, times K².
 BUILDING_BYTES = 1100
+# And it takes this many for each entry of its largest argument.
+ARGUMENT_BYTES = 100
 # From this many coordinates on, building takes so long that the size is checked first.
 SLOW_TO_BUILD = 600
 
@@ -34,7 +35,10 @@ def measure_free_address_space() -> float:
 
 def count_fitting(call: Call, settings: Settings) -> int:
     """How many of the call's problems may be built at once."""
-    return max(1, int(settings.memory_budget / BUILDING_BYTES / call.samples.shape[2] ** 2))
+    entries = max(value.shape[1:].numel() for value in (call.samples, *call.values.values()))
+    return max(
+        1, int(settings.memory_budget / max(BUILDING_BYTES * call.samples.shape[2] ** 2, ARGUMENT_BYTES * entries))
+    )
 
 
 def refuse_early(
@@ -42,11 +46,10 @@ def refuse_early(
 ) -> None:
     """From the least sizes that the program can have."""
     _, count, size = call.samples.shape
-    if loss.per_column and not isinstance(ambiguity, Empirical):
-        rows = size * (2 + len(call.values.keys() & {"lower", "upper"}))
+    if loss.portfolio or (loss.per_column and isinstance(ambiguity, LinearCRSO)):  # their pieces are dense
         rank = size if estimator is not None or "sigma0" in call.values else min(size, count - 1)
         moment_order, norm = (rank, ambiguity.norm) if isinstance(ambiguity, LinearCRSO) else (0, None)
-        require_fitting(Sizes(count, size, 2, size, rows, moment_order, norm), settings)
+        require_fitting(Sizes(count, size, 2, size, 0, moment_order, norm), settings)
 
 
 @contextmanager

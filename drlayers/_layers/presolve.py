@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from .._assumptions import usually
 from .._backends import solving
 from .._backends.settings import Settings
-from .._problem.program import Answer, Block, Cone, Expectation, Group, Map, Program
+from .._problem.program import Answer, Block, Bounds, Cone, Expectation, Group, Map, Program
 from .._problem.program.maps import add, evaluate, pad_along, read_constants, with_constants
 from .._problem.program.structure import split_by_group
 from .._problem.rows import relax
@@ -127,6 +127,10 @@ def presolve(program: Program, near: Tensor, rounding: Mapping[str, float], sett
     point = _raise_absolute_values(equalities.project(near), program, least)
     if usually(has_interior := inside(point)):
         return None
+    middle = _raise_absolute_values(equalities.project(_find_middle(program)), program, least)
+    if (has_interior := has_interior | inside(middle)).all():
+        return None
+    point = point.where(inside(point)[:, None], middle)
     consistent, excess = equalities.make_consistent()
     slack_program = _maximise_slack(program, consistent.rows)
     found = point, *(torch.zeros_like(point[:, :1]).repeat(1, group.size) for group in slack_program.groups)
@@ -165,6 +169,17 @@ def _find_precision(group: Group, rounding: Mapping[str, float]) -> Tensor:
         read_constants(group.map),
     )
     return share * (limits if limits.ndim == 2 else limits[..., 0]).abs()
+
+
+def _find_middle(program: Program) -> Tensor:
+    """Halfway between each variable's bounds, but at most one unit from a bound."""
+    ends = program.weights.new_full((2, len(program.weights), program.variables), torch.inf)
+    for group in program._list_bounds():
+        if isinstance(rows := group.rows, Bounds) and not group.fence:
+            own = ends[:, :, rows.first : rows.first + group.size]
+            own.copy_(own.minimum(rows.constants.where(torch.stack([rows.scales > 0, rows.scales < 0]), torch.inf)))
+    below, above = ends
+    return torch.where(below.isfinite(), ((above - below) / 2).minimum(1 - below), above - 1).nan_to_num(posinf=0.0)
 
 
 def _raise_absolute_values(point: Tensor, program: Program, least: Tensor) -> Tensor:

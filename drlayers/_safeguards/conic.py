@@ -30,6 +30,10 @@ class Adjoint:
     shift: float = 1e-6
     # A few refinements, and no more, then take out the bias that the shift adds.
     refinements: int = 3
+    # At a central point, a solve that leaves a larger relative residual is repeated with pivots.
+    accuracy: float = 1e-7
+    # If this share of the incoming gradient is left as a residual, the user is warned.
+    unreliable_residual: float = 1e-2
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,8 @@ class CentralPath:
     # These make the central point exist where a variable is free to drift, or a cone has no interior.
     primal_regularisation: float = 1e-11
     dual_regularisation: float = 1e-10
+    # The first is at most this share of the barrier parameter, which is about the curvature along a tie.
+    regularisation_share: float = 1e-4
     # The shift of the factorisation, which is only a preconditioner here.
     shift: float = 1e-9
     # The decision's own inequalities take this share of the gap. The adversary's many cones share the rest.

@@ -21,6 +21,9 @@ class Stepping:
     stalled_step: float = 0.03
     stalled_residual: float = 1e-5
     backtrack: float = 10.0
+    # With this many variables, and a residual that shows the solve has hardly begun, so short a predictor is enough.
+    many_variables: int = 64
+    starting_residual: float = 0.3
     # Fixed samples that together weigh under this share of the barrier cannot bend the Newton step, and each would
     # stop it at its own kink. So steps pass over them. With a larger share they can cycle across a kink that matters.
     light_sample: float = 1e-3
@@ -110,12 +113,11 @@ class Differentiation:
     least_gap: float = 1e-9
     # The Newton steps that the backward pass differentiates through.
     steps: int = 2
-    # A smoothed problem is near a tie if this share of a pivot comes from the regularisation, and takes more steps.
-    # The share of the gradient that a step misses can be far larger, so the threshold is low.
-    tie_damping: float = 1e-5
-    tie_steps: int = 16
-    # From this share on, those steps can leave the gradient off by 0.1% or more, so the user is warned.
-    unreliable_damping: float = 0.02
+    # If those leave more than this share of the incoming gradient as a residual, it takes more.
+    residual: float = 1e-5
+    careful_steps: int = 16
+    # If this share is left even so, the user is warned.
+    unreliable_residual: float = 1e-3
 
 
 @dataclass(frozen=True)

@@ -287,7 +287,7 @@ class Tuner:
         # The copy has the same parameters, and the options that suit a search.
         settings, layer = read_settings(objective.layer), copy.copy(objective.layer)
         layer.smoothing = settings.smoothing or SMOOTHING if self.smoothing is None else self.smoothing
-        layer.tolerance = max(settings.tolerance, min(TOLERANCE, layer.smoothing) * (settings.backend == "torch"))
+        layer.tolerance = max(settings.tolerance, min(TOLERANCE, layer.smoothing) * (settings.backend != "cvxpylayers"))
         layer.on_failure, objective.layer = "mask", layer
         spreads = objective.measure_spreads()
         shape = self.window or objective.samples.shape[-2], objective.samples.shape[-1]

@@ -36,6 +36,8 @@ class _Walk:
         degree = sum(each.degree * each.shape[0] for each in self.barriers) - (rows.stop - rows.start)
         self.barrier = np.full(len(program.constant), (1 - CENTRAL_PATH.decision_share) * smoothing.gap / degree)
         self.barrier[rows] = CENTRAL_PATH.decision_share * smoothing.gap * smoothing.row_weight
+        self.proximal = min(CENTRAL_PATH.primal_regularisation, CENTRAL_PATH.regularisation_share * self.barrier.min())
+        self.near = False  # whether the steps are small enough to need an exact solve
         self.anchor, self.primal, self.rest = optimum.primal, optimum.primal, optimum.dual
         pairs = [
             each.centred(s, z, mu[:, :1]) for each, s, z, mu in self._groups(optimum.slack, optimum.dual, self.barrier)
@@ -66,7 +68,7 @@ class _Walk:
             program.matrix,
             rotation,
             scaling + CENTRAL_PATH.dual_regularisation,
-            CENTRAL_PATH.primal_regularisation,
+            self.proximal,
             CENTRAL_PATH.shift,
         )
 
@@ -78,12 +80,9 @@ class _Walk:
             + CENTRAL_PATH.dual_regularisation * (self.dual - self.rest)
             - self.slack
         )
-        rhs = (
-            program.matrix.T @ self.dual
-            - program.cost
-            - CENTRAL_PATH.primal_regularisation * (self.primal - self.anchor)
-        )
-        primal_step, rotated = np.split(self.conditions.exact(np.append(rhs, centring - rotation @ excess)), [len(rhs)])
+        rhs = program.matrix.T @ self.dual - program.cost - self.proximal * (self.primal - self.anchor)
+        solve = self.conditions.exact if self.near else self.conditions.rough
+        primal_step, rotated = np.split(solve(np.append(rhs, centring - rotation @ excess)), [len(rhs)])
         dual_step, slack_step = -(rotation.T @ rotated), rotation.T @ (centring + scaling * rotated)
 
         steps = self._groups(slack, slack_step, dual, dual_step * free)
@@ -103,7 +102,7 @@ class _Walk:
                 size < CENTRAL_PATH.accuracy or 0.5 * previous < size < 1e3 * CENTRAL_PATH.accuracy
             ):  # the rest is rounding
                 return count
-            previous = size
+            previous, self.near = size, self.near or size < 1
         return None
 
     def pin(self) -> None:

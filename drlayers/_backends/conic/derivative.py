@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import qdldl
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, gmres
+from scipy.sparse.linalg import LinearOperator, gmres, splu
 
-from ..._errors import SolverError
+from ..._errors import SolverError, warn_of_ties
 from ..._safeguards.conic import ADJOINT
 from .scalings import scale_at_optimum
 from .solvers import Array, ConeProgram, ConeSolution
@@ -45,15 +45,32 @@ class OptimalityConditions:
             unknowns += self.factor.solve(target - self._product(unknowns))
         return unknowns
 
-    def exact(self, target: Array) -> Array:
+    def rough(self, target: Array) -> Array:
         """With the shifted factor only as a preconditioner."""
         operator = LinearOperator((len(target),) * 2, lambda each: self.factor.solve(self._product(each)), dtype=float)
         first = self.factor.solve(target)
         return gmres(operator, first, first, rtol=1e-10, restart=30, maxiter=1)[0]
 
+    def exact(self, target: Array) -> Array:
+        """Where the shift swamps the curvature along a tie, a factorisation with pivots takes its place."""
+        unknowns = self.rough(target)
+        if np.abs(target - self._product(unknowns)).max() <= ADJOINT.accuracy * np.abs(target).max():
+            return unknowns
+        whole = sparse.block_array([[None, self.matrix.T], [self.matrix, None]]) + sparse.diags_array(self.diagonal)
+        try:
+            factor = splu(whole.tocsc())
+        except RuntimeError:  # it is singular
+            return unknowns
+        for _ in range(ADJOINT.refinements):
+            unknowns += factor.solve(target - self._product(unknowns))
+        return unknowns
+
     def adjoint(self, solve: Callable[[Array], Array], rhs: Array) -> tuple[Array, Array]:
-        """The adjoints of the variables and of the rows, for the incoming gradient `rhs`."""
-        primal, dual = np.split(solve(np.append(rhs, np.zeros(self.matrix.shape[0]))), [self.count])
+        """The adjoints of the variables and of the rows, for an incoming gradient `rhs` of size one."""
+        unknowns = solve(np.append(rhs, np.zeros(self.matrix.shape[0])))
+        if not np.abs(rhs - self._product(unknowns)[: self.count]).max() <= ADJOINT.unreliable_residual:
+            warn_of_ties(1)
+        primal, dual = np.split(unknowns, [self.count])
         return primal, self.rotation.T @ dual
 
 

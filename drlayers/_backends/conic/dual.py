@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..._problem.program import Cone, Expectation, Group, LimitDuals, Program
@@ -46,6 +47,10 @@ class WorstCase(NamedTuple):
     @staticmethod
     def of(given: Expectation) -> "WorstCase":
         transport, terms, count = given.transport, [], given.terms
+        if not transport and given.pieces.shape[1] == count:  # a loss that is linear sees only the mean
+            given = given._replace(
+                samples=given.weights[:, None] @ given.samples, weights=torch.ones_like(given.weights[:, :1])
+            )
         for place in range(count):
             samples, region = given.samples, transport and transport.region
             if count > 1:

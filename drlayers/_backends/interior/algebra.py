@@ -91,16 +91,17 @@ def least_eigenvalue(matrix: Tensor) -> Tensor:
 def factor_definite(matrix: Tensor) -> Tensor:
     """The Cholesky factor. Where rounding has left the matrix indefinite, its diagonal is raised in place."""
     root, failed = torch.linalg.cholesky_ex(matrix)
-
-    def retry(boost: float, *larger: float) -> None:
-        diagonal = matrix.diagonal(dim1=1, dim2=2)
-        diagonal.add_(diagonal.abs().clamp_min(1) * (failed > 0)[:, None], alpha=boost)
-        map_tensors(Tensor.copy_, (root, failed), torch.linalg.cholesky_ex(matrix))
-        if larger:
-            when(failed, lambda: retry(*larger))
-
-    when(failed, lambda: retry(*REGULARISATION.retries))
+    when(failed, lambda: _factor_again(matrix, root, failed, *REGULARISATION.retries))
     return root
+
+
+def _factor_again(matrix: Tensor, root: Tensor, failed: Tensor, boost: float, *larger: float) -> None:
+    """As a closure this would refer to itself, and keep each iteration's matrices until the collector runs."""
+    diagonal = matrix.diagonal(dim1=1, dim2=2)
+    diagonal.add_(diagonal.abs().clamp_min(1) * (failed > 0)[:, None], alpha=boost)
+    map_tensors(Tensor.copy_, (root, failed), torch.linalg.cholesky_ex(matrix))
+    if larger:
+        when(failed, lambda: _factor_again(matrix, root, failed, *larger))
 
 
 def solve_factored(root: Tensor, rhs: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._assumptions import confirm_assumptions, usually
 from ..._problem.program import Answer, Plan, Program
-from ..._records import concatenate, list_tensors, map_tensors, select
+from ..._records import concatenate, list_tensors, map_tensors, put, redo, select
 from ..._safeguards.interior import DIFFERENTIATION, STARTING
 from ..._solution import Status
 from ..settings import Settings
@@ -93,7 +93,7 @@ def _solve_for_gradients(
         problem, settings._replace(tolerance=DIFFERENTIATION.least_gap), executor, earlier
     )
     solved = outcome.status == Status.SOLVED
-    return map_tensors(lambda whole, part: whole.index_put((solved,), part[solved]), tight, outcome.iterate)
+    return put(tight, solved, select(outcome.iterate, solved))
 
 
 def _solve_with_restarts(
@@ -118,12 +118,11 @@ def _restart(
     executor: Executor | None,
     start: Callable[[Problem], Iterate],
 ) -> Outcome:
-    if usually(~failed):
-        return outcome
-    problem = select(problem, items := failed.nonzero()[:, 0])
-    again, _ = _run(problem, start(problem), settings, executor)
-    again = again._replace(iterations=again.iterations + outcome.iterations[items])
-    return map_tensors(lambda whole, part: whole.index_put((items,), part), outcome, again)
+    def solve(part: Problem, spent: Tensor) -> Outcome:
+        again, _ = _run(part, start(part), settings, executor)
+        return again._replace(iterations=again.iterations + spent)
+
+    return outcome if usually(~failed) else redo(outcome, failed, solve, problem, outcome.iterations)
 
 
 def _run(

@@ -9,6 +9,7 @@ from ..._safeguards.interior import MATRIX_FREE
 from ..settings import Settings
 from .matrix_free.conjugate import PreconditionerBudget
 from .matrix_free.high_rank import ENTRIES_AT_ONCE
+from .method.rows import is_dense
 from .native.executors import Executor, choose_executor
 from .regions.kinds import REGIONS
 
@@ -18,6 +19,10 @@ CPU_BATCH_BYTES = 4e8
 LEAST_MATRIX_FREE = 30
 # Native code gains while a problem is near the caches. Past this size torch's own kernels are as fast.
 MOST_NATIVE_BYTES = 2.5e7
+# Fitted on one thread, for a whole solve: an operation of a matrix product, an entry of a block, an adversary's Python.
+PRODUCT_SECONDS, ENTRY_SECONDS, ADVERSARY_SECONDS = 1.3e-9, 5e-6, 0.05
+# How much faster another device is taken to be. It is an assumption, as none has been measured.
+ACCELERATION = 20
 _LEANER = " With a RiskLimit or certain, LinearCRSO forms its whole Newton matrix, which Wasserstein does not need."
 
 
@@ -35,7 +40,7 @@ class Sizes(NamedTuple):
 
     @staticmethod
     def of(program: Program) -> "Sizes":
-        parts, others = program._expectations, program.groups[len(program._list_bounds()) :]
+        parts, others = program._expectations, filter(is_dense, program.groups)
         transport = next((part.transport for part in parts if part.transport), None)
         rows = sum(math.prod(group.rows.shape[1:-1]) for group in others)
         moment_order = REGIONS[type(transport.region)].dual_order(transport.region) if transport else 0
@@ -72,6 +77,15 @@ class Sizes(NamedTuple):
         own = moment_order * (moment_order + 1) / 2
         return 8 * (floats + 3 * (self.variables + self.adversaries * own) ** 2 + 8 * (seen + own) * blocks)
 
+    def seconds(self, batch: int, accelerated: bool = False) -> float:
+        """A rough time for each problem of a batch, with a dense Newton matrix."""
+        blocks, size = self.pieces * self.samples, self.coordinates / self.terms
+        rows = self.rows + (blocks / 2 if self.terms == 1 else 0)
+        work = PRODUCT_SECONDS * self.variables**2 * (self.variables / 3 + 2 * rows)
+        work += ENTRY_SECONDS * blocks * (1 if self.norm is None else 2 + size)
+        python = 0 if self.bytes(None) <= MOST_NATIVE_BYTES else ADVERSARY_SECONDS * self.adversaries / batch
+        return python + work / (ACCELERATION if accelerated else 1)
+
     def choices(self, newton: str) -> list[PreconditionerBudget | None]:
         """The ways to solve the Newton system, the fastest first and the leanest last."""
         if newton == "dense" or not self.moment_order or self.norm != 2 or self.pinned or self.adversaries > 1:
@@ -98,9 +112,9 @@ def require_fitting(sizes: Sizes, settings: Settings) -> list[PreconditionerBudg
         needed = min(map(sizes.bytes, sizes.choices(settings.newton)))
         hint = _LEANER * (sizes.moment_order > 0 and (sizes.pinned or sizes.adversaries > 1))
         raise TooLargeError(
-            f"One problem with N={sizes.samples} and K={sizes.coordinates} needs about {needed / 1e9:.3g} GB, and "
-            f"memory_budget, or the process's own limit, allows {settings.memory_budget / 1e9:.3g} GB. "
-            f"{_describe_what_fits(sizes, settings)}{hint}"
+            f"One problem with N={sizes.samples}, K={sizes.coordinates} and {sizes.variables} variables needs about "
+            f"{needed / 1e9:.3g} GB on the torch back end, and "
+            f"{settings.describe_memory()}. {_describe_what_fits(sizes, settings)}{hint}"
         )
     return ways
 
@@ -119,10 +133,14 @@ def choose_route(program: Program, settings: Settings) -> Route:
 def _describe_what_fits(sizes: Sizes, settings: Settings) -> str:
     count, size = int(sizes.samples), int(sizes.coordinates)
     fewer_samples = (n for n in range(count, 0, -1 - count // 1000) if sizes._replace(samples=n).fitting(settings))
-    fewer_coordinates = (k for k in range(size, 0, -1) if sizes.with_coordinates(k).fitting(settings))
+    # Fewer coordinates help where the variables come with them.
+    tried = range(size, 0, -1) if sizes.variables <= 8 * (1 + size) else ()
+    fewer_coordinates = (k for k in tried if sizes.with_coordinates(k).fitting(settings))
     options = [
         next((f"N={fewer} with this K" for fewer in fewer_samples), None),
         next((f"K={fewer} with this N" for fewer in fewer_coordinates), None),
     ]
     fitting = " or ".join(option for option in options if option)
-    return f"{fitting} would fit; or raise memory_budget." if fitting else "Raise memory_budget."
+    advice = f"{fitting} would fit; or raise that limit." if fitting else "Raise that limit."
+    sparse = settings.backend == "torch" and not sizes.moment_order
+    return advice + ' It keeps dense matrices, so with sparse constraints backend="auto" may fit.' * sparse

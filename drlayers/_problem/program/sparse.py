@@ -31,11 +31,15 @@ class Pattern:
     def coordinates(self) -> tuple[Places, ...]:
         return np.unravel_index(self.places, self.shape)
 
+    @cached_property
+    def _key(self) -> tuple[object, bytes]:
+        return self.shape, self.places.tobytes()
+
     def __hash__(self) -> int:
-        return hash((self.shape, self.places.tobytes()))
+        return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Pattern) and self.shape == other.shape and np.array_equal(self.places, other.places)
+        return isinstance(other, Pattern) and self._key == other._key
 
 
 def _put(items: Sequence[Item], axis: int, *new: Item) -> tuple[Item, ...]:

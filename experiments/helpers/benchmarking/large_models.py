@@ -77,7 +77,9 @@ def build_dispatch(limits: int, seed: int) -> Model:
         rules += [(output + up) @ x <= tops, (down - output) @ x <= 0]
         for slope, offset, intercept, bound in zip(slopes, offsets, intercepts, bounds, strict=True):
             exposure = slope @ x + offset
-            rules.append(intercept @ x + _tail_mean(errors @ exposure, alpha) + radius / alpha * cp.norm(exposure) <= bound)
+            rules.append(
+                intercept @ x + _tail_mean(errors @ exposure, alpha) + radius / alpha * cp.norm(exposure) <= bound
+            )
         goal = price @ x + errors.mean(0) @ own_slope @ x + radius * cp.norm(own_slope @ x)
         return cp.Problem(cp.Minimize(goal), rules)
 
@@ -88,7 +90,9 @@ def build_dispatch(limits: int, seed: int) -> Model:
 def build_capped_portfolio(samples: int, seed: int) -> Model:
     """The best mean return of five assets with heavy tails, under a cap on the CVaR a fifth above the least."""
     random, radius, alpha = np.random.default_rng(seed), 2e-4, 0.05
-    returns = 0.0004 * random.uniform(0.2, 2, 5) + 0.007 * random.standard_t(4, (samples, 1)) * random.uniform(0.5, 1.5, 5)
+    returns = 0.0004 * random.uniform(0.2, 2, 5) + 0.007 * random.standard_t(4, (samples, 1)) * random.uniform(
+        0.5, 1.5, 5
+    )
     returns += 0.008 * random.standard_t(4, (samples, 5)) * random.uniform(0.5, 2, 5)
     cap = 1.2 * float(dr.RobustPortfolio(dr.Wasserstein(radius), dr.CVaR(alpha)).solve(returns).value)
 

@@ -16,8 +16,8 @@ from ...._problem.program.maps import after, read_constants
 from ...._records import Record, map_tensors
 from ..algebra import largest
 from ..cones import Lengths, Target
+from ..lift import Lift
 from .base import Adversary, Duals
-from .lift import Lift
 
 
 def _fold(record: Record) -> Record:
@@ -47,7 +47,10 @@ class Terms(NamedTuple):
             region = map_tensors(by_term, transport.region)
             inner = inner._replace(transport=transport._replace(radius=radius.repeat_interleave(count), region=region))
         adversary = map_tensors(lambda each: each.unflatten(0, (batch, count)), adversary_of(inner))
-        return Terms(adversary, read_constants(rows)[..., None], Lift.of(after(rows, 3), bool(transport)), factor)
+        lift = Lift.of(after(rows, 3))
+        return Terms(
+            adversary, read_constants(rows)[..., None], lift.with_shared_variable() if transport else lift, factor
+        )
 
     def repeat(self, record: Record) -> Record:
         return map_tensors(lambda part: part.repeat_interleave(self.constants.shape[1], 0), record)
@@ -59,9 +62,13 @@ class Terms(NamedTuple):
         """(B·T, 1, 1) as (B, T, 1)."""
         return numbers.reshape(*self.constants.shape[:2], 1)
 
+    def apply(self, change: Tensor) -> Tensor:
+        """From θ to each term's own θ, (B·T, 2J and any λ, 1)."""
+        return self.lift.apply(change).view(-1, self.lift.matrix.shape[2], 1)
+
     def coefficients(self, variables: Tensor) -> Tensor:
         """Each term's own variables, (B·T, 2J, 1)."""
-        own = self.lift.apply(pad(variables, (0, 0, 0, self.lift.size - variables.shape[1])))
+        own = self.apply(pad(variables, (0, 0, 0, self.lift.size - variables.shape[1])))
         return self.constants.flatten(0, 1) + own[:, : self.constants.shape[2]]
 
     def start(self, variables: Tensor, least_barrier: Tensor, multiplier: Tensor | None = None) -> tuple[Any, Tensor]:
@@ -94,6 +101,9 @@ class TermsSystem:
     def _sum(self, numbers: Tensor) -> Tensor:
         return self.data.by_term(numbers).sum(1, keepdim=True)
 
+    def _lifted(self, gradients: Tensor) -> Tensor:
+        return self.lift.add_transposed(gradients.new_zeros(len(self.lift.matrix), self.lift.size, 1), gradients)
+
     def cost(self) -> Tensor:
         return self._sum(self.inner.cost())
 
@@ -111,7 +121,7 @@ class TermsSystem:
         if hasattr(residuals, "budget"):  # one term may spend what another leaves
             mean = self.data.by_term(residuals.budget).mean(1, keepdim=True)
             residuals, gradients = residuals._replace(budget=self.data.repeat(mean)), pad(gradients, (0, 0, 0, 1))
-        return residuals, self.lift.transposed(gradients)[:, : variables.shape[1]]
+        return residuals, self._lifted(gradients)[:, : variables.shape[1]]
 
     def infeasibility(self, residuals: Any) -> Tensor:
         return largest(self.data.by_term(self.inner.infeasibility(residuals)))
@@ -119,18 +129,21 @@ class TermsSystem:
     def schur_complement(self) -> Tensor:
         lower = self.inner.schur_complement()
         whole = lower.where(torch.ones_like(lower[0], dtype=torch.bool).tril(), lower.mT)
-        return self.lift.congruent(whole)
+        own = self.lift.matrix
+        matrix = own.new_zeros(len(own), self.lift.size, self.lift.size)
+        self.lift.add_curvature(matrix, whole.bmm(own.flatten(0, 1)).view_as(own))
+        return matrix
 
     def operator(self) -> NoReturn:
         raise NotImplementedError("Terms have no matrix of dual variables.")
 
     def reduce(self, residuals: Any, target: Target | None, affine: Any) -> tuple[Tensor, Any]:
         gradients, reduced = self.inner.reduce(residuals, self.data.repeat(target), affine)
-        return self.lift.transposed(gradients), reduced
+        return self._lifted(gradients), reduced
 
     def cost_row(self) -> tuple[Tensor, Tensor]:
         rows, gives = self.inner.cost_row()
-        return self.lift.transposed(rows), self._sum(gives)
+        return self._lifted(rows), self._sum(gives)
 
     def cost_offset(self, reduced: Any) -> Tensor:
         return self._sum(self.inner.cost_offset(reduced))
@@ -139,7 +152,7 @@ class TermsSystem:
         return self.inner.load(reduced, self.data.repeat(multiplier_step))
 
     def expand(self, reduced: Any, change: Tensor) -> Any:
-        return self.inner.expand(reduced, self.lift.apply(change))
+        return self.inner.expand(reduced, self.data.apply(change))
 
     def rates(self, step: Any) -> list[Lengths]:
         return [

@@ -69,9 +69,6 @@ class ConjugateGradients:
         )
         self.may_switch = False
 
-    def damping(self) -> Tensor:
-        return self.levels[-1][1].damping()
-
     def solve(self, rhs: Tensor, unmet: Tensor, rough: bool = False) -> tuple[Tensor, Tensor]:
         """As `CholeskySolver.solve`. Where the inputs are in a graph, only the result's derivative is found."""
         if rhs.requires_grad or unmet.requires_grad:

@@ -9,31 +9,37 @@ from ..algebra import factor_definite, solve_factored
 
 
 class CholeskySolver:
-    def __init__(self, matrix: Tensor, own: Tensor, equalities: Tensor) -> None:
-        """`matrix` is the adversary's part, and is overwritten. `own` and `equalities` are the decision's, in v."""
+    def __init__(self, matrix: Tensor, own: Tensor, equalities: Tensor, border: Tensor | None = None) -> None:
+        """`matrix` is the adversary's part, and is overwritten. `own` and `equalities` are the decision's, in v.
+
+        The rows R of a `border` add RᵀR to the matrix. Each is solved as an equality that gives way to its multiplier.
+        """
         count = own.shape[1]
         matrix[:, :count, :count].add_(own)
         self.diagonal = matrix.diagonal(dim1=1, dim2=2)
         self.plain_diagonal = self.diagonal.clone()
         self.diagonal.mul_(1 + REGULARISATION.diagonal).add_(1e-30)
         self.root = factor_definite(matrix)
-        padded = pad(equalities, (0, matrix.shape[1] - count)).mT
+        self.equalities = equalities.shape[1]
+        padded = pad(
+            equalities if border is None else torch.cat([equalities, border], 1), (0, matrix.shape[1] - count)
+        ).mT
         self.border = torch.linalg.solve_triangular(self.root, padded, upper=False)
         coupling = self.border.mT.bmm(self.border)
         coupling.diagonal(dim1=1, dim2=2).mul_(1 + 1e-13).add_(REGULARISATION.equalities)
+        if border is not None:
+            coupling.diagonal(dim1=1, dim2=2)[:, self.equalities :].add_(1)
         self.coupling_root = torch.linalg.cholesky_ex(coupling).L
 
     def regularisation(self, count: int) -> Tensor:
         """What was added to the first entries of the diagonal."""
         return (self.diagonal - self.plain_diagonal)[:, :count]
 
-    def damping(self) -> Tensor:
-        """The largest share of a pivot that was added to it, (B,)."""
-        return ((self.diagonal - self.plain_diagonal) / self.root.diagonal(dim1=1, dim2=2).square()).amax(1)
-
     def solve(self, rhs: Tensor, unmet: Tensor, rough: bool = False) -> tuple[Tensor, Tensor]:
         """θ and x with M·θ − Aᵀx = rhs and A·θ = −unmet."""
+        if borders := self.border.shape[2] - self.equalities:
+            unmet = pad(unmet, (0, 0, 0, borders))
         half = torch.linalg.solve_triangular(self.root, rhs, upper=False)
         multipliers = solve_factored(self.coupling_root, unmet.baddbmm(self.border.mT, half, beta=-1, alpha=-1))
         change = torch.linalg.solve_triangular(self.root.mT, half.baddbmm(self.border, multipliers), upper=True)
-        return change, multipliers
+        return change, multipliers[:, : self.equalities]

@@ -111,14 +111,15 @@ class DecisionSystem:
         errors = [rows.measure(own, cone.given) for (rows, cone), own in zip(self.parts, residuals.rows, strict=True)]
         return magnitude(torch.cat([residuals.stationarity / sizes, residuals.equalities, *errors], 1))
 
-    def schur_complement(self) -> Tensor:
-        equalities = self.data.equalities.matrix
+    def schur_complement(self, bordered: bool = False) -> tuple[Tensor, Tensor | None]:
+        """The curvature in v is the first matrix, plus RᵀR for the rows R of any border."""
+        equalities, borders = self.data.equalities.matrix, []
         matrix = equalities.mT.bmm(equalities * REGULARISATION.augmentation)
         if self.data.hessian is not None:
             matrix.add_(self.data.hessian)
         for rows, cone in self.parts:
-            rows.add_curvature(matrix, cone)
-        return matrix
+            borders += rows.add_curvature(matrix, cone, bordered)
+        return matrix, torch.cat(borders, 1) if borders else None
 
     def reduce(self, residuals: Residuals, target: Target | None, affine: State | None) -> tuple[Tensor, list[Tensor]]:
         """The gradient in v when v stands still, and each cone's right-hand side of (3)."""

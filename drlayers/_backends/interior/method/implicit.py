@@ -5,18 +5,20 @@ residuals that the change causes. So the gradient is autograd's through that ste
 """
 
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...._assumptions import usually
-from ...._errors import warn
-from ...._records import list_tensors, map_tensors, replace_tensors, select
+from ...._errors import warn_of_ties
+from ...._records import list_tensors, map_tensors, redo, replace_tensors, select
 from ...._safeguards.interior import DIFFERENTIATION
 from ...._solution import Status
 from ...guards import first_order
 from ...threads import limit_threads
+from ..algebra import magnitude
 from ..gradients import differentiate, fill_rows, strip_data
 from ..native.executors import Executor
 from ..native.replay import replay_or_run
@@ -57,34 +59,40 @@ class Implicit(torch.autograd.Function):
 def _refine_gradients(
     given: tuple[Problem, Iterate, tuple[Tensor, ...]], needed: tuple[bool, ...], executor: Executor | None
 ) -> tuple[Tensor | None, ...]:
-    """With more steps near a tie. Without smoothing, a tie has no derivative to come nearer to."""
+    """Where the usual steps leave a residual, more are taken. What is then left is reported."""
     with nullcontext() if executor else limit_threads(given[1]):
-        gradients, damping = replay_or_run(executor, _compute_gradients, *given, needed, DIFFERENTIATION.steps)
-    if given[0].smoothing is None or usually(~(damping > DIFFERENTIATION.tie_damping)):
-        return gradients
-    if lost := int((damping > DIFFERENTIATION.unreliable_damping).sum()):
-        warn(
-            f"In {lost} of the problems, several decisions are so nearly equally good that rounding decides between "
-            "them. The decision's gradient may be far off there. Raise smoothing, perhaps a hundredfold."
-        )
-    tied = select(given, ties := (damping > DIFFERENTIATION.tie_damping).nonzero()[:, 0])
-    with limit_threads(tied):
-        better, _ = _compute_gradients(*tied, needed, DIFFERENTIATION.tie_steps)
-    return map_tensors(lambda whole, part: whole.index_put((ties,), part), gradients, better)
+        found = replay_or_run(executor, _compute_gradients, *given, needed, False)
+    if usually(accurate := ~(found[1] > DIFFERENTIATION.residual)):
+        return found[0]
+    with limit_threads(given[1]):
+        gradients, residuals = redo(found, ~accurate, partial(_compute_gradients, needed=needed, careful=True), *given)
+    if lost := int((residuals > DIFFERENTIATION.unreliable_residual).sum()):
+        warn_of_ties(lost)
+    return gradients
 
 
 def _compute_gradients(
-    problem: Problem, iterate: Iterate, incoming: tuple[Tensor, ...], needed: tuple[bool, ...], steps: int
+    problem: Problem, iterate: Iterate, incoming: tuple[Tensor, ...], needed: tuple[bool, ...], careful: bool
 ) -> tuple[tuple[Tensor | None, ...], Tensor]:
-    """In each of the problem's tensors that needs one. The matrix's damping comes with them."""
+    """In each of the problem's tensors that needs one, and the relative residual of the backward solve, (B,).
+
+    Exact Newton steps would undo a shift of the point that they start from. So the gradient in that shift is the residual.
+    """
     iterate = map_tensors(Tensor.clone, iterate)
     with torch.no_grad():
         fixed = NewtonSystem(map_tensors(Tensor.detach, problem), iterate)
         fixed.factor()
-    gradients = differentiate(
-        lambda live: _linearise(NewtonSystem(live, iterate), fixed, steps), problem, incoming, needed
-    )
-    return gradients, fixed.solver.damping()
+
+    def linearise(given: tuple[Problem, Tensor]) -> tuple[Tensor, Tensor]:
+        live = NewtonSystem(given[0], iterate)
+        live.shift(given[1], torch.zeros_like(iterate.decision.equalities))
+        return _linearise(live, fixed, DIFFERENTIATION.careful_steps if careful else DIFFERENTIATION.steps)
+
+    shift = torch.zeros_like(iterate.decision.variables)
+    *gradients, residual = differentiate(linearise, (problem, shift), incoming, (*needed, True))
+    assert residual is not None
+    size = incoming[0].abs().amax(1) + incoming[1].abs() * (1 + fixed.objective().abs().flatten())
+    return tuple(gradients), magnitude(residual).flatten() / size.clamp_min(1e-300)
 
 
 def _linearise(live: NewtonSystem, fixed: NewtonSystem, steps: int) -> tuple[Tensor, Tensor]:

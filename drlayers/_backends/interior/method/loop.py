@@ -65,11 +65,11 @@ def take_step(
 ) -> tuple[Iterate, Tensor]:
     """The next iterate, and the length of the step to it. The system must be factored."""
     gap, far = measures.gap, measures.is_far()
-    affine_length = affine.length.where(far, 1.0) if affine else torch.ones_like(gap)
-    affine_length = _discount_after_short_step(affine_length, last_step_length)
+    predicted = affine.length.where(far, 1.0) if affine else torch.ones_like(gap)
+    affine_length = _discount_after_short_step(predicted, last_step_length)
     centring = (1 - affine_length).square().clamp_min(STEPPING.least_centring)
     target_gap = (centring * gap * far).maximum(measures.final_gap)
-    moving = ~_is_stalled(measures, last_step_length)
+    moving = ~_is_stalled(measures, last_step_length, predicted)
     correction = (1 - target_gap / gap) * (far & moving)
     target = Target(target_gap.where(moving, STEPPING.backtrack * gap) / system.degree, correction)
     step = system.direction(measures.residuals.keep(moving), target, affine.step if affine else None)
@@ -83,13 +83,16 @@ def _discount_after_short_step(affine_length: Tensor, last_step_length: Tensor) 
     return affine_length * (STEPPING.short_step_discount * last_step_length).clamp_max(1)
 
 
-def _is_stalled(measures: Measures, last_step_length: Tensor) -> Tensor:
+def _is_stalled(measures: Measures, last_step_length: Tensor, predicted: Tensor) -> Tensor:
     """Steps stall where the gap is too small for the residuals, as when many variables have far to go.
 
     A step that widens the gap frees them. It must leave the residuals alone, or it would stall too.
     """
-    infeasible = measures.residuals.find_largest_shared() > STEPPING.stalled_residual
-    return (last_step_length <= STEPPING.stalled_step) & infeasible
+    residual = measures.residuals.find_largest_shared()
+    after = (last_step_length <= STEPPING.stalled_step) & (residual > STEPPING.stalled_residual)
+    if measures.residuals.loss_gradient.shape[1] < STEPPING.many_variables:
+        return after
+    return after | (predicted <= STEPPING.stalled_step) & (residual > STEPPING.starting_residual)
 
 
 def check_termination(system: NewtonSystem, measures: Measures, smoothed: bool, tolerance: float) -> Tensor:

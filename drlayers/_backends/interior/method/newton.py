@@ -95,6 +95,8 @@ class NewtonSystem:
     def __init__(self, problem: Problem, iterate: Iterate) -> None:
         self.variables = iterate.decision.variables
         self.decision, self.preconditioner = DecisionSystem(problem.decision, iterate.decision), problem.preconditioner
+        # Along a tie, smoothing's curvature decides. A border keeps a binding row's stiffness from swamping it.
+        self.bordered = problem.smoothing is not None and not problem.preconditioner
         self.adversary = problem.adversary.at(iterate.adversary)
         # Directions that the region rules out add to the gap but cost nothing, like rows that cannot bind.
         self.degree = self.decision.degree + self.adversary.degree - self.adversary.idle_degree
@@ -129,11 +131,12 @@ class NewtonSystem:
         return own.maximum(self.adversary.infeasibility(residuals.adversary))
 
     def factor(self) -> None:
-        own = self.decision.schur_complement(), self.decision.data.equalities.matrix
+        own, border = self.decision.schur_complement(self.bordered)
+        equalities = self.decision.data.equalities.matrix
         self.solver = (
-            ConjugateGradients(self.adversary.operator(), *own, self.preconditioner)
+            ConjugateGradients(self.adversary.operator(), own, equalities, self.preconditioner)
             if self.preconditioner
-            else CholeskySolver(self.adversary.schur_complement(), *own)
+            else CholeskySolver(self.adversary.schur_complement(), own, equalities, border)
         )
 
     def direction(self, residuals: Residuals, target: Target | None, affine: Iterate | None = None) -> Iterate:

@@ -1,16 +1,23 @@
 """The decision's inequalities and its second-order cones. All the groups of one kind act as one."""
 
+from collections.abc import Iterator
+from itertools import groupby
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...._problem.program import Bounds, Cone, Program
+from ...._problem.program import Bounds, Cone, Group, Program
+from ...._problem.program.maps import after, dense, join, read_constants, widen
+from ...._problem.program.sparse import Sparse
 from ...._safeguards.interior import REGULARISATION
 from ..algebra import Affine, dot, largest, magnitude
 from ..cones import Lorentz, Orthant, Pair, inverse, reflect
-from ..streams import cached_on_device
+from ..lift import Lift
+
+# A group of sparse rows is thin if none has more entries than this. Its curvature then costs next to nothing.
+MOST_THIN = 8
 
 
 class Rows(Protocol):
@@ -37,42 +44,46 @@ class Rows(Protocol):
     def measure(self, residual: Tensor, slack: Tensor) -> Tensor:
         """The residual relative to the slack, (B, any, 1)."""
 
-    def add_curvature(self, matrix: Tensor, cone: Orthant | Lorentz) -> None: ...
+    def add_curvature(self, matrix: Tensor, cone: Orthant | Lorentz, bordered: bool) -> list[Tensor]:
+        """If `bordered`, a stiff part RᵀR may be left out, and the rows R returned."""
 
 
-@cached_on_device
-def _list_columns(runs: tuple[tuple[int, int], ...], device: torch.device) -> Tensor:
-    return torch.as_tensor(
-        np.concatenate([np.arange(0), *(first + np.arange(size) for first, size in runs)]), device=device
-    )
+def _classify(group: Group) -> str:
+    if isinstance(group.rows, Sparse):
+        return "thin" if np.bincount(group.rows.pattern.coordinates[0]).max(initial=0) <= MOST_THIN else "dense"
+    return "bounds" if isinstance(group.rows, Bounds) else "dense"
+
+
+def is_dense(group: Group) -> bool:
+    """Whether the solver holds it as a dense matrix."""
+    return group.cone is not Cone.NONNEGATIVE or _classify(group) == "dense"
 
 
 class Inequalities(NamedTuple):
-    """The bounds, and then the other rows."""
-
     constant: Tensor  # (B, rows, 1)
-    scales: Tensor  # of the bounds, (B, bounds, 1)
-    runs: tuple[tuple[int, int], ...]  # the first variable and the size of each group of bounds
-    matrix: Tensor  # of the others, (B, rows − bounds, n)
+    lifts: tuple[Lift, ...]  # one for each run of bounds, of thin rows, or of dense ones
     weight: Tensor  # (B, 1, 1)
 
     @staticmethod
     def of(program: Program) -> "Inequalities":
-        bounds = [group.rows for group in program._list_bounds() if isinstance(group.rows, Bounds)]
-        rows = program._dense(program._stack(program._list_groups(Cone.NONNEGATIVE)[len(bounds) :]))
-        if not bounds:  # the row 1 ≥ 0 saves every later step from the case of none
-            one = torch.ones_like(program.weights[:, :1])
-            bounds = [] if rows.shape[1] else [Bounds(0, one, 0 * one)]
-        constant = torch.cat([*(each.constants for each in bounds), rows[..., 0]], 1)[..., None]
-        scales = torch.cat([program.weights.detach()[:, :0], *(each.scales for each in bounds)], 1)[..., None]
-        runs, weight = tuple((each.first, each.shape[1]) for each in bounds), program.row_weight()[:, None, None]
-        return Inequalities(
-            constant + REGULARISATION.inequality_margin, scales, runs, rows[..., 1:].contiguous(), weight
-        )
+        constants, lifts, one = [], [], torch.ones_like(program.weights[:, :1])
+        # The row 1 ≥ 0 saves every later step from the case of none.
+        groups = program._list_groups(Cone.NONNEGATIVE) or [Group("", Cone.NONNEGATIVE, Bounds(0, one, 0 * one))]
+        for kind, run in groupby(groups, _classify):
+            if kind == "bounds":
+                bounds = [group.rows for group in run if isinstance(group.rows, Bounds)]
+                constants += [each.constants for each in bounds]
+                lifts.append(Lift.of_bounds(bounds, program.variables))
+            else:
+                rows = widen(join([group.map for group in run], 1), 1 + program.variables)
+                constants.append(read_constants(rows))
+                lifts.append(Lift.of(after(rows if kind == "thin" else dense(rows), 2).unsqueeze(2)))
+        constant = torch.cat(constants, 1)[..., None] + REGULARISATION.inequality_margin
+        return Inequalities(constant, tuple(lifts), program.row_weight()[:, None, None])
 
-    @property
-    def columns(self) -> Tensor:
-        return _list_columns(self.runs, self.scales.device)
+    def split(self, entries: Tensor) -> Iterator[tuple[Lift, Tensor]]:
+        """Each lift, with its rows' part of the entries."""
+        return zip(self.lifts, entries.split([lift.matrix.shape[1] for lift in self.lifts], 1), strict=True)
 
     def count_degrees(self) -> tuple[float, Tensor | float]:
         return 1, self.weight * self.constant.shape[1] - 1
@@ -81,14 +92,13 @@ class Inequalities(NamedTuple):
         return self.apply(self.constant, variables)
 
     def apply(self, residual: Tensor, change: Tensor) -> Tensor:
-        parts = [self.scales * change.index_select(1, self.columns)] if self.runs else []
-        parts += [self.matrix.bmm(change)] if self.matrix.shape[1] else []
+        parts = [lift.apply(change) for lift in self.lifts]
         return residual + (parts[0] if len(parts) == 1 else torch.cat(parts, 1))
 
     def subtract_transposed(self, gradient: Tensor, duals: Tensor) -> Tensor:
-        if bounds := self.scales.shape[1]:
-            gradient = gradient.index_add(1, self.columns, -self.scales * duals[:, :bounds])
-        return gradient.baddbmm(self.matrix.mT, duals[:, bounds:], alpha=-1) if self.matrix.shape[1] else gradient
+        for lift, own in self.split(-duals):
+            gradient = lift.add_transposed(gradient, own)
+        return gradient
 
     def start(self, variables: Tensor, barrier: Tensor, margin: Tensor | float) -> Pair:
         slack = self.at(variables)
@@ -101,17 +111,16 @@ class Inequalities(NamedTuple):
     def measure(self, residual: Tensor, slack: Tensor) -> Tensor:
         return residual / (1 + slack)
 
-    def find_diagonal(self, scaling: Tensor) -> Tensor:
-        """The bounds' curvature, (B, n, 1)."""
-        blank = scaling.new_zeros(len(scaling), self.matrix.shape[2], 1)
-        return blank.index_add(1, self.columns, scaling[:, : self.scales.shape[1]] * self.scales.square())
-
-    def add_curvature(self, matrix: Tensor, cone: Orthant | Lorentz) -> None:
+    def add_curvature(self, matrix: Tensor, cone: Orthant | Lorentz, bordered: bool) -> list[Tensor]:
         assert isinstance(cone, Orthant)
-        if self.runs:
-            matrix.diagonal(dim1=1, dim2=2).add_(self.find_diagonal(cone.scaling)[..., 0])
-        if self.matrix.shape[1]:
-            matrix.baddbmm_(self.matrix.mT, self.matrix * cone.scaling[:, self.scales.shape[1] :])
+        borders = []
+        for lift, scaling in self.split(cone.scaling):
+            # As for an equality, a little stays to keep the matrix definite. Rows that outnumber v are a costly border.
+            if bordered and not lift.seen and scaling.shape[1] <= lift.size:
+                borders.append(lift.matrix[:, :, 0] * (scaling - REGULARISATION.augmentation).relu().sqrt())
+                scaling = scaling.clamp_max(REGULARISATION.augmentation)
+            lift.add_curvature(matrix, lift.matrix * scaling[..., None])
+        return borders
 
 
 class SecondOrderCones(NamedTuple):
@@ -148,9 +157,10 @@ class SecondOrderCones(NamedTuple):
     def measure(self, residual: Tensor, slack: Tensor) -> Tensor:
         return magnitude(residual / (1 + slack[:, :1]))
 
-    def add_curvature(self, matrix: Tensor, cone: Orthant | Lorentz) -> None:
+    def add_curvature(self, matrix: Tensor, cone: Orthant | Lorentz, bordered: bool) -> list[Tensor]:
         assert isinstance(cone, Lorentz)
         flat = self.rows.matrix
         along = (flat.view(*cone.axis.shape, -1) * cone.axis[..., None]).sum(1)
         matrix.baddbmm_(along.mT * cone.scale, along, alpha=2)
         matrix.baddbmm_(flat.mT, flat * reflect(cone.scale.expand_as(cone.axis)).view(len(flat), -1, 1), alpha=-1)
+        return []
