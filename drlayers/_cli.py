@@ -24,7 +24,7 @@ from drlayers._experiments.helpers.reports.progress import show_solves
 from drlayers._experiments.helpers.reports.text import escape_controls
 
 from . import InputError, SolverError
-from ._layers.memory import explain_out_of_memory
+from ._layers.arguments.memory import explain_out_of_memory
 from ._overrides import quote_overrides, read_mapping
 from .extend import whole_number
 

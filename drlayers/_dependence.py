@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ._errors import InputError
-from ._layers.call import Call
+from ._layers.arguments.call import Call
 from ._problem.ambiguity.ranks import Marginals, measure_rank_gap
 from ._problem.checks import as_tensor, choice, number, whole_number
 from ._problem.domains import Covariance, Domain

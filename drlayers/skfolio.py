@@ -15,8 +15,8 @@ except ImportError as error:
     raise ImportError('drlayers.skfolio needs the extra "skfolio": pip install ".[skfolio]" in the project.') from error
 
 from . import Estimate, InputError, LinearCRSO, MeanCVaR, RobustDecision, RobustPortfolio, Tuner
-from ._layers.arguments import build_call
-from ._layers.estimation import as_estimate
+from ._layers.arguments.collecting import build_call
+from ._layers.arguments.estimation import as_estimate
 from ._layers.variants import replace_parts
 from ._types import Numeric
 

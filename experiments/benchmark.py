@@ -17,6 +17,7 @@ from drlayers.extend import choice, number
 
 from .helpers.benchmarking.decisions import PRODUCTS, time_decisions, time_products
 from .helpers.benchmarking.reading import time_reading
+from .helpers.benchmarking.structure import HEADER, time_structure
 from .helpers.benchmarking.threads import time_threads
 from .helpers.benchmarking.timing import OURS, SETS, Case, build_probe, draw, find_binding, solve
 from .helpers.benchmarking.turns import measure
@@ -35,7 +36,7 @@ ROUTES = {
     "moreau": "Moreau",
     "skfolio": "skfolio, forward only",
 }
-PARTS = ("routes", "singles", "threads", "scaling", "large", "rank_orders", "warm", "reading", "decisions")
+PARTS = ("routes", "singles", "threads", "scaling", "large", "rank_orders", "warm", "reading", "decisions", "structure")
 BATCH = 64
 STEP = 1e-4  # of the central differences, relative to the radius
 # The radius over the returns' deviation times √K, and γ. They run from the radius binding alone to the bound doing so.
@@ -192,11 +193,12 @@ def run(config: Config, folder: Path) -> float:
             ratios[f"{name}: times faster on two threads"] = time_threads(case, seed, turns, config["device"])
     ratios |= time_decisions(seed, singles, repeats) if "decisions" in parts else {}
     products = time_products(seed, repeats) if "decisions" in parts else []
+    large = time_structure(seed, repeats, config["threads"]) if "structure" in parts else []
     hardware = _describe_hardware(config)
     objective = next((each["seconds"] for each in results.values()), math.nan)
     warm = count_warm_iterations(seed) if "warm" in parts else []
     content = {"objective": objective, "hardware": hardware, "cases": results, "ratios": ratios, "warm": warm}
-    files.write_json(folder / "result.json", content | {"products": products, "config": config})
+    files.write_json(folder / "result.json", content | {"products": products, "structure": large, "config": config})
     clarabel = results.get("clarabel", {}).get("seconds", math.nan)
     rows = [_format_row(each, clarabel) for each in results.values()]
     header = ["Set", "Route", "N×K", "Remark", "Problems", "ms each", "Clarabel solves", "Gradient error", "Peak GB"]
@@ -204,6 +206,8 @@ def run(config: Config, folder: Path) -> float:
     if warm:
         header = ["Iterations", "Smoothing", "Cold", *(f"Warm, {change:.1%}" for change in CHANGES)]
         print(f"\n{format_table(header, warm)}")
+    if large:
+        print(f"\n{format_table(HEADER, large)}")
     if products:
         print(f"\n{format_table(['Seconds, by the number of products', *map(str, PRODUCTS)], products)}")
     print(f"\n{format_table(['Ratio', 'Measured'], ratios.items())}")

@@ -66,12 +66,14 @@ def test_custom_constraints_choose_their_back_end_and_follow_a_changed_limit():
     limit = np.array([0.1])
     constraints = dr.Constraints(custom=lambda x: [x[:1] >= limit + 0.5])
     layer = portfolio("empirical", constraints)
-    assert layer.solve(SAMPLES).backend == "cvxpylayers"
+    assert layer.solve(SAMPLES).backend == "torch"
     assert layer(SAMPLES)[0].item() == pytest.approx(0.6, abs=1e-6)
     limit[0] = 0.3
     assert layer(SAMPLES)[0].item() == pytest.approx(0.8, abs=1e-6)
-    with pytest.raises(ValueError, match="cvxpy ones"):
-        portfolio("empirical", constraints, backend="torch")
+    entropic = dr.Constraints(custom=lambda x: [cp.sum(cp.entr(x)) >= 1])
+    assert portfolio("empirical", entropic).solve(SAMPLES).backend == "cvxpylayers"
+    with pytest.raises(ValueError, match="more than second-order cones"):
+        portfolio("empirical", entropic, backend="torch")(SAMPLES)
     with pytest.raises(ValueError, match="not convex"):
         portfolio("empirical", dr.Constraints(custom=lambda x: [cp.norm(x) >= 0.7]))(SAMPLES)
 

@@ -124,13 +124,14 @@ def test_on_a_second_device():
 
 
 def test_without_the_extra_a_large_batch_takes_the_tensor_path_and_says_so_once(monkeypatch):
+    from drlayers._backends.interior import dispatch
     from drlayers._backends.interior.native import executors
 
     layer = portfolio("wasserstein", native="kernel")
     with pytest.raises(dr.InputError, match="needs data on an NVIDIA GPU"):
         layer(returns())
-    monkeypatch.setattr(executors, "_is_nvidia", lambda _: True)
-    monkeypatch.setattr(executors, "_KERNELS", {})
+    monkeypatch.setattr(dispatch, "_is_nvidia", lambda _: True)
+    monkeypatch.setattr(executors, "KERNELS", {})
     monkeypatch.setitem(sys.modules, "drlayers._backends.interior.native.gpu.cuda", None)
     with pytest.warns(UserWarning, match='needs the extra "cuda"') as said:
         assert [layer.solve(returns()).route for _ in range(2)] == ["tensor"] * 2

@@ -8,7 +8,7 @@ from helpers import SETS, double, normal, portfolio, returns
 
 import drlayers as dr
 from drlayers._backends.interior.native import cpp, replay
-from drlayers._layers import fast_path
+from drlayers._layers.solving import fast_path
 from drlayers._safeguards.interior import DIFFERENTIATION
 
 pytestmark = pytest.mark.skipif(not dr.native_kernels(), reason="the native solver is not built, or is off")

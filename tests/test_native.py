@@ -13,7 +13,7 @@ from taped import assert_instructions_match_torch, solved
 import drlayers as dr
 from drlayers._backends.interior.algebra import factor_definite
 from drlayers._backends.interior.native import cpp, replay, rules
-from drlayers._layers import fast_path
+from drlayers._layers.solving import fast_path
 
 pytestmark = pytest.mark.skipif(not dr.native_kernels(), reason="the native solver is not built, or is off")
 HOST = cpp.Host()

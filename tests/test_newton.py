@@ -10,8 +10,8 @@ import drlayers as dr
 from drlayers._backends.interior.cones import Lengths, Target
 from drlayers._backends.interior.method.newton import NewtonSystem, Problem
 from drlayers._backends.settings import Settings
-from drlayers._layers.arguments import build_call
-from drlayers._layers.assembly import Assembler
+from drlayers._layers.arguments.collecting import build_call
+from drlayers._layers.building.assembly import Assembler
 from drlayers._records import list_tensors
 from drlayers._safeguards.interior import TERMINATION
 

@@ -16,7 +16,7 @@ from torch.optim import swa_utils
 
 import drlayers as dr
 from drlayers._backends.interior.native import replay
-from drlayers._layers import memory
+from drlayers._layers.arguments import memory
 from drlayers.extend import AtLeast, Box, Transport, TransportSet
 
 SAMPLES = returns()

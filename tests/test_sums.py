@@ -68,7 +68,7 @@ def test_sparse_terms_give_what_dense_ones_do(name, coupled, native, monkeypatch
     limits = dr.Constraints(lower=-1, upper=1, gross=2, quadratic=0.5)
     loss = dr.SumOfMaxima(slope_offset=PARTS["slope_offset"], intercept=intercept)
     layer = dr.RobustDecision(SEPARABLE[name](), loss, limits, smoothing=0.01, native=native)
-    monkeypatch.setattr("drlayers._layers.fast_path.SMALL_SAMPLES", 0)
+    monkeypatch.setattr("drlayers._layers.solving.fast_path.SMALL_SAMPLES", 0)
 
     offset = double(torch.zeros(3, 3)).requires_grad_()
 

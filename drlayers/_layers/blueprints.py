@@ -6,20 +6,16 @@ and a *blueprint* of everything else, and guards all that it reads. Like layers 
 
 import copy
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._backends.settings import Settings
-
-if TYPE_CHECKING:
-    from .layer import RobustDecision
+from .base import OPTIONS, PARTS, Layer
 
 Module = TypeVar("Module", bound=nn.Module)
 
-_PARTS = ("ambiguity", "loss", "constraints", "estimator")
 _MACHINERY = frozenset(vars(nn.Module())) - {"_parameters", "_buffers", "_modules", "training"}
 _CONSTANTS: list[Any] = []  # that compiled graphs refer to by their place
 _PLACES: dict[Any, int] = {}
@@ -32,15 +28,15 @@ def snapshot(module: Module) -> Module:
     return other
 
 
-def draw(layer: "RobustDecision") -> tuple[int, list[Tensor]]:
+def draw(layer: Layer) -> tuple[int, list[Tensor]]:
     """The blueprint's number, and the tensors that `build` needs with it."""
     tensors: list[Tensor] = []
-    own = {name: getattr(layer, name) for name in Settings._fields}
-    own["_modules"] = {name: getattr(layer, name) for name in _PARTS}
+    own = {name: getattr(layer, name) for name in OPTIONS}
+    own["_modules"] = {name: getattr(layer, name) for name in PARTS}
     return _number(("module", _number(type(layer)), _flatten(own, tensors))), tensors
 
 
-def build(blueprint: int, tensors: Sequence[Tensor]) -> "RobustDecision":
+def build(blueprint: int, tensors: Sequence[Tensor]) -> Layer:
     return _unflatten(_CONSTANTS[blueprint], iter(tensors))
 
 

@@ -18,10 +18,10 @@ from .._records import map_tensors, select
 from .._solution import WorstCase
 from .._spectra import eigenpairs
 from .._types import Numeric
-from .arguments import collect_arguments, list_parts
-from .assembly import Assembler
-from .call import Call, check_window
-from .worst_case import snap_to_data
+from .arguments.call import Call, check_window
+from .arguments.collecting import collect_arguments, list_parts
+from .building.assembly import Assembler
+from .results.worst_case import snap_to_data
 
 
 @hide_from_compiler

@@ -18,13 +18,15 @@ from .._problem.estimator import Estimator
 from .._problem.losses import Loss, MeanCVaR
 from .._solution import Solution, WorstCase
 from .._types import Backend, Newton, Numeric, Solver
-from . import compiling, pipeline
-from .arguments import drop_set_arguments, list_layer_parts
-from .options import read_settings
-from .transforms import call_layer
+from . import pipeline
+from .arguments.collecting import drop_set_arguments, list_layer_parts
+from .arguments.options import read_settings
+from .base import Layer
+from .integration import compiling
+from .integration.transforms import call_layer
 
 
-class RobustDecision(nn.Module):
+class RobustDecision(Layer):
     """A differentiable layer that maps samples of an uncertain outcome to a robust decision.
 
     The decision x minimises the worst expected loss over an ambiguity set, which holds the distributions near the
@@ -63,7 +65,6 @@ class RobustDecision(nn.Module):
         tensor([40.], dtype=torch.float64)
     """
 
-    _data_name = "samples"  # in messages
     _version = checkpoints.VERSION
 
     def __init__(
@@ -249,10 +250,6 @@ class RobustDecision(nn.Module):
 
     def extra_repr(self) -> str:
         return f"backend={self.backend!r}, smoothing={self.smoothing}"
-
-    def _list_defaults(self, given: Collection[str]) -> dict[str, float]:
-        """The constraints that a call gets besides those with these names."""
-        return {}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         newer = {"newton": "auto", "native": True, "verbose": False}

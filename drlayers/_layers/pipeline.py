@@ -1,7 +1,7 @@
 """What a layer does with plain tensors: build the call, apply the estimator, solve, and shape the results."""
 
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,29 +13,27 @@ from .._problem.ambiguity.empirical import Empirical
 from .._problem.constraints import Constraints
 from .._solution import Resume, Solution, Status, WorstCase
 from .._types import Numeric
-from . import memory
-from .arguments import build_call, collect_domains, list_layer_parts
-from .assembly import Assembler, Model, evaluate_costs
+from .arguments import memory
+from .arguments.call import Call
+from .arguments.collecting import build_call, collect_domains, list_layer_parts
+from .arguments.estimation import apply_estimator
+from .arguments.mistakes import put_oldest_first, warn_of_pooled_outcomes, warn_of_prices
+from .arguments.options import read_settings
+from .arguments.warm_start import prepare_warm_start
+from .base import Layer
 from .blueprints import snapshot
-from .call import Call
-from .estimation import apply_estimator
-from .fast_path import solve_fast
-from .mistakes import put_oldest_first, warn_of_pooled_outcomes, warn_of_prices
-from .options import read_settings
-from .solving import Result, solve_call, solve_with_rescaling
-from .splitting import find_present, solve_in_parts, solve_unpadded
+from .building.assembly import Assembler, Model, evaluate_costs
+from .results.worst_case import build_worst_case, merge_atoms
+from .solving.fast_path import solve_fast
+from .solving.outcome import Result, solve_call, solve_with_rescaling
+from .solving.splitting import find_present, solve_in_parts, solve_unpadded
 from .variants import apply_risk_argument
-from .warm_start import prepare_warm_start
-from .worst_case import build_worst_case, merge_atoms
-
-if TYPE_CHECKING:
-    from .layer import RobustDecision
 
 MOST_SMALL_ENTRIES, MOST_SMALL_LIMITS = 64, 8
 
 
 def _prepare(
-    layer: "RobustDecision", samples: Any, sample_weights: Any, arguments: dict[str, Any], **decisions: Numeric
+    layer: Layer, samples: Any, sample_weights: Any, arguments: dict[str, Any], **decisions: Numeric
 ) -> tuple[Model, Call, Settings]:
     """The call is as the ambiguity set sees it, after any estimator."""
     if layer.estimator is not None:
@@ -63,7 +61,7 @@ def _is_small(call: Call, constraints: Constraints) -> bool:
 
 @memory.explain_out_of_memory()
 def solve(
-    layer: "RobustDecision", samples: Numeric, sample_weights: Any, warm_start: object, arguments: dict[str, Any]
+    layer: Layer, samples: Numeric, sample_weights: Any, warm_start: object, arguments: dict[str, Any]
 ) -> Solution:
     model, call, settings = _prepare(layer, samples, sample_weights, arguments)
     result = None
@@ -97,7 +95,7 @@ def _solve_batch(model: Model, call: Call, settings: Settings, earlier: Any = No
 
 @memory.explain_out_of_memory()
 def evaluate_decision(
-    layer: "RobustDecision", decision: Numeric, samples: Numeric, sample_weights: Any, arguments: dict[str, Any]
+    layer: Layer, decision: Numeric, samples: Numeric, sample_weights: Any, arguments: dict[str, Any]
 ) -> Tensor:
     """Its worst expected loss, with its costs."""
     model, call, settings = _prepare(layer, samples, sample_weights, arguments, decision=decision)
@@ -115,7 +113,7 @@ def evaluate_decision(
 @torch.no_grad()
 @memory.explain_out_of_memory()
 def find_worst_case(
-    layer: "RobustDecision",
+    layer: Layer,
     samples: Numeric,
     sample_weights: Any,
     decision: Numeric | None,

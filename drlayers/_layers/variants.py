@@ -1,26 +1,26 @@
 """Copies of a layer with one part replaced. Each shares its other parts, and so its parameters, with the original."""
 
 import copy
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 from .._problem.ambiguity.empirical import Empirical
+from .base import Layer
 
-if TYPE_CHECKING:
-    from .layer import RobustDecision
+Kind = TypeVar("Kind", bound=Layer)
 
 
-def replace_parts(layer: "RobustDecision", **parts: Any) -> "RobustDecision":
+def replace_parts(layer: Kind, **parts: Any) -> Kind:
     other = copy.copy(layer)
     other._modules = layer._modules | parts
     return other
 
 
-def make_nominal(layer: "RobustDecision") -> "RobustDecision":
+def make_nominal(layer: Kind) -> Kind:
     """The layer on the samples as they are."""
     return replace_parts(layer, ambiguity=Empirical(), estimator=None)
 
 
-def apply_risk_argument(layer: "RobustDecision", arguments: dict[str, Any]) -> tuple["RobustDecision", dict[str, Any]]:
+def apply_risk_argument(layer: Kind, arguments: dict[str, Any]) -> tuple[Kind, dict[str, Any]]:
     """The layer with the limits that a call gives as `risk`, and the call's other arguments."""
     if "risk" not in arguments:
         return layer, arguments

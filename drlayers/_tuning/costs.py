@@ -6,8 +6,8 @@ Without the second, tuning would shrink the set, as a looser limit lowers the lo
 import torch
 from torch import Tensor
 
-from .._layers.assembly import Assembler
-from .._layers.call import Call, match_sizes
+from .._layers.arguments.call import Call, match_sizes
+from .._layers.building.assembly import Assembler
 from .._layers.layer import RobustDecision
 from .._problem.constraints import Constraints
 from .._problem.units import apply_metric

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from .._errors import InputError
-from .._layers.arguments import list_layer_parts
+from .._layers.arguments.collecting import list_layer_parts
 from .._layers.layer import RobustDecision
 from .._problem.component import Component, Values
 from .._problem.devices import to_float64

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from .._layers.arguments import build_call, collect_arguments, collect_domains, list_parts
-from .._layers.call import Call
+from .._layers.arguments.call import Call
+from .._layers.arguments.collecting import build_call, collect_arguments, collect_domains, list_parts
 from .._layers.layer import RobustDecision
 from .._layers.variants import replace_parts
 from .._problem.component import Values

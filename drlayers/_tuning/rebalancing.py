@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError, warn
-from .._layers.arguments import build_call, collect_domains, list_parts
-from .._layers.call import Call
+from .._layers.arguments.call import Call
+from .._layers.arguments.collecting import build_call, collect_domains, list_parts
 from .._layers.layer import RobustDecision
 from .._layers.variants import apply_risk_argument, make_nominal
 from .._problem.component import Values

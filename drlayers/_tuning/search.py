@@ -2,24 +2,35 @@
 
 import math
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from .._problem.component import Values
+from .._types import Numeric
 from .learned import join_candidates, pick_candidates
 from .objective import Objective
 
-if TYPE_CHECKING:
-    from .tuner import Tuner
+
+@dataclass(frozen=True)
+class Options:
+    """Those of a `Tuner` that a search reads."""
+
+    seed: int
+    steps: int
+    step_size: float
+    starts: int
+    patience: int
+    grid: Mapping[str, Numeric]
+    seconds: float | None
 
 
 @dataclass
 class Search:
     objective: Objective
-    options: "Tuner"
+    options: Options
     reference: Values  # the candidate that caution measures from
     caution: float
     began: float = field(default_factory=time.monotonic)

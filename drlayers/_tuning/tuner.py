@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import torch
@@ -12,9 +12,9 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._errors import InputError, SolverError, warn
-from .._layers.arguments import build_call
+from .._layers.arguments.collecting import build_call
+from .._layers.arguments.options import read_settings
 from .._layers.layer import RobustDecision
-from .._layers.options import read_settings
 from .._layers.variants import apply_risk_argument
 from .._problem.checks import choice, number, unwrap, whole_number
 from .._problem.devices import choose_dtype
@@ -25,7 +25,7 @@ from .grid import search_grid
 from .learned import decode_candidates, find_learned
 from .objective import Objective
 from .rebalancing import cut_windows
-from .search import Search
+from .search import Options, Search
 from .splits import SPLITS, make_folds
 from .validation import Validation, choose_score
 
@@ -297,7 +297,8 @@ class Tuner:
         trusted = objective.rolling or layer.estimator is not None or getattr(layer.ambiguity, "relative", False)
         reference = {each.name: each.start if trusted else each.interpolate_range(0.5) for each in learned}
         caution = self.caution * (objective.rolling or any(each.span is not None for each in learned))
-        search = Search(objective, self, reference, caution)
+        options = Options(*(getattr(self, each.name) for each in fields(Options)))
+        search = Search(objective, options, reference, caution)
         with tqdm(desc="Tuning", unit="solve", disable=not progress) as objective.bar:
             (descend if self.method == "gradient" else search_grid)(search)
             objective.bar.total = objective.bar.n

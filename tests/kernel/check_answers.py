@@ -11,10 +11,11 @@ from helpers import SETS, portfolio, returns
 from taped import assert_instructions_match_torch, solved
 
 import drlayers as dr
+from drlayers._backends.interior import dispatch
 from drlayers._backends.interior.native import executors, gpu, replay
 from drlayers._backends.interior.native.gpu.bounds import check_bounds
 from drlayers._backends.interior.native.rules import UnknownOperation
-from drlayers._layers.options import read_settings
+from drlayers._layers.arguments.options import read_settings
 
 
 @pytest.fixture(autouse=True)
@@ -70,8 +71,8 @@ def test_an_iteration_has_few_barriers_between_its_instructions(launcher, monkey
 def test_the_batch_s_size_picks_the_route(monkeypatch):
     layer = portfolio("wasserstein", tolerance=1e-3)
     large, small = (torch.empty(count, device="meta") for count in (32, 31))
-    monkeypatch.setitem(executors._KERNELS, large.device, executors._KERNELS[CPU])
-    assert [executors.choose_executor(each, read_settings(layer)).name for each in (large, small)] == ["kernel", "host"]
+    monkeypatch.setitem(executors.KERNELS, large.device, executors.KERNELS[CPU])
+    assert [dispatch.choose_executor(each, read_settings(layer)).name for each in (large, small)] == ["kernel", "host"]
     assert portfolio("linear", native="kernel", newton="matrix_free").solve(returns()).route == "tensor"
     assert portfolio("wasserstein", native=False).solve(returns()).route == "tensor"
 
@@ -106,8 +107,8 @@ class Broken(OpenCLLauncher):
     ("kind", "cause"), [(OpenCLLauncher, None), (Wrong, "from the CPU's"), (Broken, "cuLaunchKernel")]
 )
 def test_the_trial_lets_only_a_sound_kernel_through(kind, cause, monkeypatch):
-    monkeypatch.setattr(executors, "_KERNELS", {})
-    monkeypatch.setattr(executors, "_launcher", lambda _: kind(64))
+    monkeypatch.setattr(executors, "KERNELS", {})
+    monkeypatch.setattr(dispatch, "_launcher", lambda _: kind(64))
     layer = portfolio("wasserstein", native="kernel")
     with warnings.catch_warnings(record=True, action="always") as said, torch.inference_mode():
         first, second = layer.solve(returns()), layer.solve(returns())

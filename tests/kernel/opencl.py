@@ -8,6 +8,7 @@ import numpy as np
 import pyopencl as cl
 import torch
 
+from drlayers._backends.interior import dispatch
 from drlayers._backends.interior.native import executors, gpu
 from drlayers._backends.interior.native.gpu import schedule
 
@@ -44,8 +45,8 @@ class OpenCLLauncher:
 
 def pretend_gpu(launcher, patch=setattr):
     """Treat the CPU as a GPU on which this launcher has passed its trial."""
-    patch(executors, "_is_nvidia", lambda _: True)
-    patch(executors, "_KERNELS", {CPU: gpu.Kernel(launcher)})
+    patch(dispatch, "_is_nvidia", lambda _: True)
+    patch(executors, "KERNELS", {CPU: gpu.Kernel(launcher)})
     return launcher
 
 

@@ -21,6 +21,8 @@ from .balancing import balance
 from .expressions import constrain
 from .solvers import Array, Cones
 
+_WITH_MULTIPLIERS = cp.constraints.Inequality, cp.constraints.Equality, cp.SOC
+
 
 class Run(NamedTuple):
     """Consecutive rows, in cones of one kind and size."""
@@ -114,7 +116,7 @@ class CustomRows:
 
 
 def _find_owners(problem: cp.Problem, data: dict[str, Any]) -> dict[str, tuple[int, tuple[int, ...]]]:
-    """cvxpy keeps each constraint's id. A comparison has a multiplier for each entry, and `cp.SOC` one for each cone."""
+    """cvxpy keeps each constraint's id. A comparison has a multiplier for each entry, and `cp.SOC` for each cone."""
     rules = data[cp.settings.PARAM_PROB].constraints
     starts = dict(
         zip((rule.id for rule in rules), np.cumsum([0, *(rule.size for rule in rules)]).tolist(), strict=False)
@@ -124,9 +126,6 @@ def _find_owners(problem: cp.Problem, data: dict[str, Any]) -> dict[str, tuple[i
         for place, rule in enumerate(problem.constraints)
         if rule.id in starts and isinstance(rule, _WITH_MULTIPLIERS) and len(rule.shape) < 2
     }
-
-
-_WITH_MULTIPLIERS = cp.constraints.Inequality, cp.constraints.Equality, cp.SOC
 
 
 @lru_cache(maxsize=16)

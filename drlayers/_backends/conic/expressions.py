@@ -13,7 +13,7 @@ from ..._problem.program.sparse import Pattern
 
 # cvxpy compiles an elementwise product in time quadratic in the parameter's size, so large ones come in parts.
 PART = 800
-# A cone puts a dense block into the derivative's matrix. So one of more entries than this is split into such small ones.
+# A cone puts a dense block into the derivative's matrix. So a larger one than this is split into such small ones.
 LARGEST_CONE, SMALL_CONE = 128, 4
 
 

@@ -11,10 +11,10 @@ from ..._problem.program import Answer, Box, Cone, Expectation, Plan, Program
 from ..._records import concatenate, map_tensors
 from ..settings import Settings
 from . import relaxations
-from .batching import solve_each_batch, solve_in_batches
+from .batching import Route, solve_each_batch, solve_in_batches
 from .regions.kinds import REGIONS
 from .relaxations import States
-from .routes import Route, choose_route
+from .routes import choose_route
 
 
 def supports(program: Program) -> bool:

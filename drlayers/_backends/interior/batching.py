@@ -16,6 +16,7 @@ from ..._solution import Status
 from ..settings import Settings
 from ..threads import limit_threads
 from .control import is_recording
+from .matrix_free.conjugate import PreconditionerBudget
 from .method.implicit import attach_gradients
 from .method.loop import Outcome, run
 from .method.newton import Iterate, Problem
@@ -23,7 +24,12 @@ from .method.warm_start import blend_with_start, export_iterate
 from .native import solving
 from .native.executors import Executor
 from .native.replay import replay_or_run
-from .routes import Route
+
+
+class Route(NamedTuple):
+    preconditioner: PreconditionerBudget | None  # for a matrix-free solve
+    executor: Executor | None  # of its tapes, or None for the tensor path
+    batch: int  # how many problems may run together
 
 
 class Solved(NamedTuple):

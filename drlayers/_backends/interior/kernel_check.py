@@ -7,9 +7,8 @@ from torch.nn.functional import pad
 from ..._problem.program import Box, MomentBound, Program, Transport, identity
 from ..._records import map_tensors
 from ..settings import Settings
-from .batching import solve_in_batches
+from .batching import Route, solve_in_batches
 from .native.gpu import Kernel, KernelError
-from .routes import Route
 
 BATCH, SAMPLES, SIZE = 3, 8, 3
 AGREEMENT = 1e-5

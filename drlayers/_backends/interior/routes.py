@@ -7,10 +7,11 @@ from ..._errors import TooLargeError
 from ..._problem.program import Program
 from ..._safeguards.interior import MATRIX_FREE
 from ..settings import Settings
+from .batching import Route
+from .dispatch import choose_executor
 from .matrix_free.conjugate import PreconditionerBudget
 from .matrix_free.high_rank import ENTRIES_AT_ONCE
 from .method.rows import is_dense
-from .native.executors import Executor, choose_executor
 from .regions.kinds import REGIONS
 
 # Past this many bytes a CPU gains nothing from a larger batch, and loses its caches.
@@ -98,12 +99,6 @@ class Sizes(NamedTuple):
 
     def fitting(self, settings: Settings) -> list[PreconditionerBudget | None]:
         return [way for way in self.choices(settings.newton) if self.bytes(way) <= settings.memory_budget]
-
-
-class Route(NamedTuple):
-    preconditioner: PreconditionerBudget | None  # for a matrix-free solve
-    executor: Executor | None  # of its tapes, or None for the tensor path
-    batch: int  # how many problems may run together
 
 
 def require_fitting(sizes: Sizes, settings: Settings) -> list[PreconditionerBudget | None]:

@@ -110,7 +110,7 @@ class Loss(Component):
         return torch.einsum("bjkv,bik,biv->bij", pieces, outcomes, variables).amax(2)
 
     def _build_map(self, values: Values, size: int, terms: bool = False) -> Map:
-        """The pieces. If `terms` allows it, a sum over the coordinates gives each term's in turn, (B, K·J, 2, 1 + n)."""
+        """The pieces. With `terms`, a sum over the coordinates gives each term's in turn, (B, K·J, 2, 1 + n)."""
         return self.pieces(values, size)
 
     def _typical_pieces(self, values: Values, pieces: Map) -> Map:

@@ -114,7 +114,7 @@ class Structure(NamedTuple):
         return self._with_groups(Group(name, Cone.SECOND_ORDER, cones))
 
     def _with_limit(self, name: str, limit: "Structure", shared: int) -> Self:
-        """Hold another program's objective at or below zero. They share their first variables, and its others become a block."""
+        """Hold another program's objective at or below zero. The variables that it does not share become a block."""
         place, blocks = (shared, self.variables - shared), (*self.blocks, Block(name, limit.variables - shared))
         groups = (group._replace(rows=insert_variables(group.map, *place)) for group in limit.groups)
         limits = *self.limits, limit.objective.insert_variables(*place)

@@ -45,7 +45,7 @@ def build_battery(hours: int, seed: int) -> Model:
 
 
 def build_dispatch(limits: int, seed: int) -> Model:
-    """Generators share six wind farms' errors by an affine rule. Each reserve and line has its own chance constraint."""
+    """Generators share six wind farms' errors by an affine rule. Each reserve and line has a chance constraint."""
     random, radius, alpha, units, farms = np.random.default_rng(seed), 0.05, 0.1, 12, 6
     errors = 2 * random.standard_normal((100, farms)) + random.standard_normal((100, 1))
     costs, tops, lines = random.uniform(10, 35, units), random.uniform(25, 40, units), limits // 2 - units

@@ -15,7 +15,7 @@ import torch
 from .timing import OURS, Case, Round, run_rounds
 
 
-def _peak_bytes(device: str) -> float:
+def measure_peak_bytes(device: str) -> float:
     if device.startswith("cuda"):
         return torch.cuda.max_memory_allocated(device)
     if (status := Path("/proc/self/status")).exists():  # Linux's getrusage would count the parent's memory too
@@ -33,7 +33,7 @@ def _work(pipe: Connection, case: Case, seed: int, device: str, threads: int) ->
     device = device if case.route == "torch" else "cpu"
     try:
         for each in run_rounds(case, seed, device):
-            pipe.send((each, _peak_bytes(device)))
+            pipe.send((each, measure_peak_bytes(device)))
             pipe.recv()  # waits for its next turn
     except Exception as error:  # a peer's failure is a result
         pipe.send(f"{type(error).__name__}: {error}"[:100])

@@ -76,7 +76,7 @@ def _compute_gradients(
 ) -> tuple[tuple[Tensor | None, ...], Tensor]:
     """In each of the problem's tensors that needs one, and the relative residual of the backward solve, (B,).
 
-    Exact Newton steps would undo a shift of the point that they start from. So the gradient in that shift is the residual.
+    Exact Newton steps would undo a shift of their starting point. So the gradient in that shift is the residual.
     """
     iterate = map_tensors(Tensor.clone, iterate)
     with torch.no_grad():

@@ -1,73 +1,20 @@
-"""Which executor replays a batch's tapes, if any. The kernel must first pass a trial on its device."""
-
-import os
-from dataclasses import replace
+"""The two executors of a tape, and the devices on which the kernel works."""
 
 import torch
-from torch import Tensor
 
-from ...._errors import InputError, warn
-from ...guards import is_observed
-from ...settings import Settings
-from ..control import is_recording
-from .cpp import Host, native_kernels
-from .gpu import Kernel, KernelError, Launcher
+from ...._errors import warn
+from .cpp import Host
+from .gpu import Kernel
 
 Executor = Host | Kernel
-# A block solves one problem, so a smaller batch would leave most of a GPU idle.
-LEAST_KERNEL_BATCH = 32
-_KERNELS: dict[torch.device, Kernel | None] = {}  # None where it has failed
-
-
-def choose_executor(like: Tensor, settings: Settings) -> Executor | None:
-    """For a batch on the device of `like`. None is the tensor path."""
-    if is_recording():  # any will do, as the recording's own runs it
-        return Host()
-    # A line for each iteration needs Python, and so does whatever watches torch's operations.
-    if not settings.native or settings.verbose or is_observed() or os.environ.get("DRLAYERS_NATIVE") == "0":
-        return None
-    if settings.native == "kernel" and not _is_nvidia(like.device):
-        raise InputError(f'native="kernel" needs data on an NVIDIA GPU, but it is on {like.device}.')
-    small = like.device.type == "cpu" or len(like) < LEAST_KERNEL_BATCH
-    if settings.native == "host" or (settings.native is True and small):
-        if native_kernels():
-            return Host()
-        if settings.native == "host":
-            raise InputError('native="host" needs the C++ extension, which was not built. Install with a compiler.')
-    kernel = _load_kernel(like.device) if _is_nvidia(like.device) else None
-    return kernel and replace(kernel, memory_budget=settings.memory_budget)
+KERNELS: dict[torch.device, Kernel | None] = {}  # None where it has failed
 
 
 def disable_kernel(device: torch.device, cause: Exception) -> None:
     """Say once why the kernel is not used on this device."""
-    _KERNELS[device] = None
+    KERNELS[device] = None
     warn(f"The GPU kernel is not used on {device}, so torch's own operations run instead. The cause: {cause}")
 
 
 def has_failed(executor: Executor, device: torch.device) -> bool:
-    return isinstance(executor, Kernel) and _KERNELS.get(device, executor) is None
-
-
-def _is_nvidia(device: torch.device) -> bool:
-    return device.type == "cuda" and torch.version.hip is None
-
-
-def _launcher(device: torch.device) -> Launcher:
-    try:
-        from .gpu.cuda import CudaLauncher
-    except ImportError:
-        raise KernelError('it needs the extra "cuda": pip install ".[cuda]" in the project.') from None
-    return CudaLauncher(device)
-
-
-def _load_kernel(device: torch.device) -> Kernel | None:
-    if device not in _KERNELS:
-        from ..kernel_check import check_kernel  # it solves, and so imports this module
-
-        try:
-            check_kernel(kernel := Kernel(_launcher(device)), device)
-            _KERNELS.setdefault(device, kernel)
-        except Exception as error:  # a missing library or a driver can fail in any way
-            if device not in _KERNELS:
-                disable_kernel(device, error)
-    return _KERNELS[device]
+    return isinstance(executor, Kernel) and KERNELS.get(device, executor) is None

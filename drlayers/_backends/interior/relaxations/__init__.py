@@ -15,9 +15,9 @@ from ...._problem.program import Answer, Cone, Program
 from ...._records import concatenate, list_tensors, map_tensors, select
 from ...._solution import Status
 from ...settings import Settings
-from ..batching import solve_in_batches
+from ..batching import Route, solve_in_batches
 from ..method.newton import Iterate
-from ..routes import Route, Sizes, choose_route
+from ..routes import Sizes, choose_route
 from .base import Relaxation, Whole
 from .bound_alone import BoundAlone
 from .radius_alone import RadiusAlone

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._backends.settings import Settings
-from .._problem.constraints import Constraints
-from .._problem.domains import Domain
-from .._records import concatenate, map_tensors, select
-from .call import Call
-from .solving import Result
+from ..._backends.settings import Settings
+from ..._problem.constraints import Constraints
+from ..._problem.domains import Domain
+from ..._records import concatenate, map_tensors, select
+from ..arguments.call import Call
+from .outcome import Result
 
 # These constraints have a multiplier for each row, and the others one for each entry.
 _ROW_AXES = {"A_eq": "E", "A_ub": "U", "risk": "L"}

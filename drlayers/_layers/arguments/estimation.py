@@ -7,15 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._errors import InputError
-from .._problem.ambiguity.base import SUPPORT_DOMAINS, AmbiguitySet
-from .._problem.component import Values
-from .._problem.devices import to_float64
-from .._problem.domains import AtLeast, Covariance, Domain
-from .._problem.estimator import Estimate, Estimator, is_built_in
-from .._problem.padding import blank_absent_samples
-from .._problem.tracking import estimate_around
-from .._records import map_tensors
+from ..._errors import InputError
+from ..._problem.ambiguity.base import SUPPORT_DOMAINS, AmbiguitySet
+from ..._problem.component import Values
+from ..._problem.devices import to_float64
+from ..._problem.domains import AtLeast, Covariance, Domain
+from ..._problem.estimator import Estimate, Estimator, is_built_in
+from ..._problem.padding import blank_absent_samples
+from ..._problem.tracking import estimate_around
+from ..._records import map_tensors
 from .call import Call
 
 

@@ -1,23 +1,21 @@
 """Inputs that are valid, but most likely not what was meant."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 
-from .._errors import warn
-from .._problem.estimator import is_built_in
-from .._problem.labels import Argument, are_dates_out_of_order
+from ..._errors import warn
+from ..._problem.estimator import is_built_in
+from ..._problem.labels import Argument, are_dates_out_of_order
+from ..base import Layer
 from .call import Call
-
-if TYPE_CHECKING:
-    from .layer import RobustDecision
 
 FEWEST_ROWS = 10  # from which prices can be told from returns
 
 
-def put_oldest_first(layer: "RobustDecision", samples: Any, weights: Any) -> tuple[Any, Any]:
+def put_oldest_first(layer: Layer, samples: Any, weights: Any) -> tuple[Any, Any]:
     """An estimator takes the last row for the newest. One of the user's own may hold data for each row as it stands."""
     given = Argument.of(layer._data_name, samples)
     dates: Any = given.labels[0] if len(given.labels) == 2 else None

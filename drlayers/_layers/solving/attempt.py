@@ -6,11 +6,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._backends import solving
-from .._backends.settings import Settings
-from .._problem.program import Answer, Plan
-from .._solution import Status
-from .assembly import Assembler, Assembly
+from ..._backends import solving
+from ..._backends.settings import Settings
+from ..._problem.program import Answer, Plan
+from ..._solution import Status
+from ..building.assembly import Assembler, Assembly
+from ..results.reading import read_decision, read_value
 
 
 @dataclass(frozen=True)
@@ -26,11 +27,11 @@ class Attempt:
 
     @cached_property
     def decision(self) -> Tensor:
-        return self.assembly.read_decision(self.answer)
+        return read_decision(self.assembly, self.answer)
 
     @cached_property
     def value(self) -> Tensor:
-        return self.assembly.read_value(self.answer).where(self.converged, torch.nan)
+        return read_value(self.assembly, self.answer).where(self.converged, torch.nan)
 
     @cached_property
     def magnitudes(self) -> Tensor:

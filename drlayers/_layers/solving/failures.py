@@ -8,16 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backends import interior
-from .._backends.settings import Settings
-from .._errors import EmptySetError, InfeasibleError, SolverError, warn
-from .._problem.ambiguity.base import TransportSet
-from .._problem.program import Answer, Block, Program
-from .._records import map_tensors, select
-from .._solution import Status
-from .assembly import Assembler, Assembly
-from .call import Call
-from .equalities import Equalities
+from ..._backends import interior
+from ..._backends.settings import Settings
+from ..._errors import EmptySetError, InfeasibleError, SolverError, warn
+from ..._problem.ambiguity.base import TransportSet
+from ..._problem.program import Answer, Block, Program
+from ..._records import map_tensors, select
+from ..._solution import Status
+from ..arguments.call import Call
+from ..building.assembly import Assembler, Assembly
+from ..building.equalities import Equalities
 
 _RETRY = "Try a looser tolerance or the other back end, and check the data for extreme values."
 _MESSAGES = {

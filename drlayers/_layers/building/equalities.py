@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backends.interior.algebra import solve_factored
-from .._problem.program import Cone, Map, Program, identity
-from .._problem.program.maps import after, dense, evaluate, read_constants, widen, with_constants
-from .._problem.program.sparse import Sparse
-from .._safeguards.problem import PRESOLVE
+from ..._backends.interior.algebra import solve_factored
+from ..._problem.program import Cone, Map, Program, identity
+from ..._problem.program.maps import after, dense, evaluate, read_constants, widen, with_constants
+from ..._problem.program.sparse import Sparse
+from ..._safeguards.problem import PRESOLVE
 
 # From this many sparse rows on, a sparse factorisation for each problem is faster than a dense one for the batch.
 LEAST_SPARSE_ROWS = 100

@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import InputError, warn
-from .._problem.checks import describe_item, require
-from .._problem.component import Values
-from .._problem.devices import CPU, choose_dtype, choose_solving_device
-from .._problem.domains import AtLeast, Domain, are_within_limits, check_all
-from .._problem.labels import Argument, Axis, align_by_label
-from .._problem.padding import blank_absent_assets, blank_absent_samples
-from .._records import select
+from ..._errors import InputError, warn
+from ..._problem.checks import describe_item, require
+from ..._problem.component import Values
+from ..._problem.devices import CPU, choose_dtype, choose_solving_device
+from ..._problem.domains import AtLeast, Domain, are_within_limits, check_all
+from ..._problem.labels import Argument, Axis, align_by_label
+from ..._problem.padding import blank_absent_assets, blank_absent_samples
+from ..._records import select
 
 AXIS_NAMES = {"K": "the data's columns", "N": "the data's rows", "D": "the decision's entries"}
 

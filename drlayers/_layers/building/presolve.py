@@ -12,15 +12,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._assumptions import usually
-from .._backends import solving
-from .._backends.settings import Settings
-from .._problem.program import Answer, Block, Bounds, Cone, Expectation, Group, Map, Program
-from .._problem.program.maps import add, evaluate, pad_along, read_constants, with_constants
-from .._problem.program.structure import split_by_group
-from .._problem.rows import relax
-from .._records import map_tensors, redo
-from .._safeguards.problem import PRESOLVE
+from ..._assumptions import usually
+from ..._backends import solving
+from ..._backends.settings import Settings
+from ..._problem.program import Answer, Block, Bounds, Cone, Expectation, Group, Map, Program
+from ..._problem.program.maps import add, evaluate, pad_along, read_constants, with_constants
+from ..._problem.program.structure import split_by_group
+from ..._problem.rows import relax
+from ..._records import map_tensors, redo
+from ..._safeguards.problem import PRESOLVE
 from .equalities import Equalities
 
 # Other cones are left out, which can only hide a conflict.

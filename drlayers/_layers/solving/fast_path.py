@@ -10,27 +10,28 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from .._assumptions import Deferred, Unusual, assuming
-from .._backends import interior
-from .._backends.interior.batching import needs_second_solve
-from .._backends.interior.native.executors import Executor, choose_executor
-from .._backends.interior.native.whole_call import replay_call
-from .._backends.interior.routes import MOST_NATIVE_BYTES
-from .._backends.settings import Settings
-from .._backends.threads import SMALL_SAMPLES, limit_assembly_threads
-from .._errors import InputError, SolverError
-from .._problem.ambiguity.base import SMOOTHING
-from .._problem.component import Component
-from .._problem.padding import blank_absent_samples
-from .._records import map_tensors, put, select
-from .assembly import Model
-from .call import Call
-from .solving import Result, solve_call
+from ..._assumptions import Deferred, Unusual, assuming
+from ..._backends import interior
+from ..._backends.interior.batching import needs_second_solve
+from ..._backends.interior.dispatch import choose_executor
+from ..._backends.interior.native.executors import Executor
+from ..._backends.interior.native.whole_call import replay_call
+from ..._backends.interior.routes import MOST_NATIVE_BYTES
+from ..._backends.settings import Settings
+from ..._backends.threads import SMALL_SAMPLES, limit_assembly_threads
+from ..._errors import InputError, SolverError
+from ..._problem.ambiguity.base import SMOOTHING
+from ..._problem.component import Component
+from ..._problem.padding import blank_absent_samples
+from ..._records import map_tensors, put, select
+from ..arguments.call import Call
+from ..building.assembly import Model
+from .outcome import Result, solve_call
 
 _PLAIN = (bool, int, float, str, type(None))
 # These attributes have done their work once a call's arguments are collected.
 _NOT_OPTIONS = {*vars(Component()), "domains", "certain", "benchmark"}
-_BUILT_IN = f"{__package__.rpartition('.')[0]}._problem."
+_BUILT_IN = f"{__package__.partition('.')[0]}._problem."
 
 
 class Outline(NamedTuple):

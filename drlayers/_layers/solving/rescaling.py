@@ -9,12 +9,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._assumptions import usually
-from .._backends.settings import Settings
-from .._problem.scale_hints import ScaleHints
-from .._safeguards.problem import RESCALING
-from .._solution import Status
-from .assembly import Assembler
+from ..._assumptions import usually
+from ..._backends.settings import Settings
+from ..._problem.scale_hints import ScaleHints
+from ..._safeguards.problem import RESCALING
+from ..._solution import Status
+from ..building.assembly import Assembler
 from .attempt import Attempt, solve_at_size
 from .failures import diagnose
 

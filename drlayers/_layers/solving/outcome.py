@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._assumptions import usually
-from .._backends.settings import Settings
-from .._backends.threads import limit_assembly_threads
-from .._records import map_tensors
-from .._safeguards.problem import PRESOLVE
-from .._solution import Status
+from ..._assumptions import usually
+from ..._backends.settings import Settings
+from ..._backends.threads import limit_assembly_threads
+from ..._records import map_tensors
+from ..._safeguards.problem import PRESOLVE
+from ..._solution import Status
+from ..arguments.call import Call
+from ..building.assembly import Assembler, Model
+from ..results.reading import read_multipliers
 from . import failures
-from .assembly import Assembler, Model
 from .attempt import Attempt
-from .call import Call
 from .rescaling import rescale, solve_at_guess
 
 
@@ -38,7 +39,7 @@ def solve_call(model: Model, call: Call, settings: Settings, earlier: Any = None
         attempt = solve_with_rescaling(Assembler(call, *model, earlier=earlier), settings)
         assembly, answer = attempt.assembly, attempt.answer
         with torch.no_grad():
-            multipliers = assembly.read_multipliers(answer, model)
+            multipliers = read_multipliers(assembly, answer, model)
         return Result(
             attempt.decision.where(attempt.converged[:, None], 0.0),
             attempt.value,

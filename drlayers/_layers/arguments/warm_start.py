@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from .._backends.settings import Settings
-from .._errors import InputError, warn
-from .._records import list_tensors, map_tensors
-from .._solution import Solution
+from ..._backends.settings import Settings
+from ..._errors import InputError, warn
+from ..._records import list_tensors, map_tensors
+from ..._solution import Solution
 from .call import Call
 
 

@@ -1,4 +1,4 @@
-"""From a call's arguments to a `Program`, and from a back end's `Answer` to natural units."""
+"""From a call's arguments to a `Program`, in units that make everything about one in size."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,22 +8,22 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._backends import conic
-from .._backends.settings import Settings
-from .._errors import InputError
-from .._problem.ambiguity.base import SMOOTHING, AmbiguitySet, Axes, Context
-from .._problem.columns import list_benchmarks
-from .._problem.component import Values
-from .._problem.constraints import Constraints, evaluate_decision_cost
-from .._problem.domains import Domain
-from .._problem.losses import Loss
-from .._problem.program import Answer, Cone, Map, Program, count_terms, spread_over_pieces
-from .._problem.program.maps import by_column, evaluate, read_constants, with_constants
-from .._problem.risk import BoundLimit, RiskLimit
-from .._problem.rows import Layout
-from .._problem.scale_hints import LossRates, ScaleHints
-from .._problem.sizing import ConeRows, Sizing
-from .._problem.units import (
+from ..._backends import conic
+from ..._backends.settings import Settings
+from ..._errors import InputError
+from ..._problem.ambiguity.base import SMOOTHING, AmbiguitySet, Axes, Context
+from ..._problem.columns import list_benchmarks
+from ..._problem.component import Values
+from ..._problem.constraints import Constraints, evaluate_decision_cost
+from ..._problem.domains import Domain
+from ..._problem.losses import Loss
+from ..._problem.program import Cone, Map, Program, count_terms, spread_over_pieces
+from ..._problem.program.maps import by_column, evaluate, read_constants, with_constants
+from ..._problem.risk import BoundLimit
+from ..._problem.rows import Layout
+from ..._problem.scale_hints import LossRates, ScaleHints
+from ..._problem.sizing import ConeRows, Sizing
+from ..._problem.units import (
     Units,
     centre_pieces,
     choose_units,
@@ -32,9 +32,9 @@ from .._problem.units import (
     measure_exposures,
     replace_zero,
 )
-from .._records import select
-from .._safeguards.problem import SCALING
-from .call import Call, match_sizes
+from ..._records import select
+from ..._safeguards.problem import SCALING
+from ..arguments.call import Call, match_sizes
 from .presolve import Presolved, presolve
 
 
@@ -63,40 +63,6 @@ class Assembly(NamedTuple):
     offset: Tensor  # the loss's constant, which the program leaves out, (B,)
     fixed: Tensor | None
     parts: list[Attached]  # the objective, and then each risk limit
-
-    def read_decision(self, answer: Answer) -> Tensor:
-        if self.fixed is not None:
-            return self.fixed
-        decision = answer.variables[:, : self.entries] * self.context.units.variables[:, : self.entries]
-        # The solvers may pass a bound by their tolerance. Mend the number, and leave its gradient alone.
-        values, exact = self.context.values, decision.detach()
-        if "lower" in values:
-            exact = exact.maximum(values["lower"].detach())
-        if "upper" in values:
-            exact = exact.minimum(values["upper"].detach())
-        decision = exact + (decision - decision.detach())
-        return decision.where(values["_unheld"].sum(1) == 0, 0.0) if "_unheld" in values else decision
-
-    def read_value(self, answer: Answer) -> Tensor:
-        return answer.value * self.context.units.loss + self.offset
-
-    def read_multipliers(self, answer: Answer, model: Model) -> dict[str, Tensor]:
-        """By name and in natural units. Those of the set's arguments count their effect on every risk limit too."""
-        (objective, *limits), unit = self.parts, self.context.units.loss
-        own, risks = answer._replace(variables=answer.variables[:, : objective.program.variables]), []
-        found = model.ambiguity.prices(objective.program, own, objective.context)
-        for place, ((program, context), duals) in enumerate(zip(limits, answer.limit_duals, strict=True)):
-            private = self.program._read(f"risk_{place}", answer.variables)
-            variables = torch.cat([answer.variables[:, : self.entries], private], 1)
-            own = answer._replace(variables=variables, transport_price=duals.radius, region_price=duals.region)
-            risks.append(duals.multiplier * unit / context.units.loss)
-            for name, dual in model.ambiguity.prices(program, own, context).items():
-                found[name] = found[name] + risks[-1].view(-1, *[1] * (dual.ndim - 1)) * dual
-        if risks:
-            found["risk"] = risks[0] if isinstance(model.constraints.risk, RiskLimit) else torch.stack(risks, 1)
-        rows = answer._read_duals(self.constrained)
-        rows = self.presolved.postsolve(rows, self.constrained) if self.presolved else rows
-        return found | {name: place.read_multiplier(rows, unit) for name, place in self.layout.items()}
 
 
 @dataclass(frozen=True)
@@ -334,7 +300,7 @@ def _require_distribution(given: Program, attached: Program, ambiguity: Ambiguit
     if not now.transport and (now.cost is not before.cost or now.pieces is not before.pieces):
         raise InputError(
             f"worst_case cannot be found under {type(ambiguity).__name__}, whose attach changes the loss and moves no "
-            "samples. When context.wants_atoms is true, it must set a Transport, or change only the samples and weights."
+            "samples. When context.wants_atoms is true, it must set a Transport, or change only samples and weights."
         )
 
 

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from .._backends.guards import hide_from_compiler
+from ..._backends.guards import hide_from_compiler
 
 
 @dataclass(frozen=True)

@@ -3,23 +3,21 @@
 import threading
 from collections import deque
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._backends.guards import LIBRARY, define_operator, is_transformed, refuse_double_backward, refuse_tracing
-from .._problem.estimator import is_built_in
-from .._problem.labels import Argument
-from . import blueprints
-from .arguments import list_layer_parts
-from .call import match_sizes
+from ..._backends.guards import LIBRARY, define_operator, is_transformed, refuse_double_backward, refuse_tracing
+from ..._problem.estimator import is_built_in
+from ..._problem.labels import Argument
+from .. import blueprints
+from ..arguments.call import match_sizes
+from ..arguments.collecting import list_layer_parts
+from ..base import Layer
+from ..variants import make_nominal
 from .operation import Operation, pull_back
 from .transforms import call_layer, call_with, collect_tensors, count_problem_dims, find_undeclared_parameter
-from .variants import make_nominal
-
-if TYPE_CHECKING:
-    from .layer import RobustDecision
 
 IS_TRACEABLE = bool(torch.__version__ >= "2.13")  # the compiler of 2.4 cannot follow the outer call
 # The latest calls with their inputs and graphs, so that the usual backward pass need not solve again.
@@ -27,9 +25,7 @@ _LATEST: deque[Any] = deque(maxlen=4)
 _LOCK = threading.Lock()
 
 
-def compute_tensor(
-    layer: "RobustDecision", data: dict[str, Any], arguments: dict[str, Any], nominal: bool = False
-) -> Tensor:
+def compute_tensor(layer: Layer, data: dict[str, Any], arguments: dict[str, Any], nominal: bool = False) -> Tensor:
     """The decision, or if the data holds one, its loss. Under the compiler it is one node, wherever it can be."""
     refuse_tracing()
     if (
@@ -43,15 +39,15 @@ def compute_tensor(
     return result if isinstance(result, Tensor) else result.decision
 
 
-def _fits_one_node(layer: "RobustDecision", given: dict[str, Any]) -> bool:
+def _fits_one_node(layer: Layer, given: dict[str, Any]) -> bool:
     """Whether tensors alone describe the call. If not, it runs between two graphs."""
     plain = all(each is None or isinstance(each, Tensor | float | int) for each in given.values())
-    assigned = any(part._sources for part in layer.components())
+    assigned = any(part._sources for part in (part for _, part in list_layer_parts(layer)))
     own = (layer.estimator is not None and not is_built_in(layer.estimator)) or find_undeclared_parameter(layer)
     return plain and "risk" not in given and not assigned and not own
 
 
-def _call_as_node(layer: "RobustDecision", data: dict[str, Any], arguments: dict[str, Any], nominal: bool) -> Tensor:
+def _call_as_node(layer: Layer, data: dict[str, Any], arguments: dict[str, Any], nominal: bool) -> Tensor:
     given, (blueprint, state) = collect_tensors(layer, data, arguments), blueprints.draw(layer)
     inputs = [each.tensor for each in given.values()] + state
     names = " ".join([name + "*" * (name in arguments) for name in given])  # a star marks what came with the call

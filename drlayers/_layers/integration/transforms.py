@@ -2,34 +2,32 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor
 
-from .._backends.guards import hide_from_compiler, is_transformed, refuse_nested_forward_mode, refuse_tracing
-from .._problem.constraints import Constraints
-from .._problem.domains import Domain
-from .._problem.estimator import is_built_in
-from .._problem.labels import Argument
-from .._problem.risk import RiskLimit
-from .._solution import Solution
-from . import pipeline
-from .arguments import collect_arguments, collect_domains, list_layer_parts, list_parts
-from .blueprints import snapshot
-from .call import check_window
-from .estimation import apply_estimator_unchecked
+from ..._backends.guards import hide_from_compiler, is_transformed, refuse_nested_forward_mode, refuse_tracing
+from ..._problem.constraints import Constraints
+from ..._problem.domains import Domain
+from ..._problem.estimator import is_built_in
+from ..._problem.labels import Argument
+from ..._problem.risk import RiskLimit
+from ..._solution import Solution
+from .. import pipeline
+from ..arguments.call import check_window
+from ..arguments.collecting import collect_arguments, collect_domains, list_layer_parts, list_parts
+from ..arguments.estimation import apply_estimator_unchecked
+from ..base import Layer
+from ..blueprints import snapshot
+from ..variants import apply_risk_argument, replace_parts
 from .operation import Operation, Solve
-from .variants import apply_risk_argument, replace_parts
-
-if TYPE_CHECKING:
-    from .layer import RobustDecision
 
 DATA = {"samples": Domain("NK"), "sample_weights": Domain("N"), "decision": Domain("D")}
 _TENSORS = ("decision", "value", "converged", "status", "gap", "iterations")
 
 
 @hide_from_compiler
-def call_layer(layer: "RobustDecision", data: dict[str, Any], arguments: dict[str, Any], warm_start: object) -> Any:
+def call_layer(layer: Layer, data: dict[str, Any], arguments: dict[str, Any], warm_start: object) -> Any:
     """The `Solution` for this data, or if that holds a decision, its worst-case loss."""
     refuse_tracing()
     layer, arguments = apply_risk_argument(layer, arguments)
@@ -66,7 +64,7 @@ def call_layer(layer: "RobustDecision", data: dict[str, Any], arguments: dict[st
     return replace(result, **dict(zip(_TENSORS, outputs, strict=False)), multipliers=multipliers, _resume=None)
 
 
-def _call_directly(layer: "RobustDecision", data: dict[str, Any], arguments: dict[str, Any], warm_start: object) -> Any:
+def _call_directly(layer: Layer, data: dict[str, Any], arguments: dict[str, Any], warm_start: object) -> Any:
     if "decision" in data:
         return pipeline.evaluate_decision(
             layer, data["decision"], data["samples"], data.get("sample_weights"), arguments
@@ -74,13 +72,13 @@ def _call_directly(layer: "RobustDecision", data: dict[str, Any], arguments: dic
     return pipeline.solve(layer, data["samples"], data.get("sample_weights"), warm_start, arguments)
 
 
-def count_problem_dims(layer: "RobustDecision") -> dict[str, int]:
+def count_problem_dims(layer: Layer) -> dict[str, int]:
     """How many of each argument's dimensions lie within one problem."""
     domains = DATA | collect_domains(list_layer_parts(layer))
     return {name: len(domain.axes) for name, domain in domains.items()}
 
 
-def collect_tensors(layer: "RobustDecision", data: dict[str, Any], arguments: dict[str, Any]) -> dict[str, Argument]:
+def collect_tensors(layer: Layer, data: dict[str, Any], arguments: dict[str, Any]) -> dict[str, Argument]:
     """Every tensor of a call, with all the dimensions of one problem, so that none can be taken for a batch's."""
     given = {name: Argument.of(name, each) for name, each in data.items() if each is not None}
     check_window(layer._data_name, given["samples"].tensor)
@@ -93,13 +91,13 @@ def collect_tensors(layer: "RobustDecision", data: dict[str, Any], arguments: di
     return given
 
 
-def call_with(layer: "RobustDecision", given: dict[str, Argument]) -> Any:
+def call_with(layer: Layer, given: dict[str, Argument]) -> Any:
     """The ordinary call on what `collect_tensors` gave, in place of all that the layer holds."""
     arguments = {name: given.get(name) for name in collect_domains(list_layer_parts(layer))}
     return _call_directly(layer, {name: each for name, each in given.items() if name in DATA}, arguments, None)
 
 
-def find_undeclared_parameter(layer: "RobustDecision") -> str | None:
+def find_undeclared_parameter(layer: Layer) -> str | None:
     """The name of one that a set or a loss uses by itself. The operation would not see it, and give it no gradient."""
     for _, part in list_parts(layer.ambiguity, layer.loss, layer.constraints):
         for name, _ in part.named_parameters(recurse=not isinstance(part, Constraints | RiskLimit)):

@@ -2,21 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from .._errors import InputError
-from .._problem.ambiguity.base import refuse_polytope, split_support
-from .._problem.columns import MASK, list_benchmarks, resolve_columns
-from .._problem.component import Component
-from .._problem.constraints import Constraints
-from .._problem.domains import Domain
-from .._problem.labels import Argument
-from .._problem.losses import Loss
-from .._types import Numeric
+from ..._errors import InputError
+from ..._problem.ambiguity.base import refuse_polytope, split_support
+from ..._problem.columns import MASK, list_benchmarks, resolve_columns
+from ..._problem.component import Component
+from ..._problem.constraints import Constraints
+from ..._problem.domains import Domain
+from ..._problem.labels import Argument
+from ..._problem.losses import Loss
+from ..._types import Numeric
+from ..base import Layer
 from .call import Call, check_window
-
-if TYPE_CHECKING:
-    from .layer import RobustDecision
 
 Parts = Sequence[tuple[str, Component]]
 """Each with the prefix that its arguments have in a call."""
@@ -31,7 +29,7 @@ def list_parts(*components: object) -> Parts:
     return parts
 
 
-def list_layer_parts(layer: "RobustDecision") -> Parts:
+def list_layer_parts(layer: Layer) -> Parts:
     return list_parts(layer.ambiguity, layer.loss, layer.constraints, layer.estimator)
 
 
@@ -65,7 +63,7 @@ def collect_arguments(
     return arguments, domains
 
 
-def drop_set_arguments(layer: "RobustDecision", arguments: dict[str, Any]) -> dict[str, Any]:
+def drop_set_arguments(layer: Layer, arguments: dict[str, Any]) -> dict[str, Any]:
     """Without those of the ambiguity set and the estimator."""
     idle = {*collect_domains(list_parts(layer.ambiguity, layer.estimator))}
     idle |= {"support"} if "support_lower" in idle else set()
@@ -73,7 +71,7 @@ def drop_set_arguments(layer: "RobustDecision", arguments: dict[str, Any]) -> di
 
 
 def build_call(
-    layer: "RobustDecision", samples: Any, sample_weights: Any, arguments: dict[str, Any], **decisions: Numeric
+    layer: Layer, samples: Any, sample_weights: Any, arguments: dict[str, Any], **decisions: Numeric
 ) -> Call:
     """`decisions` are given ones, by the names that the user knows them by."""
     check_window(layer._data_name, (samples := Argument.of(layer._data_name, samples)).tensor)

@@ -5,14 +5,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._errors import InputError, SolverError
-from .._problem.losses import Loss
-from .._problem.program import Answer, Plan, Program
-from .._problem.units import compute_deviations
-from .._records import select
-from .._solution import Status, WorstCase
-from .assembly import Assembly
-from .call import Call
+from ..._errors import InputError, SolverError
+from ..._problem.losses import Loss
+from ..._problem.program import Answer, Plan, Program
+from ..._problem.units import compute_deviations
+from ..._records import select
+from ..._solution import Status, WorstCase
+from ..arguments.call import Call
+from ..building.assembly import Assembly
+from .reading import read_decision
 
 
 def _evaluate_atoms(program: Program, variables: Tensor, atoms: Tensor) -> Tensor:
@@ -30,7 +31,7 @@ def build_worst_case(call: Call, assembly: Assembly, answer: Answer, plan: Plan,
     if "certain" in call.values:
         own = call.samples.repeat_interleave(plan.masses.shape[2], 1)
         atoms = own.where(call.values["certain"][:, None] > 0, atoms)
-    decision = assembly.read_decision(answer)
+    decision = read_decision(assembly, answer)
     if loss.has_closed_form():
         value = loss.expected(call.values, decision[:, None].expand(-1, atoms.shape[1], -1), atoms, probabilities)
     else:

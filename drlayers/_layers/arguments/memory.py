@@ -6,12 +6,12 @@ from contextlib import contextmanager, suppress
 
 from torch import nn
 
-from .._backends.interior.routes import Sizes, require_fitting
-from .._backends.settings import Settings
-from .._errors import TooLargeError
-from .._problem.ambiguity.base import AmbiguitySet
-from .._problem.ambiguity.linear_crso import LinearCRSO
-from .._problem.losses import Loss
+from ..._backends.interior.routes import Sizes, require_fitting
+from ..._backends.settings import Settings
+from ..._errors import TooLargeError
+from ..._problem.ambiguity.base import AmbiguitySet
+from ..._problem.ambiguity.linear_crso import LinearCRSO
+from ..._problem.losses import Loss
 from .call import Call
 
 # Building a program of K coordinates and keeping its graph takes up to about this many bytes, times K².

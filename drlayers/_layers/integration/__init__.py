@@ -1,0 +1,1 @@
+"""A call as one opaque operation, for torch's transforms and its compiler."""

@@ -1,0 +1,1 @@
+"""From a back end's answer to what a user sees, in natural units."""
