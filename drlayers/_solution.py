@@ -61,7 +61,7 @@ class Solution:
         iterations: how many the solver took, shape (...).
         multipliers: each constraint's dual variable by name, in natural units. It says how fast the value changes with
             that constraint's limit, and is not differentiable.
-        backend: `"torch"` or `"cvxpylayers"`.
+        backend: which one solved it, `"torch"` or `"cvxpylayers"`.
         labels: the names of the decision's entries, if the samples were a DataFrame.
         native: whether the `torch` back end ran its iterations in native code.
         route: what ran the iterations: `"host"` for C++ on the CPU, `"kernel"` for the GPU kernel, or `"tensor"` for

@@ -146,7 +146,7 @@ RULES = {
 def test_cvxpy_constraints_and_their_multipliers_in_any_units(kind, size, backend):
     x = cp.Variable(4, nonneg=True)
     goal, rules = cp.Minimize(0.001 * cp.norm(x) - RETURNS.numpy().mean(0) @ x), RULES[kind](x, 1.0)
-    value = cp.Problem(goal, [*rules, cp.sum(x) == 1]).solve(cp.CLARABEL)
+    value = cp.Problem(goal, [*rules, cp.sum(x) == 1]).solve(cp.SCS, eps=1e-10)
     limits = dr.Constraints(budget=size, custom=lambda x: RULES[kind](x, size))
     solution = dr.RobustPortfolio(dr.Wasserstein(0.001), dr.MeanCVaR(c=0), limits, backend=backend).solve(RETURNS)
     assert solution.value.item() / size == pytest.approx(value, abs=1e-7)

@@ -38,7 +38,7 @@ class RobustDecision(Layer):
         loss: the loss of a decision under one outcome, such as `Newsvendor` or `PiecewiseAffine`.
         constraints: the decisions that are allowed. By default all are.
         backend: `"torch"` for our batched solver, or `"cvxpylayers"` for a cone solver. The default, `"auto"`, takes
-            `"torch"` wherever that applies.
+            the one that is expected to be faster.
         smoothing: makes the decision a smooth function of its inputs, and costs at most about this share of the loss's
             scale. The default of 0 gives the exact decision. 0.01 is a good start for training.
         on_failure: `"raise"` (default) raises when a problem is not solved. `"mask"` gives that problem a zero
