@@ -26,6 +26,7 @@ LAYERS = {
     "risk": lambda: portfolio(
         dr.LinearCRSO(0.02, 1.3, certain=0),
         dr.Constraints(quadratic=0.1, risk=[dr.RiskLimit(dr.PiecewiseUtility([1.0]), 0.1, 0.3, learn="bound")]),
+        tolerance=1e-6,  # nearer 1e-8, a pinned column's rounding decides which iteration is the last
     ),
     "default": dr.RobustPortfolio.default,
 }

@@ -96,11 +96,9 @@ def share_a_capacity(smoothing, native):
 
 
 @pytest.mark.parametrize("native", [True, False])
-def test_a_tie_that_rounding_breaks_is_warned_of_and_more_smoothing_mends_it(native, recwarn):
-    shift = double(0.0).requires_grad_()
-    with pytest.warns(UserWarning, match="In 1 of the problems.*Raise smoothing"):
-        share_a_capacity(1e-5, native)(shift).backward()
-    order, step = share_a_capacity(1e-1, native), 1e-5
+@pytest.mark.parametrize("smoothing", [1e-5, 1e-1])
+def test_a_tie_of_very_unequal_products_has_its_gradient(native, smoothing, recwarn):
+    order, shift, step = share_a_capacity(smoothing, native), double(0.0).requires_grad_(), 1e-5
     (found,) = torch.autograd.grad(order(shift), shift)
     assert float(found) == pytest.approx(float(order(step) - order(-step)) / (2 * step), rel=1e-4)
     assert not recwarn

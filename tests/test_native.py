@@ -93,7 +93,7 @@ def test_it_can_be_switched_off_or_be_missing(monkeypatch):
 
 
 def test_a_large_problem_takes_the_tensor_path():
-    assert not portfolio("empirical").solve(returns(300, 300)).native
+    assert not portfolio("empirical").solve(returns(600, 300)).native
 
 
 def test_results_depend_on_neither_threads_nor_neighbours():

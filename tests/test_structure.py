@@ -76,6 +76,15 @@ def test_sparse_maps_give_what_dense_ones_do(index, monkeypatch):
     torch.testing.assert_close(sparse.slopes, dense.slopes, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.parametrize("hours", [266, 720])
+def test_a_large_quadratic_cost_stays_sparse(hours):
+    model = large_models.build_battery(hours, 0)
+    solution, dual = model.layer.solve(model.samples, quadratic=0.1), model.write_dual()
+    goal = dual.objective.expr + 0.1 * sum(map(cp.sum_squares, dual.variables()))
+    assert solution.backend == "cvxpylayers"
+    assert solution.value.item() == pytest.approx(cp.Problem(cp.Minimize(goal), dual.constraints).solve(cp.CLARABEL))
+
+
 def test_a_conflict_among_many_sparse_rows_is_named():
     model = large_models.build_battery(150, 0)
     with pytest.raises(dr.InfeasibleError, match="A_eq, lower and upper"):
@@ -192,6 +201,13 @@ def test_a_tie_under_a_capacity(backend):
 
 def test_a_tie_of_many_products_under_a_capacity():
     assert measure_tied_gradient_error(100) < 1e-3
+
+
+def test_a_binding_row_s_stiffness_leaves_no_residual():
+    sizes = torch.logspace(0, 5, 3).double()
+    demand, capacity = sizes * (5 + normal(0, 20, 20, 3)), dr.Constraints(lower=0, A_ub=torch.ones(1, 3), b_ub=4e5)
+    layer = dr.RobustDecision(dr.Wasserstein(10.0, 2), dr.Newsvendor([1.0, 0.5, 2.0], 3.0), capacity, smoothing=1e-3)
+    torch.testing.assert_close(layer(demand).sum(1), torch.full((20,), 4e5).double(), rtol=1e-6, atol=0)
 
 
 def measure_error_under_a_slack_radius():

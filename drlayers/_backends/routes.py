@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from .._errors import InputError, TooLargeError
 from .._problem.program import Box, Expectation, Program
-from .._problem.program.maps import Bounds, Map, count_entries
+from .._problem.program.maps import Bounds, Map, compress, count_entries
 from .._problem.program.sparse import Sparse
 from . import interior
 from .interior.routes import Sizes
@@ -15,6 +15,8 @@ LEAST_GAIN = 1.5
 # Fitted to Clarabel and our derivative on one thread, for a whole solve. Only the ratios to `Sizes.seconds` matter.
 CALL_SECONDS, NONZERO_SECONDS, FILL_SECONDS = 0.03, 8e-6, 4e-9
 NONZERO_BYTES = 1000
+# A zero is a parameter too, but the solver never sees it. It costs this share of a nonzero.
+ZERO_SHARE = 0.1
 
 
 class SparseSizes(NamedTuple):
@@ -45,6 +47,8 @@ def _measure_block(rows: float, columns: float) -> SparseSizes:
 def _measure_rows(rows: Map | Bounds) -> SparseSizes:
     if isinstance(rows, Bounds | Sparse):
         return SparseSizes(2 * (rows.shape[1] if isinstance(rows, Bounds) else count_entries(rows)), 0)
+    if isinstance(thin := compress(rows.detach()), Sparse):  # it kept its zeros for their gradients
+        return SparseSizes(2 * count_entries(thin) + ZERO_SHARE * count_entries(rows), 0)
     return _measure_block(count_entries(rows) / rows.shape[-1], rows.shape[-1])
 
 

@@ -6,6 +6,7 @@ A name that starts with an underscore marks rows that serve the constraint of th
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +14,7 @@ from .._safeguards.problem import RESCALING
 from .component import Values
 from .program import Bounds, Cone, Group, Map, Program
 from .program.maps import add, compress, dense, diagonal, join, largest_coefficients, read_constants, with_constants
+from .program.sparse import Sparse
 from .units import Units, replace_zero
 
 SUMS = ("budget", "gross", "turnover")  # these add the entries up as they are
@@ -119,6 +121,12 @@ def attach_rows(program: Program, values: Values, units: Units, entries: int, si
 
 
 def _scale_quadratic(quadratic: Tensor, unit: Tensor, loss_unit: Tensor) -> Tensor:
+    if (
+        quadratic.ndim == 3
+        and isinstance(thin := compress(quadratic), Sparse)
+        and np.array_equal(*thin.pattern.coordinates)
+    ):
+        quadratic = quadratic.diagonal(dim1=1, dim2=2)
     if quadratic.ndim == 2:
         return quadratic * unit.square() / loss_unit[:, None]
     return (quadratic + quadratic.mT) * unit[:, None] * unit[..., None] / (2 * loss_unit[:, None, None])

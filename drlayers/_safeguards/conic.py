@@ -32,6 +32,8 @@ class Adjoint:
     refinements: int = 3
     # At a central point, a solve that leaves a larger relative residual is repeated with pivots.
     accuracy: float = 1e-7
+    # A pivot stays on the diagonal if it is at least this share of its column's largest entry.
+    least_pivot: float = 1e-6
     # If this share of the incoming gradient is left as a residual, the user is warned.
     unreliable_residual: float = 1e-2
 

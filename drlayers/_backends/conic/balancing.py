@@ -11,7 +11,7 @@ from .solvers import Array, Cones
 FAR = 100.0
 
 
-def balance(matrix: Any, constant: Array, cones: Cones, entries: int, size: float) -> tuple[Array, Array]:
+def balance(matrix: Any, constant: Array, cones: Cones, entries: int, size: float) -> tuple[Any, Array]:
     """Rows (constant, x, helpers) that are about one at a decision x of this size, with helpers of about one.
 
     Each row's divisor comes with them, or zero for a row that was mixed with another.
@@ -22,28 +22,31 @@ def balance(matrix: Any, constant: Array, cones: Cones, entries: int, size: floa
     turn, fixed, free = _find_squares(
         matrix, constant, starts[cones.zero + cones.nonneg :][: len(cones.soc)], cones.soc
     )
-    matrix, constant = (turn @ matrix).toarray(), turn @ constant
+    matrix, constant = sparse.coo_array(turn @ matrix), turn @ constant
+    matrix.eliminate_zeros()
     units, factors = np.where(np.arange(matrix.shape[1]) < entries, size, 0.0), np.ones(len(constant))
 
-    def measure(rows: Array) -> Array:
+    def measure(row_factors: Array) -> Array:
         """The largest term in each row's cone."""
-        return np.maximum.reduceat((abs(rows) * units).max(1), starts).repeat(lengths)
+        largest = np.zeros(len(constant))
+        np.maximum.at(largest, matrix.row, abs(matrix.data) * row_factors[matrix.row] * units[matrix.col])
+        return np.maximum.reduceat(largest, starts).repeat(lengths)
 
     # A helper is as large as the terms that it is compared with. Each pass reaches one level further from x.
     while True:
-        tails = measure(matrix * ~np.isin(np.arange(len(constant)), free)[:, None])[fixed]
+        tails = measure(np.where(np.isin(np.arange(len(constant)), free), 0.0, 1.0))[fixed]
         factors[fixed] = np.where(tails > 0, tails / constant[fixed], 1.0)
-        factors[free] = 1 / factors[fixed]
-        rows = abs(matrix) * factors[:, None]
-        found = np.divide(measure(rows)[:, None], rows, np.zeros_like(rows), where=rows > 0).max(0) * (units == 0)
-        if not found.any():
+        factors[free], found = 1 / factors[fixed], np.zeros_like(units)
+        np.maximum.at(found, matrix.col, (measure(factors) / factors)[matrix.row] / abs(matrix.data))
+        if not found[units == 0].any():
             break
-        units += found
+        units = np.where(units == 0, found, units)
     units[units == 0] = size
-    divisors, orthant = measure(rows), slice(cones.zero, cones.zero + cones.nonneg)
+    divisors, orthant = measure(factors), slice(cones.zero, cones.zero + cones.nonneg)
     divisors[orthant] = np.maximum(divisors, constant / FAR)[orthant]
     divisors[divisors == 0], units[:entries] = 1.0, 1.0
-    balanced = turn @ (np.column_stack([constant, matrix * units]) * (factors / divisors)[:, None])
+    rows = sparse.hstack([constant[:, None], matrix @ sparse.diags_array(units)])
+    balanced = sparse.csr_array(turn @ sparse.diags_array(factors / divisors) @ rows)
     divisors[fixed] = divisors[free] = 0.0
     return balanced, divisors
 

@@ -13,8 +13,9 @@ from torch.nn.functional import pad
 
 from ..._errors import InputError
 from ..._problem.constraints import Rules
-from ..._problem.program import Cone, Group, Map, Program
-from ..._problem.program.maps import by_column, compress, insert_variables
+from ..._problem.program import Cone, Group, Program
+from ..._problem.program.maps import by_column, insert_variables, settle
+from ..._problem.program.sparse import Pattern, Sparse
 from ..._problem.rows import Layout, Place, build_fence
 from ..._safeguards.problem import RESCALING
 from .balancing import balance
@@ -85,30 +86,36 @@ class CustomRows:
         """What a linear row on the decision alone needs. Only if none needs anything is a small problem solved."""
         zero, linear = self.cones.zero, self.cones.zero + self.cones.nonneg
         needed = np.append(np.abs(self.constant[:zero]), -self.constant[zero:linear])
-        rows = abs(self.matrix[:linear]).toarray()
-        own = rows.any(1) & ~rows[:, self.entries :].any(1)
-        return float((needed[own] / rows[own].max(1)).max(initial=0)) or _find_least_size(self)
+        rows = abs(self.matrix[:linear])
+        largest = rows.max(axis=1).toarray().ravel() if linear else needed
+        own = (largest > 0) & (rows[:, self.entries :].sum(axis=1) == 0)
+        return float((needed[own] / largest[own]).max(initial=0)) or _find_least_size(self)
 
     def attach(self, program: Program, unit: Tensor, size: Tensor) -> tuple[Program, Layout]:
         sizes, places = (4 ** (size.detach().log2() / 2).round()).unique(return_inverse=True)  # a rough size will do
         balanced = [balance(self.matrix, self.constant, self.cones, self.entries, each) for each in sizes.tolist()]
-        rows, scales = (size.new_tensor(np.stack(parts))[places] for parts in zip(*balanced, strict=True))
-        helpers, between = rows.shape[2] - 1 - self.entries, program.variables - self.entries
-        whole: Map = compress(rows)
+        matrices, divisors = zip(*balanced, strict=True)
+        pattern = Pattern.at(matrices[0].shape, sum(map(abs, matrices[1:]), abs(matrices[0])).nonzero())
+        values = np.stack([each[pattern.coordinates] for each in matrices])
+        whole, scales = (
+            settle(Sparse(size.new_tensor(values)[places], pattern)),
+            size.new_tensor(np.stack(divisors))[places],
+        )
+        helpers, between = whole.shape[2] - 1 - self.entries, program.variables - self.entries
         whole = insert_variables(whole * by_column(pad(unit, (1, helpers), value=1.0), whole), self.entries, between)
         fence = build_fence(program.variables, unit.new_full((len(unit), helpers), RESCALING.helper_box))
         program, layout = program._with_block("custom", helpers)[0]._with_groups(*fence), {}
         for cone, own, shape, powers in _list_runs(self.cones):
             stride = int(np.prod(shape[1:]))
             for name, (first, form) in self.owners.items():
-                divisors = scales[:, first : first + stride * int(np.prod(form)) : stride]
+                divided = scales[:, first : first + stride * int(np.prod(form)) : stride]
                 if (
                     own.start <= first < own.stop
-                    and divisors.shape[1] * stride <= own.stop - first
-                    and (divisors > 0).all()
+                    and divided.shape[1] * stride <= own.stop - first
+                    and (divided > 0).all()
                 ):
                     layout[name] = Place(
-                        len(program.groups), divisors.reshape(len(unit), *form), (first - own.start) // stride
+                        len(program.groups), divided.reshape(len(unit), *form), (first - own.start) // stride
                     )
             part = whole.narrow(1, own.start, own.stop - own.start).reshape((len(unit), *shape, whole.shape[-1]))
             program = program._with_groups(Group("custom", cone, part, powers=powers))

@@ -57,12 +57,13 @@ class OptimalityConditions:
         if np.abs(target - self._product(unknowns)).max() <= ADJOINT.accuracy * np.abs(target).max():
             return unknowns
         whole = sparse.block_array([[None, self.matrix.T], [self.matrix, None]]) + sparse.diags_array(self.diagonal)
+        order = self.factor.factors()[2]  # which keeps the fill low, as long as few pivots leave the diagonal
         try:
-            factor = splu(whole.tocsc())
+            factor = splu(whole.tocsr()[order][:, order].tocsc(), "NATURAL", ADJOINT.least_pivot)
         except RuntimeError:  # it is singular
             return unknowns
         for _ in range(ADJOINT.refinements):
-            unknowns += factor.solve(target - self._product(unknowns))
+            unknowns[order] += factor.solve((target - self._product(unknowns))[order])
         return unknowns
 
     def adjoint(self, solve: Callable[[Array], Array], rhs: Array) -> tuple[Array, Array]:

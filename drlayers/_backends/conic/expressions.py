@@ -78,8 +78,11 @@ def _split_cones(cones: Any) -> list[Any]:
     head, tail, shares = cp.Variable(count), cones[:, 1:], cp.Variable((count, chunks))
     if spare := chunks * SMALL_CONE + 1 - size:
         tail = cp.hstack([tail, np.zeros((count, spare))])
-    heads, own = head[np.arange(count).repeat(chunks)], cp.vec(shares, order="C")
-    tails = 2 * math.sqrt(chunks) * cp.reshape(tail, (count * chunks, SMALL_CONE), order="C")
+    # The factor goes on the variables, as cvxpy fails on a constant times a slice that leaves out a whole parameter.
+    heads, own = (
+        each / (2 * math.sqrt(chunks)) for each in (head[np.arange(count).repeat(chunks)], cp.vec(shares, order="C"))
+    )
+    tails = cp.reshape(tail, (count * chunks, SMALL_CONE), order="C")
     small = cp.SOC(heads + own, cp.hstack([cp.reshape(heads - own, (own.size, 1), order="C"), tails]), axis=1)
     return [head - cones[:, 0] == 0, cp.sum(shares, axis=1) / chunks <= head, small]
 
@@ -88,5 +91,5 @@ def _unpack_triangle(entries: Any) -> Any:
     order = math.isqrt(2 * entries.size)
     places, upper = np.empty((order, order), dtype=int), np.triu_indices(order)
     places[upper] = places.T[upper] = np.arange(entries.size)
-    matrix = cp.reshape(entries[places.ravel()], places.shape, order="C")
-    return cp.multiply(np.where(np.eye(order), 1, 1 / math.sqrt(2)), matrix)
+    scales, rows = np.where(np.eye(order), 1, 1 / math.sqrt(2)).ravel(), np.arange(order**2)
+    return cp.reshape(sparse.csr_array((scales, (rows, places.ravel()))) @ entries, places.shape, order="C")

@@ -67,7 +67,7 @@ class CheckedSolver(SolverInterface):
         if request.has_risk_limits and gains_from_residuals(program, solution, request.settings.tolerance):
             solution = solution._replace(status=Status.NUMERICAL_TROUBLE)
         adjoint: Adjoint = partial(solve_adjoint, program, solution)
-        gap = abs(float(solution.slack @ solution.dual))
+        gap = solution.gap
         if request.smoothing and solution.status == Status.SOLVED:
             gap, row_weight = request.smoothing[len(request.reports)]
             smoothing = Smoothing(gap, self.inequalities, row_weight)

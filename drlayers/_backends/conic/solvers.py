@@ -13,7 +13,7 @@ from ..settings import Settings
 
 Array = NDArray[np.float64]
 
-LARGE = 50_000  # rows
+SMALL, LARGE = 2_000, 50_000  # rows
 
 
 class Cones(NamedTuple):
@@ -47,6 +47,10 @@ class ConeSolution(NamedTuple):
     status: Status
     iterations: int
 
+    @property
+    def gap(self) -> float:
+        return abs(float(self.slack @ self.dual))
+
 
 _TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
 _STATUSES = {
@@ -71,6 +75,11 @@ def run(program: ConeProgram, settings: Settings) -> ConeSolution:
         options = tolerances | {"max_step_fraction": step}
         if settings.solver == "clarabel":
             solution = _run_clarabel(program, settings, options, hasty=aim < 1)
+            loose = solution.gap > settings.tolerance * max(1.0, abs(float(program.cost @ solution.primal)))
+            if solution.status == Status.SOLVED and loose and len(program.constant) < SMALL:
+                # It stalled within the leeway. Shorter steps often get further, and here they cost little.
+                again = _run_clarabel(program, settings, options | {"max_step_fraction": 0.8 * step}, hasty=False)
+                solution = again if again.status == Status.SOLVED and again.gap < solution.gap else solution
         else:
             solution = _run_moreau(program, settings, options)
         if solution.status != Status.NUMERICAL_TROUBLE:

@@ -68,18 +68,27 @@ class Lift(NamedTuple):
         """Of θ."""
         return self.seen.shape[2] if self.seen else self.matrix.shape[3]
 
+    def _is_scalar(self) -> bool:
+        """As for bounds. In a small problem, each operation that this saves is felt."""
+        return self.matrix.shape[2:] == (1, 1)
+
     def apply(self, change: Tensor) -> Tensor:
         """From θ, (B, size, 1), to (B, T·own, 1)."""
         if not self.seen:
             return self.matrix.flatten(1, 2).bmm(change)
         own = change.index_select(1, _list_places(self.seen, change.device)[0])
+        if self._is_scalar():
+            return self.matrix[..., 0] * own
         return _add_up(self.matrix * own.view(*self.matrix.shape[:2], 1, -1), 3).view(len(change), -1, 1)
 
     def add_transposed(self, gradient: Tensor, vectors: Tensor) -> Tensor:
         """A gradient in θ, plus the one that gradients in the vectors give."""
         if not self.seen:
             return gradient.baddbmm(self.matrix.flatten(1, 2).mT, vectors.reshape(len(gradient), -1, 1))
-        own = _add_up(self.matrix * vectors.reshape(*self.matrix.shape[:3], 1), 2).view(len(gradient), -1, 1)
+        if self._is_scalar():
+            own = self.matrix[..., 0] * vectors
+        else:
+            own = _add_up(self.matrix * vectors.reshape(*self.matrix.shape[:3], 1), 2).view(len(gradient), -1, 1)
         return gradient.index_add(1, _list_places(self.seen, own.device)[0], own)
 
     def add_curvature(self, matrix: Tensor, weighted: Tensor) -> None:

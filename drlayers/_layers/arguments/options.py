@@ -14,11 +14,7 @@ def read_settings(layer: Layer) -> Settings:
     given = {name: getattr(layer, name) for name in OPTIONS}
     backend, native = _read_backend(layer, given), given["native"]
     budget, free = number("memory_budget", given["memory_budget"], 0, ends=False), measure_free_address_space()
-    if (
-        choice("solver", given["solver"], conic.SOLVERS) != "clarabel"
-        and backend != "cvxpylayers"
-        and not layer.constraints.custom
-    ):
+    if choice("solver", given["solver"], conic.SOLVERS) != "clarabel" and backend == "torch":
         warn(f'solver="{given["solver"]}" has no effect on the torch back end. Add backend="cvxpylayers" to use it.')
     return Settings(
         backend,
@@ -42,6 +38,8 @@ def _read_backend(layer: Layer, given: dict[str, Any]) -> str:
         raise InputError(f'backend="torch" cannot solve this, because {reason}. Use "cvxpylayers" or "auto".')
     if backend != "auto" or reason:
         return "cvxpylayers" if reason else backend
-    # These options mean something only to the torch back end.
-    own = (isinstance(given["native"], str) or given["newton"] != "auto") and not layer.constraints.custom
+    # An option that only one back end reads settles the choice. Without `custom`, `solver` gets a warning instead.
+    if layer.constraints.custom:
+        return "auto" if given["solver"] == "clarabel" else "cvxpylayers"
+    own = isinstance(given["native"], str) or given["newton"] != "auto" or given["solver"] != "clarabel"
     return "torch" if own else "auto"

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._backends.interior.algebra import solve_factored
 from ..._problem.program import Cone, Map, Program, identity
-from ..._problem.program.maps import after, dense, evaluate, read_constants, widen, with_constants
+from ..._problem.program.maps import after, compress, dense, evaluate, read_constants, widen, with_constants
 from ..._problem.program.sparse import Sparse
 from ..._safeguards.problem import PRESOLVE
 
@@ -22,7 +22,9 @@ class Equalities(NamedTuple):
     @staticmethod
     def of(program: Program) -> "Equalities":
         rows = widen(program._stack(program._list_groups(Cone.ZERO)), 1 + program.variables)
-        return Equalities(rows if rows.shape[1] >= LEAST_SPARSE_ROWS else dense(rows))
+        if rows.shape[1] < LEAST_SPARSE_ROWS:
+            return Equalities(dense(rows))
+        return Equalities(compress(rows) if isinstance(rows, Tensor) else rows)
 
     def project(self, point: Tensor) -> Tensor:
         """The nearest point that meets them, or that misses them least."""

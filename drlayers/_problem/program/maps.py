@@ -42,6 +42,11 @@ def compress(given: Tensor) -> Map:
     return Sparse.of(given, places.cpu().numpy()) if _is_thin(len(places), given.shape) else given
 
 
+def settle(array: Sparse) -> Map:
+    """As it is, or as a tensor if it is narrow or full."""
+    return array if is_wide(array.shape[-1]) and _is_thin(count_entries(array), array.shape) else array.to_dense()
+
+
 def _is_thin(nonzeros: int, shape: Sequence[int]) -> bool:
     return nonzeros <= MOST_SPARSE_SHARE * math.prod(shape[1:])
 

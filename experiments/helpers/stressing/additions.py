@@ -1,4 +1,4 @@
-"""Adding to a batch of the stress run: a quadratic cost, risk limits, many terms, certain columns or a benchmark."""
+"""Adding to a batch of the stress run: a quadratic cost, limits, many terms, certain columns, a benchmark or a cone."""
 
 from typing import Any
 
@@ -19,7 +19,15 @@ def extend(batch: Batch, seed: int, index: int) -> Batch:
     for add in additions:
         if add is chosen or random.random() < 0.15:
             batch = add(random, batch)
-    return batch
+    return _add_ball(random, batch) if not batch.risks and random.random() < 0.2 else batch
+
+
+def _add_ball(random: np.random.Generator, batch: Batch) -> Batch:
+    """A second-order cone on the decision. The batch shares its radius, which each shortest decision meets."""
+    (count, _, size), batch = batch.arguments["samples"].shape, batch._replace(sizes=np.ones(len(batch.sizes)))
+    shortest = batch.arguments | {"quadratic": np.tile(1e4 * np.eye(size), (count, 1, 1))}
+    lengths = solve(batch._replace(smoothing=0.0), shortest, {}).decision.norm(dim=1)
+    return _add_trait(batch, "ball", ball=np.full(count, float(lengths.max()) + 10 ** random.uniform(-3, -1)))
 
 
 def _add_trait(batch: Batch, trait: str, **arguments: Array) -> Batch:

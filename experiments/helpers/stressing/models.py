@@ -40,6 +40,8 @@ def _constraints(x: cp.Variable, given: dict[str, Array], ignored: float, leeway
     rules = [left[near] <= right[near] + leeway for left, right in limits if (near := right < ignored).any()]
     if "budget" in given:
         rules.append(cp.sum(x) == given["budget"])
+    if "ball" in given:
+        rules.append(cp.norm(x) <= given["ball"])
     if "benchmark" in given:
         rules.append(x[given["benchmark"]] == 0)
     return [*rules, given["A_eq"] @ x == given["b_eq"]] if "A_eq" in given else rules

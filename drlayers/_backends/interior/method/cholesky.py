@@ -20,7 +20,7 @@ class CholeskySolver:
         self.plain_diagonal = self.diagonal.clone()
         self.diagonal.mul_(1 + REGULARISATION.diagonal).add_(1e-30)
         self.root = factor_definite(matrix)
-        self.equalities = equalities.shape[1]
+        self.equalities, self.rows = equalities.shape[1], border
         padded = pad(
             equalities if border is None else torch.cat([equalities, border], 1), (0, matrix.shape[1] - count)
         ).mT
@@ -42,4 +42,9 @@ class CholeskySolver:
         half = torch.linalg.solve_triangular(self.root, rhs, upper=False)
         multipliers = solve_factored(self.coupling_root, unmet.baddbmm(self.border.mT, half, beta=-1, alpha=-1))
         change = torch.linalg.solve_triangular(self.root.mT, half.baddbmm(self.border, multipliers), upper=True)
+        if self.rows is not None:  # a stiff row magnifies the rounding in its product with θ, so that is taken out
+            missed = multipliers[:, self.equalities :].baddbmm(self.rows, change[:, : self.rows.shape[2]])
+            more = solve_factored(self.coupling_root, pad(-missed, (0, 0, self.equalities, 0)))
+            change = change + torch.linalg.solve_triangular(self.root.mT, self.border.bmm(more), upper=True)
+            multipliers = multipliers + more
         return change, multipliers[:, : self.equalities]

@@ -125,7 +125,7 @@ class DecisionSystem:
         """The gradient in v when v stands still, and each cone's right-hand side of (3)."""
         sides, duals = [], []
         for place, (rows, cone) in enumerate(self.parts):
-            own = target and target._replace(barrier=rows.weight * target.barrier)
+            own = target and Target(rows.weight * target.barrier, target.correction)
             sides.append(cone.rhs(own, affine.pairs[place] if affine else None))
             duals.append(cone.respond(sides[-1], residuals.rows[place]))
         equalities = residuals.equalities * -REGULARISATION.augmentation

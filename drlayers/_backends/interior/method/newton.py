@@ -38,7 +38,13 @@ class Residuals(NamedTuple):
     def keep(self, where: Tensor) -> "Residuals":
         """With zeros for the other problems. A sum's residuals have a row for each term."""
         factors = where.to(self.loss_gradient.dtype)
-        return map_tensors(lambda each: (each.unflatten(0, (len(where), -1)) * factors[..., None]).flatten(0, 1), self)
+
+        def scale(each: Tensor) -> Tensor:
+            return each * (
+                factors if (count := each.shape[0] // where.shape[0]) == 1 else factors.repeat_interleave(count, 0)
+            )
+
+        return Residuals(*map_tensors(scale, self[:2]), self.loss_gradient)
 
     def find_largest_shared(self) -> Tensor:
         """Among the equations that join the decision to the adversaries."""

@@ -83,7 +83,8 @@ class Inequalities(NamedTuple):
 
     def split(self, entries: Tensor) -> Iterator[tuple[Lift, Tensor]]:
         """Each lift, with its rows' part of the entries."""
-        return zip(self.lifts, entries.split([lift.matrix.shape[1] for lift in self.lifts], 1), strict=True)
+        sizes = [lift.matrix.shape[1] for lift in self.lifts]
+        return zip(self.lifts, entries.split_with_sizes(sizes, 1) if sizes[1:] else (entries,), strict=True)
 
     def count_degrees(self) -> tuple[float, Tensor | float]:
         return 1, self.weight * self.constant.shape[1] - 1

@@ -59,7 +59,7 @@ class BoundAlone(NamedTuple):
                 self.whole.region.factor,
                 read_slope_dual(self.program, answer.variables, self.multiples),
             )
-            white = pad(slope @ factor, (0, factor.shape[1] - factor.shape[2]))
+            white = pad(slope @ factor, (factor.shape[1] - factor.shape[2], 0))
             return answer._replace(
                 transport_price=torch.zeros_like(weight[:, 0, 0]), region_price=white.mT @ white * weight
             )
