@@ -15,7 +15,7 @@ from drlayers._experiments.helpers.benchmarking import large_models
 from drlayers._experiments.helpers.stressing import additions, cases, checks
 
 import drlayers as dr
-from drlayers._backends.interior.method import implicit
+from drlayers._backends.interior.method import arrow, implicit
 from drlayers._problem.program import maps
 from drlayers.extend import AmbiguitySet, Answer, Program
 
@@ -208,6 +208,46 @@ def test_a_binding_row_s_stiffness_leaves_no_residual():
     demand, capacity = sizes * (5 + normal(0, 20, 20, 3)), dr.Constraints(lower=0, A_ub=torch.ones(1, 3), b_ub=4e5)
     layer = dr.RobustDecision(dr.Wasserstein(10.0, 2), dr.Newsvendor([1.0, 0.5, 2.0], 3.0), capacity, smoothing=1e-3)
     torch.testing.assert_close(layer(demand).sum(1), torch.full((20,), 4e5).double(), rtol=1e-6, atol=0)
+
+
+@pytest.mark.parametrize("smoothing", [0, 1e-3])
+@pytest.mark.parametrize("row", [{"budget": 700.0}, {"A_ub": torch.ones(1, 80), "b_ub": 700.0}])
+@pytest.mark.parametrize("ambiguity", [dr.Empirical(), dr.Wasserstein(1.0, norm=1), dr.Wasserstein(2.0, order=2)])
+def test_an_arrow_gives_what_the_dense_matrix_does(ambiguity, row, smoothing, monkeypatch):
+    loss, limits = dr.Newsvendor(1.0, 3 + normal(0, 80).abs()), dr.Constraints(lower=0, **row)
+    layer, roots, factor = (
+        dr.RobustDecision(ambiguity, loss, limits, "torch", smoothing, native=False),
+        [],
+        arrow.ArrowRoot,
+    )
+    monkeypatch.setattr(factor, "solve", lambda self, rhs, solve=factor.solve: roots.append(self) or solve(self, rhs))
+
+    def solve():
+        roots.clear()
+        solution = layer.solve(demand := (10 + 2 * normal(1, 12, 80)).requires_grad_())
+        return solution.value, solution.decision, *torch.autograd.grad(solution.decision @ normal(2, 80), demand)
+
+    found = solve()
+    assert roots
+    monkeypatch.setattr(arrow, "MOST_DENSE_ROWS", 0)
+    torch.testing.assert_close(found, solve(), rtol=1e-5, atol=1e-5)
+    assert not roots
+
+
+@pytest.mark.parametrize("smoothing", [0, 0.01])
+@pytest.mark.parametrize("native", [True, False])
+def test_an_infeasible_limit_ends_early_and_leaves_the_others_alone(smoothing, native):
+    returns, ball = (0.002 + 0.02 * normal(0, 40, 10)).requires_grad_(), dr.Wasserstein(0.005)
+    least = dr.RobustPortfolio(ball, dr.CVaR(0.1)).solve(returns).value.item()
+    cap = dr.Constraints(risk=dr.RiskLimit(dr.CVaR(0.1), least))
+    layer = dr.RobustPortfolio(ball, dr.MeanCVaR(c=0), cap, "torch", smoothing, "mask", native=native)
+    bounds = least * torch.tensor([1.3, 1.0001, 0.999, 0.5, -3]).double()
+    solution = layer.solve(returns, risk_bound=bounds)
+    assert solution.status.tolist() == [dr.Status.SOLVED] * 2 + [dr.Status.INFEASIBLE] * 3
+    assert solution.iterations[2:].max() <= 2 * solution.iterations[0]
+    assert not solution.decision[2:].any()
+    scores = solution.decision.square().sum(), layer(returns, risk_bound=bounds[:2]).square().sum()
+    torch.testing.assert_close(*(torch.autograd.grad(score, returns) for score in scores))
 
 
 def measure_error_under_a_slack_radius():

@@ -124,7 +124,7 @@ def _scale_quadratic(quadratic: Tensor, unit: Tensor, loss_unit: Tensor) -> Tens
     if (
         quadratic.ndim == 3
         and isinstance(thin := compress(quadratic), Sparse)
-        and np.array_equal(*thin.pattern.coordinates)
+        and np.equal(*thin.pattern.coordinates).all()
     ):
         quadratic = quadratic.diagonal(dim1=1, dim2=2)
     if quadratic.ndim == 2:

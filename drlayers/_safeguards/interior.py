@@ -58,6 +58,10 @@ class Termination:
     least_gap: float = 1e-8
     # A solve that fails within this factor of the tolerance has the status ALMOST_SOLVED.
     almost_solved: float = 100.0
+    # Limits are infeasible once a multiplier passes this, while the dual objective leads the primal by that factor. A
+    # bound that could still be met would have about one over this to spare, which leaves no interior.
+    hopeless_multiplier: float = 1e6
+    hopeless_lead: float = 100.0
 
 
 @dataclass(frozen=True)

@@ -112,7 +112,8 @@ def _solve_with_restarts(
         outcome = _restart(outcome, outcome.status != Status.SOLVED, problem, settings, executor, Problem.start)
     else:
         outcome, used = _run(problem, start, settings, executor)
-    stalled = (outcome.status != Status.SOLVED) & (outcome.iterations >= STARTING.restart_after)
+    unsettled = (outcome.status != Status.SOLVED) & (outcome.status != Status.INFEASIBLE)
+    stalled = unsettled & (outcome.iterations >= STARTING.restart_after)
     return _restart(outcome, stalled, problem, settings, executor, Problem.wide_start), used
 
 

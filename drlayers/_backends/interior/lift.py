@@ -17,10 +17,16 @@ from .streams import cached_on_device
 
 
 @cached_on_device
-def _list_places(seen: Pattern, device: torch.device) -> tuple[Tensor, Tensor]:
-    """The variables that the vectors see, and the places in θ's matrix at which those of one vector meet."""
-    columns = torch.as_tensor(seen.coordinates[2], device=device).view(seen.shape[:2])
-    return columns.flatten(), (columns[:, :, None] * seen.shape[2] + columns[:, None]).flatten()
+def _list_seen(seen: Pattern, device: torch.device) -> Tensor:
+    return torch.as_tensor(seen.coordinates[2], device=device)
+
+
+@cached_on_device
+def _list_meetings(seen: Pattern, stored: int, device: torch.device) -> Tensor:
+    """Where the variables of one vector meet in θ's matrix, which is stored with so many columns: see `arrow`."""
+    rows = seen.coordinates[2].reshape(seen.shape[:2])
+    columns = np.maximum(rows - (seen.shape[2] - stored), 0)
+    return torch.as_tensor((rows[:, :, None] * stored + columns[:, None]).ravel(), device=device)
 
 
 def _mark(columns: Places, size: int) -> Pattern:
@@ -76,7 +82,7 @@ class Lift(NamedTuple):
         """From θ, (B, size, 1), to (B, T·own, 1)."""
         if not self.seen:
             return self.matrix.flatten(1, 2).bmm(change)
-        own = change.index_select(1, _list_places(self.seen, change.device)[0])
+        own = change.index_select(1, _list_seen(self.seen, change.device))
         if self._is_scalar():
             return self.matrix[..., 0] * own
         return _add_up(self.matrix * own.view(*self.matrix.shape[:2], 1, -1), 3).view(len(change), -1, 1)
@@ -89,7 +95,7 @@ class Lift(NamedTuple):
             own = self.matrix[..., 0] * vectors
         else:
             own = _add_up(self.matrix * vectors.reshape(*self.matrix.shape[:3], 1), 2).view(len(gradient), -1, 1)
-        return gradient.index_add(1, _list_places(self.seen, own.device)[0], own)
+        return gradient.index_add(1, _list_seen(self.seen, own.device), own)
 
     def add_curvature(self, matrix: Tensor, weighted: Tensor) -> None:
         """`weighted` is this map's matrix, with each vector's part multiplied by its curvature."""
@@ -97,4 +103,4 @@ class Lift(NamedTuple):
             matrix.baddbmm_(self.matrix.flatten(1, 2).mT, weighted.flatten(1, 2))
         else:
             own = _add_up(self.matrix[..., None] * weighted[:, :, :, None], 2).flatten(1)
-            matrix.view(len(matrix), -1).index_add_(1, _list_places(self.seen, own.device)[1], own)
+            matrix.view(len(matrix), -1).index_add_(1, _list_meetings(self.seen, matrix.shape[2], own.device), own)

@@ -11,6 +11,7 @@ from .batching import Route
 from .dispatch import choose_executor
 from .matrix_free.conjugate import PreconditionerBudget
 from .matrix_free.high_rank import ENTRIES_AT_ONCE
+from .method.arrow import count_leading
 from .method.rows import is_dense
 from .regions.kinds import REGIONS
 
@@ -20,6 +21,8 @@ CPU_BATCH_BYTES = 4e8
 LEAST_MATRIX_FREE = 30
 # Native code gains while a problem is near the caches. Past this size torch's own kernels are as fast.
 MOST_NATIVE_BYTES = 2.5e7
+# With an arrow there is no large product or factorisation, which is where those kernels gain.
+MOST_NATIVE_ARROW_BYTES = 4e8
 # Fitted on one thread, for a whole solve: an operation of a matrix product, an entry of a block, an adversary's Python.
 PRODUCT_SECONDS, ENTRY_SECONDS, ADVERSARY_SECONDS = 1.3e-9, 5e-6, 0.05
 # How much faster another device is taken to be. It is an assumption, as none has been measured.
@@ -38,6 +41,7 @@ class Sizes(NamedTuple):
     terms: int = 1
     adversaries: int = 1  # `pieces` counts those of them all
     pinned: bool = False
+    leading: int = 1  # of the Newton matrix, if it is an arrow
 
     @staticmethod
     def of(program: Program) -> "Sizes":
@@ -48,8 +52,13 @@ class Sizes(NamedTuple):
         norm = transport.norm if transport else None
         _, count, size = program.samples.shape
         pieces, terms = sum(part.pieces.shape[1] for part in parts), min(part.terms for part in parts)
-        pinned = program.certain is not None
-        return Sizes(count, size, pieces, program.variables, rows, moment_order, norm, terms, len(parts), pinned)
+        own = terms, len(parts), program.certain is not None, count_leading(program)
+        return Sizes(count, size, pieces, program.variables, rows, moment_order, norm, *own)
+
+    @property
+    def stored(self) -> float:
+        """The columns of the Newton matrix."""
+        return max(1, 1 + self.variables - self.leading)
 
     def with_coordinates(self, size: int) -> "Sizes":
         scale = size / self.coordinates
@@ -61,10 +70,10 @@ class Sizes(NamedTuple):
     def bytes(self, preconditioner: PreconditionerBudget | None) -> float:
         """An upper estimate for one problem."""
         blocks, size, moment_order = self.pieces * self.samples, self.coordinates / self.terms, self.moment_order
-        floats = 8 * self.variables * (self.pieces * size + self.rows)
+        floats = 8 * (self.stored * self.pieces * size + self.variables * self.rows)
         seen = self.variables if self.terms == 1 else 2 * self.pieces / self.terms  # by one block
         if self.norm is None:
-            return 8 * (floats + 4 * self.variables**2 + blocks * (6 * seen + 60))
+            return 8 * (floats + 4 * self.variables * self.stored + blocks * (6 * seen + 60))
         floats += blocks * (3 * self.pieces / self.terms + 200 + size * (100 if self.norm == 2 else 160))
         floats += 60 * moment_order**2  # with the eigendecompositions' workspace
         if preconditioner:
@@ -76,15 +85,19 @@ class Sizes(NamedTuple):
             self.norm != 2 or self.pinned
         )
         own = moment_order * (moment_order + 1) / 2
-        return 8 * (floats + 3 * (self.variables + self.adversaries * own) ** 2 + 8 * (seen + own) * blocks)
+        matrix = (self.variables + self.adversaries * own) * (self.stored + self.adversaries * own)
+        return 8 * (floats + 3 * matrix + 8 * (seen + own) * blocks)
+
+    def suits_tape(self) -> bool:
+        return self.bytes(None) <= (MOST_NATIVE_BYTES if self.leading == 1 else MOST_NATIVE_ARROW_BYTES)
 
     def seconds(self, batch: int, accelerated: bool = False) -> float:
         """A rough time for each problem of a batch, with a dense Newton matrix."""
         blocks, size = self.pieces * self.samples, self.coordinates / self.terms
         rows = self.rows + (blocks / 2 if self.terms == 1 else 0)
-        work = PRODUCT_SECONDS * self.variables**2 * (self.variables / 3 + 2 * rows)
+        work = PRODUCT_SECONDS * self.variables * self.stored * (self.stored / 3 + 2 * rows)
         work += ENTRY_SECONDS * blocks * (1 if self.norm is None else 2 + size)
-        python = 0 if self.bytes(None) <= MOST_NATIVE_BYTES else ADVERSARY_SECONDS * self.adversaries / batch
+        python = 0 if self.suits_tape() else ADVERSARY_SECONDS * self.adversaries / batch
         return python + work / (ACCELERATION if accelerated else 1)
 
     def choices(self, newton: str) -> list[PreconditionerBudget | None]:
@@ -118,7 +131,7 @@ def choose_route(program: Program, settings: Settings) -> Route:
     sizes, budget = Sizes.of(program), settings.memory_budget
     ways = require_fitting(sizes, settings)
     needed = sizes.bytes(ways[0])
-    taped = ways[0] is None and (needed <= MOST_NATIVE_BYTES or isinstance(settings.native, str))
+    taped = ways[0] is None and (sizes.suits_tape() or isinstance(settings.native, str))
     executor = choose_executor(program.weights, settings) if taped else None
     if program.weights.device.type == "cpu":
         budget = min(budget, CPU_BATCH_BYTES)

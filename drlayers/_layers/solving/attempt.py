@@ -26,6 +26,11 @@ class Attempt:
         return self.answer.status == Status.SOLVED
 
     @cached_property
+    def hopeless(self) -> Tensor:
+        """Where our solver has shown that the risk limits cannot be met. A cone solver also says so of hard ones."""
+        return (self.answer.status == Status.INFEASIBLE) & (self.backend == "torch")
+
+    @cached_property
     def decision(self) -> Tensor:
         return read_decision(self.assembly, self.answer)
 

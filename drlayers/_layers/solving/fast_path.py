@@ -90,7 +90,7 @@ def _replay(
         samples = blank_absent_samples(pad(samples, (0, 0, 0, extra)), weights)
     values = *call.values.items(), (SMOOTHING, torch.full_like(weights[:, 0], settings.smoothing))
     budget = min(settings.memory_budget, MOST_NATIVE_BYTES)
-    recorded = settings._replace(smoothing=float(settings.smoothing > 0), memory_budget=budget, on_failure="mask")
+    recorded = settings._replace(smoothing=float(settings.smoothing > 0), memory_budget=budget)
     given = outlines, recorded, samples, weights, values, call.absent, tuple(call.rounding.items()), earlier
     if not (found := replay_call(executor, _solve_outlined, *given)):
         return None

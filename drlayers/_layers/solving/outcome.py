@@ -56,17 +56,19 @@ def solve_call(model: Model, call: Call, settings: Settings, earlier: Any = None
 def solve_with_rescaling(assembler: Assembler, settings: Settings) -> Attempt:
     with limit_assembly_threads(assembler.call.samples, settings):
         attempt, guess, doubtful = solve_at_guess(assembler, settings)
-        unmet = None
-        if not (fine := usually(attempt.converged & ~doubtful)):
-            if unmet := _find_unmet_limits(assembler, ~attempt.converged, settings):
+        unmet, settled = None, attempt.converged & ~doubtful
+        if masks_limits := bool(assembler.limits) and settings.on_failure == "mask":
+            settled = settled | (attempt.hopeless & ~doubtful)  # only a message would need the least bound
+        if not (fine := usually(settled)):
+            if unmet := _find_unmet_limits(assembler, ~attempt.converged & ~settled, settings):
                 doubtful = doubtful & (unmet.place < 0)
             if doubtful.any():
                 attempt = rescale(assembler, attempt, guess, doubtful, settings)
     assembly, answer, converged = attempt.assembly, attempt.answer, attempt.converged
     failures.warn_of_no_choice(assembly, assembler.call, converged)
-    if fine or converged.all():
+    if (fine and not masks_limits) or (not fine and converged.all()):
         return attempt
-    status = failures.diagnose(assembly.program, answer, settings)
+    status = answer.status if fine else failures.diagnose(assembly.program, answer, settings)
     if unmet:  # a decision that meets every limit overrules a solver that found none
         refuted = (status == Status.INFEASIBLE) & unmet.least.isfinite()
         status = status.masked_fill(refuted, Status.NUMERICAL_TROUBLE)

@@ -19,9 +19,12 @@ from .attempt import Attempt, solve_at_size
 from .failures import diagnose
 
 
+def _reaches_box(attempt: Attempt) -> Tensor:
+    return attempt.magnitudes.amax(1) > RESCALING.near_box * attempt.assembly.size
+
+
 def _is_near_box(attempt: Attempt) -> Tensor:
-    near = attempt.magnitudes.amax(1) > RESCALING.near_box * attempt.assembly.size
-    return near & (attempt.answer.status != Status.INFEASIBLE)
+    return _reaches_box(attempt) & (attempt.answer.status != Status.INFEASIBLE)
 
 
 def _is_held_by_box(attempt: Attempt, tolerance: float) -> Tensor:
@@ -41,7 +44,9 @@ def _value_exceeds_scale(attempt: Attempt, hints: ScaleHints) -> Tensor:
 def _is_infeasible_in_box(attempt: Attempt) -> Tensor:
     """The constraints can be met only outside the box, if at all. The presolve does not see risk limits."""
     assembly = attempt.assembly
-    by_limits = ~attempt.converged if assembly.program.limits else torch.zeros_like(attempt.converged)
+    by_limits = torch.zeros_like(attempt.converged)
+    if assembly.program.limits:  # if the box were in their way, the limits would have pushed the decision to it
+        by_limits = ~attempt.converged & ~(attempt.hopeless & ~_reaches_box(attempt))
     if not (presolved := assembly.presolved):
         return by_limits
     return torch.where(presolved.infeasible, presolved.find_conflicts()["_box"], by_limits)

@@ -29,6 +29,7 @@ class Terms(NamedTuple):
     constants: Tensor  # of each term's intercepts and slopes, (B, T, 2J, 1)
     lift: Lift
     dual_factor: float  # from λ to the derivative in the whole radius
+    leading: int = 1  # of the Newton matrix, if it is an arrow
 
     @staticmethod
     def of(part: Expectation, adversary_of: Callable[[Expectation], Adversary]) -> "Terms":
@@ -130,7 +131,7 @@ class TermsSystem:
         lower = self.inner.schur_complement()
         whole = lower.where(torch.ones_like(lower[0], dtype=torch.bool).tril(), lower.mT)
         own = self.lift.matrix
-        matrix = own.new_zeros(len(own), self.lift.size, self.lift.size)
+        matrix = own.new_zeros(len(own), self.lift.size, 1 + self.lift.size - self.data.leading)
         self.lift.add_curvature(matrix, whole.bmm(own.flatten(0, 1)).view_as(own))
         return matrix
 

@@ -5,7 +5,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...._safeguards.interior import REGULARISATION
-from ..algebra import factor_definite, solve_factored
+from ..algebra import solve_factored
+from .arrow import ArrowRoot, DenseRoot
 
 
 class CholeskySolver:
@@ -15,16 +16,20 @@ class CholeskySolver:
         The rows R of a `border` add RᵀR to the matrix. Each is solved as an equality that gives way to its multiplier.
         """
         count = own.shape[1]
-        matrix[:, :count, :count].add_(own)
-        self.diagonal = matrix.diagonal(dim1=1, dim2=2)
-        self.plain_diagonal = self.diagonal.clone()
-        self.diagonal.mul_(1 + REGULARISATION.diagonal).add_(1e-30)
-        self.root = factor_definite(matrix)
+        matrix[:, :count, : own.shape[2]].add_(own)
+        self.root: ArrowRoot | DenseRoot
+        if matrix.shape[2] < matrix.shape[1]:
+            self.root = ArrowRoot(matrix)
+        else:
+            self.diagonal = matrix.diagonal(dim1=1, dim2=2)
+            self.plain_diagonal = self.diagonal.clone()
+            self.diagonal.mul_(1 + REGULARISATION.diagonal).add_(1e-30)
+            self.root = DenseRoot(matrix)
         self.equalities, self.rows = equalities.shape[1], border
         padded = pad(
             equalities if border is None else torch.cat([equalities, border], 1), (0, matrix.shape[1] - count)
         ).mT
-        self.border = torch.linalg.solve_triangular(self.root, padded, upper=False)
+        self.border = self.root.solve(padded)
         coupling = self.border.mT.bmm(self.border)
         coupling.diagonal(dim1=1, dim2=2).mul_(1 + 1e-13).add_(REGULARISATION.equalities)
         if border is not None:
@@ -39,12 +44,11 @@ class CholeskySolver:
         """θ and x with M·θ − Aᵀx = rhs and A·θ = −unmet."""
         if borders := self.border.shape[2] - self.equalities:
             unmet = pad(unmet, (0, 0, 0, borders))
-        half = torch.linalg.solve_triangular(self.root, rhs, upper=False)
+        half = self.root.solve(rhs)
         multipliers = solve_factored(self.coupling_root, unmet.baddbmm(self.border.mT, half, beta=-1, alpha=-1))
-        change = torch.linalg.solve_triangular(self.root.mT, half.baddbmm(self.border, multipliers), upper=True)
+        change = self.root.solve_transposed(half.baddbmm(self.border, multipliers))
         if self.rows is not None:  # a stiff row magnifies the rounding in its product with θ, so that is taken out
             missed = multipliers[:, self.equalities :].baddbmm(self.rows, change[:, : self.rows.shape[2]])
             more = solve_factored(self.coupling_root, pad(-missed, (0, 0, self.equalities, 0)))
-            change = change + torch.linalg.solve_triangular(self.root.mT, self.border.bmm(more), upper=True)
-            multipliers = multipliers + more
+            change, multipliers = change + self.root.solve_transposed(self.border.bmm(more)), multipliers + more
         return change, multipliers[:, : self.equalities]

@@ -10,6 +10,7 @@ from ...._problem.program import Program, identity
 from ...._safeguards.interior import REGULARISATION
 from ..algebra import Affine, magnitude, solve_factored, total
 from ..cones import Lengths, Pair, Target
+from .arrow import count_leading
 from .rows import Inequalities, Rows, SecondOrderCones
 
 
@@ -43,6 +44,7 @@ class Decision(NamedTuple):
     equalities: Affine
     rows: tuple[Rows, ...]
     hessian: Tensor | None  # of the cost, (B, n, n)
+    leading: int  # of the Newton matrix, if it is an arrow
 
     @staticmethod
     def of(program: Program) -> "Decision":
@@ -52,6 +54,7 @@ class Decision(NamedTuple):
             Affine.of(equalities if equalities.shape[1] else torch.zeros_like(cost)),  # 0 = 0 saves the case of none
             (Inequalities.of(program), *(() if cones is None else (SecondOrderCones.of(cones),))),
             None if quadratic is None else pad(2 * quadratic, (0, program.variables - quadratic.shape[1]) * 2),
+            count_leading(program),
         )
 
     def cost_at(self, variables: Tensor) -> Tensor:
@@ -82,6 +85,7 @@ class DecisionSystem:
     def __init__(self, data: Decision, state: State) -> None:
         self.data, self.state = data, state
         self.parts = [(rows, rows.linearise(pair)) for rows, pair in zip(data.rows, state.pairs, strict=True)]
+        self.augmentation = REGULARISATION.augmentation * (data.leading == 1)  # it would fill an arrow
         # Rows that cannot bind, such as the bounding box, add to the gap but cost nothing. Both leave them out.
         self.degree, self.idle_degree = map(sum, zip(*(rows.count_degrees() for rows in data.rows), strict=True))
 
@@ -114,7 +118,11 @@ class DecisionSystem:
     def schur_complement(self, bordered: bool = False) -> tuple[Tensor, Tensor | None]:
         """The curvature in v is the first matrix, plus RᵀR for the rows R of any border."""
         equalities, borders = self.data.equalities.matrix, []
-        matrix = equalities.mT.bmm(equalities * REGULARISATION.augmentation)
+        if self.augmentation:
+            matrix = equalities.mT.bmm(equalities * self.augmentation)
+        else:
+            batch, _, count = equalities.shape
+            matrix = equalities.new_zeros(batch, count, 1 + count - self.data.leading)
         if self.data.hessian is not None:
             matrix.add_(self.data.hessian)
         for rows, cone in self.parts:
@@ -128,14 +136,14 @@ class DecisionSystem:
             own = target and Target(rows.weight * target.barrier, target.correction)
             sides.append(cone.rhs(own, affine.pairs[place] if affine else None))
             duals.append(cone.respond(sides[-1], residuals.rows[place]))
-        equalities = residuals.equalities * -REGULARISATION.augmentation
+        equalities = residuals.equalities * -self.augmentation
         return self._less_multipliers(residuals.stationarity, equalities, duals), sides
 
     def expand(self, residuals: Residuals, sides: list[Tensor], change: Tensor, multipliers: Tensor) -> State:
         unmet, pairs = residuals.equalities.baddbmm(self.data.equalities.matrix, change), []
         for (rows, cone), residual, rhs in zip(self.parts, residuals.rows, sides, strict=True):
             pairs.append(Pair(slack := rows.apply(residual, change), cone.respond(rhs, slack)))
-        return State(change, multipliers.add(unmet, alpha=-REGULARISATION.augmentation), *pairs)
+        return State(change, multipliers.add(unmet, alpha=-self.augmentation), *pairs)
 
     def rates(self, step: State) -> list[Lengths]:
         return [cone.rates(pair) for (_, cone), pair in zip(self.parts, step.pairs, strict=True)]

@@ -34,10 +34,14 @@ class Measures(NamedTuple):
     gap: Tensor
     value: Tensor
     final_gap: Tensor  # at which the solve is to end
+    hopeless: Tensor | None  # where its limits cannot be met
 
     def is_far(self) -> Tensor:
         """Where the gap has yet to shrink. The other problems only centre."""
         return self.gap > STEPPING.centring_zone * self.final_gap
+
+    def may_end(self, far: Tensor) -> Tensor:
+        return ~far if self.hopeless is None else ~far | self.hopeless
 
 
 class AffineStep(NamedTuple):
@@ -52,7 +56,7 @@ def measure(system: NewtonSystem, smoothing: Tensor | None, tolerance: float) ->
     final_gap = tolerance * value.abs().clamp_min(1)
     if smoothing is not None:
         final_gap = smoothing.maximum(final_gap * min(1, TERMINATION.least_gap / tolerance))
-    return Measures(residuals, gap, value, final_gap)
+    return Measures(residuals, gap, value, final_gap, system.is_hopeless(residuals, gap, value))
 
 
 def predict(system: NewtonSystem, residuals: Residuals) -> AffineStep:
@@ -97,7 +101,7 @@ def _is_stalled(measures: Measures, last_step_length: Tensor, predicted: Tensor)
 
 def check_termination(system: NewtonSystem, measures: Measures, smoothed: bool, tolerance: float) -> Tensor:
     """The status that each problem would have if it stopped now."""
-    residuals, gap, value, final_gap = measures
+    residuals, gap, value, final_gap, hopeless = measures
     centrality = torch.full_like(final_gap, max(TERMINATION.centrality, 3 * tolerance**0.5))
     if smoothed:  # a smoothed answer is the central point itself, so its error counts too
         exact_gap = tolerance * value.abs().clamp_min(1)
@@ -107,11 +111,13 @@ def check_termination(system: NewtonSystem, measures: Measures, smoothed: bool, 
     almost = (gap > 0) & (gap <= leeway * final_gap) & (infeasibility <= leeway)
     status = torch.where(gap > 0, Status.OUT_OF_ITERATIONS, Status.NUMERICAL_TROUBLE)
     status = status.masked_fill(almost, Status.ALMOST_SOLVED)
+    if hopeless is not None:
+        status = status.masked_fill(hopeless, Status.INFEASIBLE)
     return status.masked_fill(centred & (infeasibility <= 1), Status.SOLVED).flatten()
 
 
 def is_final(status: Tensor) -> Tensor:
-    return (status == Status.SOLVED) | (status == Status.NUMERICAL_TROUBLE)
+    return (status != Status.OUT_OF_ITERATIONS) & (status != Status.ALMOST_SOLVED)
 
 
 def run(problem: Problem, iterate: Iterate, settings: Settings) -> Outcome:
@@ -123,8 +129,8 @@ def run(problem: Problem, iterate: Iterate, settings: Settings) -> Outcome:
         system = NewtonSystem(problem, iterate)
         measures = measure(system, problem.smoothing, settings.tolerance)
         trace(iteration, system, measures.residuals, measures.gap, measures.final_gap, step_length)
-        far, last = int(measures.is_far().sum()), iteration == settings.max_iterations
-        if last or far < len(items):
+        far, ending = torch.stack([is_far := measures.is_far(), measures.may_end(is_far)]).flatten(1).any(1).tolist()
+        if (last := iteration == settings.max_iterations) or ending:
             status = check_termination(system, measures, problem.smoothing is not None, settings.tolerance)
             done = is_final(status) | last
             if leaving := int(done.sum()):

@@ -8,10 +8,10 @@ from torch import Tensor
 from ...._problem.program import Expectation, Program
 from ...._problem.program.maps import dense, join, widen
 from ...._records import map_tensors
-from ...._safeguards.interior import STARTING
+from ...._safeguards.interior import STARTING, TERMINATION
 from ..adversary.base import Adversary
 from ..adversary.focus import gains_from_focus
-from ..adversary.limited import Limited
+from ..adversary.limited import Limited, LimitedSystem
 from ..adversary.moving import Moving
 from ..adversary.resting import Resting
 from ..adversary.terms import Terms
@@ -75,12 +75,15 @@ class Problem(NamedTuple):
         adversary, *others = (
             _build_adversary(part, program.smoothing is None, preconditioner is not None) for part in parts
         )
+        own = Decision.of(program)
+        if isinstance(adversary, Terms):
+            adversary = adversary._replace(leading=own.leading)
         if others:
             adversary = Limited(
                 (adversary, *others), Affine.of(program._dense(join([each.cost for each in parts[1:]], 1)))
             )
         smoothing = None if program.smoothing is None else program.smoothing[:, None, None]
-        return Problem(Decision.of(program), adversary, smoothing, drift, preconditioner)
+        return Problem(own, adversary, smoothing, drift, preconditioner)
 
     def start(self) -> Iterate:
         variables = self.decision.first_variables()
@@ -135,6 +138,18 @@ class NewtonSystem:
     def infeasibility(self, residuals: Residuals) -> Tensor:
         own = self.decision.infeasibility(residuals.decision, residuals.loss_gradient)
         return own.maximum(self.adversary.infeasibility(residuals.adversary))
+
+    def is_hopeless(self, residuals: Residuals, gap: Tensor, value: Tensor) -> Tensor | None:
+        """Where the dual variables show that the limits cannot be met, if there are any.
+
+        The multipliers times what is unmet are a part of the dual objective. Once that dwarfs the primal objective
+        and the gap, any solution's multipliers are about as large as the present ones, or larger.
+        """
+        if not isinstance(self.adversary, LimitedSystem):
+            return None
+        multipliers, scale = self.adversary.cone.pair.dual, 1 + gap + value.abs()
+        dwarfed = -multipliers.mT.bmm(residuals.adversary.limits) > TERMINATION.hopeless_lead * scale
+        return dwarfed & (largest(multipliers) > TERMINATION.hopeless_multiplier)
 
     def factor(self) -> None:
         own, border = self.decision.schur_complement(self.bordered)

@@ -116,6 +116,9 @@ class Inequalities(NamedTuple):
         assert isinstance(cone, Orthant)
         borders = []
         for lift, scaling in self.split(cone.scaling):
+            if not lift.seen and matrix.shape[2] < lift.size:  # it would fill an arrow
+                borders.append(lift.matrix[:, :, 0] * scaling.sqrt())
+                continue
             # As for an equality, a little stays to keep the matrix definite. Rows that outnumber v are a costly border.
             if bordered and not lift.seen and scaling.shape[1] <= lift.size:
                 borders.append(lift.matrix[:, :, 0] * (scaling - REGULARISATION.augmentation).relu().sqrt())

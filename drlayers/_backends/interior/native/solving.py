@@ -52,7 +52,7 @@ def _solve(
             when(is_final(status) | last, recorder.leave)
 
         far = measures.is_far()
-        when(~far | last, leave_if_done)
+        when(measures.may_end(far) | last, leave_if_done)
         system.factor()
         affine = recorder.or_zeros(far, lambda: predict(system, measures.residuals))
         following = take_step(system, measures, progress.step_length, affine)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from .recorder import Recorder
 
 Result = TypeVar("Result", bound=tuple[Any, ...])
-DIFFERENTIABLE = 2  # how many of a result's first fields
+DIFFERENTIABLE = 2  # how many of a result's first fields. The second is NaN where there is no solution to differentiate
 
 
 def replay_call(executor: Executor, function: Callable[..., Result], *arguments: Any) -> tuple[Result, Tensor] | None:
@@ -30,7 +30,7 @@ def replay_call(executor: Executor, function: Callable[..., Result], *arguments:
     (result, solution, usual), inputs = found, list_tensors(arguments)
     if not (torch.is_grad_enabled() and any(each.requires_grad for each in inputs)):
         return result, usual
-    kept = executor, function, strip_data(arguments), solution, usual
+    kept = executor, function, strip_data(arguments), solution, usual & ~result[1].isnan()
     joined = _Joined.apply(kept, result[:DIFFERENTIABLE], *inputs)
     return tuple.__new__(type(result), (*joined, *result[DIFFERENTIABLE:])), usual
 
