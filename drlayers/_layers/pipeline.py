@@ -10,7 +10,6 @@ from .._backends.guards import hide_from_compiler, refuse_transforms
 from .._backends.settings import Settings
 from .._errors import InputError
 from .._problem.ambiguity.empirical import Empirical
-from .._problem.constraints import Constraints
 from .._solution import Resume, Solution, Status, WorstCase
 from .._types import Numeric
 from .arguments import memory
@@ -44,18 +43,19 @@ def _prepare(
     if call.samples.shape[2] >= memory.SLOW_TO_BUILD:
         memory.refuse_early(call, layer.ambiguity, layer.loss, layer.estimator, settings)
     model = Model(layer.ambiguity, layer.loss, layer.constraints)
-    if settings.backend == "auto" and _is_small(call, layer.constraints):
+    if settings.backend == "auto" and _is_small(call, model):
         settings = settings._replace(backend="torch")
     return model, apply_estimator(call, layer.estimator, layer.ambiguity), settings
 
 
-def _is_small(call: Call, constraints: Constraints) -> bool:
+def _is_small(call: Call, model: Model) -> bool:
     """Whether the torch back end is sure to take it, which its program need not be built to tell."""
     longest = max(size for value in (call.samples[:, 0], *call.values.values()) for size in (0, *value.shape[1:]))
     return (
         longest <= MOST_SMALL_ENTRIES
-        and len(constraints._name_limits()) <= MOST_SMALL_LIMITS
-        and not constraints.custom
+        and len(model.constraints._name_limits()) <= MOST_SMALL_LIMITS
+        and not model.constraints.custom
+        and not model.ambiguity._writes_rows(call.values, False)
     )
 
 

@@ -185,6 +185,10 @@ class Assembler:
         return spread.where((reach >= spread) | (reach == 0) | (steepest == 0), reach)
 
     @property
+    def writes_rows(self) -> bool:
+        return self.ambiguity._writes_rows(self.call.values, self.wants_atoms)
+
+    @property
     def hints(self) -> ScaleHints:
         return self.sizing.hints
 
@@ -213,7 +217,7 @@ class Assembler:
         # A user's set may replace the cones, so it is not shown those of the constraints.
         linear = tuple(constrained._list_groups(Cone.ZERO, Cone.NONNEGATIVE))
         parts = [self._attach(constrained._replace(groups=linear), *self.objective, units, smoothing)]
-        if self.wants_atoms:
+        if self.wants_atoms and not self.writes_rows:
             _require_distribution(constrained, parts[0].program, self.ambiguity)
         cones = (group for group in constrained.groups if group.cone not in (Cone.ZERO, Cone.NONNEGATIVE))
         program = parts[0].program._replace(groups=(*cones, *parts[0].program.groups))

@@ -18,7 +18,7 @@ from .reading import read_decision
 
 def _evaluate_atoms(program: Program, variables: Tensor, atoms: Tensor) -> Tensor:
     """The loss at atoms (B, N, A, K), in the program's units."""
-    pieces = torch.einsum("bjkv,bv->bjk", program.pieces, pad(variables, (1, 0), value=1.0))
+    pieces = torch.einsum("bjkv,bv->bjk", program.pieces, pad(variables[:, : program.variables], (1, 0), value=1.0))
     by_term = pieces.unflatten(1, (program.terms, -1)), pad(atoms.unflatten(3, (program.terms, -1)), (1, 0), value=1.0)
     return torch.einsum("btjk,biatk->biatj", *by_term).amax(4).sum(3)
 
@@ -35,8 +35,8 @@ def build_worst_case(call: Call, assembly: Assembly, answer: Answer, plan: Plan,
     if loss.has_closed_form():
         value = loss.expected(call.values, decision[:, None].expand(-1, atoms.shape[1], -1), atoms, probabilities)
     else:
-        value = (_evaluate_atoms(program, answer.variables, plan.atoms).flatten(1) * probabilities).sum(1) * units.loss
-        value = value + assembly.offset
+        value = _evaluate_atoms(assembly.constrained, answer.variables, plan.atoms).flatten(1)
+        value = (value * probabilities).sum(1) * units.loss + assembly.offset
     origins = torch.arange(plan.masses.shape[1], device=atoms.device).repeat_interleave(plan.masses.shape[2])
     return WorstCase(
         call.unflatten(atoms.where(solved[:, None, None], torch.nan)),
@@ -64,9 +64,12 @@ def merge_atoms(call: Call, assembly: Assembly, answer: Answer, plan: Plan) -> P
     program = assembly.program
     if program.samples.shape != call.samples.shape:
         raise InputError("n_point needs a set that moves the samples, which the moment set does not.")
+    if not program.transport:  # no budget is shared, so a sample's atoms are equally bad
+        heaviest = plan.masses.argmax(2, keepdim=True)
+        return Plan(plan.atoms.take_along_dim(heaviest[..., None], 2), torch.ones_like(heaviest).to(plan.masses))
     means = (plan.atoms * (plan.masses / plan.masses.sum(2, keepdim=True))[..., None]).sum(2, keepdim=True)
     # Merging a sample's atoms at their mean stays inside any convex set. Without a moment bound, rounding does better.
-    if program.transport and program.transport.region.is_separable():
+    if program.transport.region.is_separable():
         candidates = torch.cat([program.samples[:, :, None], means, plan.atoms], 2)
         for item in (answer.status == Status.SOLVED).nonzero()[:, 0].tolist():
             one = slice(item, item + 1)

@@ -46,10 +46,12 @@ class Attempt:
 
 def solve_at_size(assembler: Assembler, size: Tensor, settings: Settings) -> Attempt:
     assembly, plan = assembler.assemble(size, settings), None
-    if assembler.wants_atoms and len(size):
+    if assembler.wants_atoms and len(size) and not assembler.writes_rows:
         (answer, plan), backend = solving.solve_with_plan(assembly.program, settings), settings.backend
     else:
         answer, backend = solving.solve(assembly.program, settings, assembler.earlier)
+        if assembler.wants_atoms and len(size):
+            plan = assembler.ambiguity._read_plan(assembly.constrained, assembly.program, answer, assembly.context)
     if assembly.presolved:
         answer = answer._replace(status=answer.status.masked_fill(assembly.presolved.infeasible, Status.INFEASIBLE))
     return Attempt(assembly, answer, plan, backend)

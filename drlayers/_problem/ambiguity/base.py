@@ -15,7 +15,7 @@ from ..._safeguards.problem import DEGENERACY
 from ..checks import choice
 from ..component import Component, Trait, Values
 from ..domains import Domain
-from ..program import Answer, Program
+from ..program import Answer, Plan, Program
 from ..units import Units, compute_spread, take_root
 
 # A recording takes the smoothing as a value of this name, so that a schedule needs no new recording at each step.
@@ -117,6 +117,14 @@ class AmbiguitySet(Component):
     def _separates(self, values: Values) -> bool:
         """Whether the worst case of a sum over the coordinates splits, so that `attach` takes a program of terms."""
         return Trait.TERMS in self._traits
+
+    def _writes_rows(self, values: Values, wants_atoms: bool) -> bool:
+        """Whether `attach` writes rows for each sample, where others set a `Transport`. It then has `_read_plan`."""
+        return False
+
+    def _read_plan(self, given: Program, solved: Program, answer: Answer, context: Context) -> Plan:
+        """The worst case, from the answer to the program that `attach` made of the `given` one."""
+        raise NotImplementedError
 
     def needs_cvxpylayers(self) -> str | None:
         """Say whether this set needs the `cvxpylayers` back end.

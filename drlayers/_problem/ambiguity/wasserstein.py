@@ -9,14 +9,16 @@ from typing import ClassVar
 from torch import Tensor
 
 from ..._types import Numeric, Support
-from ..checks import check_flag
+from ..checks import check_flag, choice
 from ..columns import Columns
-from ..component import Trait
+from ..component import Trait, Values
 from ..domains import AtLeast
-from ..program import Box, Program, Transport, spread_over_pieces
+from ..program import Answer, Box, Plan, Program, Transport, spread_over_pieces
 from ..program.maps import add, after, join, pad_along
+from . import own_balls
 from .base import SUPPORT_DOMAINS, Context, read_support, split_support
 from .metric import FULL_METRIC, MetricSet, pin_certain
+from .slopes import bound_lengths, reserve_absolutes
 
 
 class Wasserstein(MetricSet):
@@ -27,7 +29,7 @@ class Wasserstein(MetricSet):
     Args:
         radius: R0, how far the samples may move on average, as a Wasserstein distance in the data's units. Zero gives
             the sample average. A number, or one for each problem, shape (...).
-        order: p. 1 (default) limits the mean distance moved, and 2 its root mean square.
+        order: p. 1 (default) limits the mean distance moved, 2 its root mean square, and `math.inf` every sample's own.
         norm: how the length of a move is measured: 1, 2 (default) or `math.inf`.
         support: `(lower, upper)`, the range of each coordinate in the data's units. Each end is a number or has shape
             (..., K), and may be infinite. By default there is no limit.
@@ -52,7 +54,7 @@ class Wasserstein(MetricSet):
     def __init__(
         self,
         radius: Numeric,
-        order: int = 1,
+        order: float = 1,
         norm: float = 2,
         support: Support | None = None,
         *,
@@ -62,17 +64,49 @@ class Wasserstein(MetricSet):
         learn: Iterable[str] = (),
     ) -> None:
         super().__init__(learn, metric=metric, radius=radius, **split_support(support))
-        self.set_cost(order, norm)
+        self.set_cost(1, norm)
+        self.order = choice("order", order, (1, 2, math.inf))
         self.relative, self.certain = check_flag("relative", relative), certain
 
     def attach(self, program: Program, context: Context) -> Program:
-        radius = self.scaled_radius(context)
+        radius, certain, walls = (
+            self.scaled_radius(context),
+            context.values.get("certain"),
+            _has_support(context.values),
+        )
+        if self.order == math.inf:
+            if not (context.wants_atoms or walls):
+                return own_balls.raise_pieces(program, radius, self.norm, certain)
+            if self.norm == math.inf:
+                return own_balls.confine_to_boxes(program, radius, _build_box(program, context))
+            return own_balls.write_levels(
+                program, radius, self.norm, certain, _build_box(program, context, False), walls
+            )
         many_fees = self.order == 2 and program.terms > 1  # as variables, their time would grow with the terms' cube
-        if not (context.wants_atoms or many_fees or any(name in context.values for name in SUPPORT_DOMAINS)):
-            return add_slope_penalty(program, radius, self.order, self.norm, context.values.get("certain"))
-        edges = pin_certain(tuple(end[:, :, None] for end in read_support(context)), context)
-        box = Box(*(context.units.points(edge[:, :, 0]).expand_as(program.samples) for edge in edges))
-        return program._replace(transport=Transport(radius, self.order, self.norm, box))
+        if not (context.wants_atoms or many_fees or walls):
+            return add_slope_penalty(program, radius, self.order, self.norm, certain)
+        return program._replace(transport=Transport(radius, self.order, self.norm, _build_box(program, context)))
+
+    def prices(self, program: Program, answer: Answer, context: Context) -> dict[str, Tensor]:
+        return {} if self.order == math.inf else super().prices(program, answer, context)
+
+    def _writes_rows(self, values: Values, wants_atoms: bool) -> bool:
+        return self.order == math.inf != self.norm and (wants_atoms or _has_support(values))
+
+    def _read_plan(self, given: Program, solved: Program, answer: Answer, context: Context) -> Plan:
+        ball = self.scaled_radius(context), self.norm, context.values.get("certain")
+        return own_balls.read_plan(given, solved, answer, *ball, _build_box(given, context, False))
+
+
+def _has_support(values: Values) -> bool:
+    return not values.keys().isdisjoint(SUPPORT_DOMAINS)
+
+
+def _build_box(program: Program, context: Context, pinned: bool = True) -> Box:
+    """The support. If `pinned`, it also holds the certain coordinates still."""
+    edges = tuple(end[:, :, None] for end in read_support(context))
+    edges = pin_certain(edges, context) if pinned else edges
+    return Box(*(context.units.points(edge[:, :, 0]).expand_as(program.samples) for edge in edges))
 
 
 def add_slope_penalty(
@@ -80,10 +114,10 @@ def add_slope_penalty(
 ) -> Program:
     """With no support, the worst case is the sample average plus a penalty on the slopes' dual norms."""
     pieces, squared, polyhedral = program.objective.pieces, order == 2, norm != 2
-    slopes, (batch, count, rows, _) = after(pieces, 2), pieces.shape
+    slopes, (_, count, rows, _) = after(pieces, 2), pieces.shape
     if certain is not None:
         slopes = slopes * spread_over_pieces(1 - certain, pieces)[..., None]
-    program, absolutes = program._with_block("absolute_slopes", count * (rows - 1) * (norm == math.inf))
+    program, absolutes = reserve_absolutes(program, slopes, norm)
     program, lengths = program._with_block("slope_lengths", count * (squared and polyhedral))
     program, fees = program._with_block("fees", count * squared)
     program, radius_dual = program._with_block("radius_dual", 1)
@@ -92,16 +126,10 @@ def add_slope_penalty(
         each.unsqueeze(2) for each in (lengths, fees, radius_dual.repeat_interleave(count, 1))
     )
 
-    limits = lengths if squared else radius_dual
-    if norm == math.inf:
-        absolutes = absolutes.reshape((batch, count, rows - 1, absolutes.shape[-1]))
-        program, limits = program._with_rows("slope_lengths", add(limits.squeeze(2), -absolutes.sum(2))), absolutes
-    elif polyhedral:
-        limits = limits.repeat_interleave(rows - 1, 2)
-    if polyhedral:
-        program = program._with_rows("slopes", *(add(limits, side).flatten(1, 2) for side in (-slopes, slopes)))
+    if polyhedral or not squared:
+        program = bound_lengths(program, slopes, lengths if squared else radius_dual, absolutes, norm)
     if not squared:
-        return program if polyhedral else program._with_cones("slopes", join([radius_dual, slopes], 2))
+        return program
     # Each piece pays the fee R0·κ, with 2λκ at least its slope's squared norm.
     depths = program.depths()[..., None]
     tails = (lengths if polyhedral else slopes) * (2 / depths).sqrt()
