@@ -14,6 +14,7 @@ nav:
       - guides/layers.md
       - guides/sets.md
       - guides/decisions.md
+      - guides/modelling.md
       - guides/training.md
       - guides/tuning.md
       - guides/gpu.md
@@ -30,6 +31,7 @@ nav:
   - Internals:
       - internals/architecture.md
       - internals/mathematics.md
+      - internals/modelling.md
       - internals/solving.md
       - internals/solver.md
       - internals/native.md

@@ -66,6 +66,7 @@ class Solution:
         native: whether the `torch` back end ran its iterations in native code.
         route: what ran the iterations: `"host"` for C++ on the CPU, `"kernel"` for the GPU kernel, or `"tensor"` for
             torch's own operations. It is None on the `cvxpylayers` back end.
+        variables: from a `RobustLayer`, each variable's value. `decision` then holds their entries in one vector.
     """
 
     decision: Tensor
@@ -80,6 +81,7 @@ class Solution:
     native: bool = False
     _resume: Resume | None = field(default=None, repr=False, compare=False)
     route: str | None = None
+    variables: tuple[Tensor, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         """What is saved names none of the solver's classes, so that those are free to change."""

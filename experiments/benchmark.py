@@ -15,6 +15,7 @@ from tqdm import tqdm
 import drlayers as dr
 from drlayers.extend import choice, number
 
+from .helpers.benchmarking import written
 from .helpers.benchmarking.decisions import PRODUCTS, time_decisions, time_products
 from .helpers.benchmarking.reading import time_reading
 from .helpers.benchmarking.structure import HEADER, time_structure
@@ -36,7 +37,19 @@ ROUTES = {
     "moreau": "Moreau",
     "skfolio": "skfolio, forward only",
 }
-PARTS = ("routes", "singles", "threads", "scaling", "large", "rank_orders", "warm", "reading", "decisions", "structure")
+PARTS = (
+    "routes",
+    "singles",
+    "threads",
+    "scaling",
+    "large",
+    "rank_orders",
+    "warm",
+    "reading",
+    "decisions",
+    "structure",
+    "written",
+)
 BATCH = 64
 STEP = 1e-4  # of the central differences, relative to the radius
 # The radius over the returns' deviation times √K, and γ. They run from the radius binding alone to the bound doing so.
@@ -194,11 +207,13 @@ def run(config: Config, folder: Path) -> float:
     ratios |= time_decisions(seed, singles, repeats) if "decisions" in parts else {}
     products = time_products(seed, repeats) if "decisions" in parts else []
     large = time_structure(seed, repeats, config["threads"]) if "structure" in parts else []
+    modelled = list(written.time_written(seed, repeats)) if "written" in parts else []
     hardware = _describe_hardware(config)
     objective = next((each["seconds"] for each in results.values()), math.nan)
     warm = count_warm_iterations(seed) if "warm" in parts else []
     content = {"objective": objective, "hardware": hardware, "cases": results, "ratios": ratios, "warm": warm}
-    files.write_json(folder / "result.json", content | {"products": products, "structure": large, "config": config})
+    content |= {"products": products, "structure": large, "written": modelled, "config": config}
+    files.write_json(folder / "result.json", content)
     clarabel = results.get("clarabel", {}).get("seconds", math.nan)
     rows = [_format_row(each, clarabel) for each in results.values()]
     header = ["Set", "Route", "N×K", "Remark", "Problems", "ms each", "Clarabel solves", "Gradient error", "Peak GB"]
@@ -208,6 +223,8 @@ def run(config: Config, folder: Path) -> float:
         print(f"\n{format_table(header, warm)}")
     if large:
         print(f"\n{format_table(HEADER, large)}")
+    if modelled:
+        print(f"\n{format_table(written.HEADER, modelled, left=2)}")
     if products:
         print(f"\n{format_table(['Seconds, by the number of products', *map(str, PRODUCTS)], products)}")
     print(f"\n{format_table(['Ratio', 'Measured'], ratios.items())}")

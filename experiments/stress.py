@@ -15,12 +15,13 @@ from .helpers.building import Config, read_counts
 from .helpers.reports import files
 from .helpers.reports.journal import Journal
 from .helpers.reports.text import format_table
-from .helpers.stressing import leaks, units
+from .helpers.stressing import leaks, units, written
 from .helpers.stressing.additions import extend
 from .helpers.stressing.cases import Array, draw
 from .helpers.stressing.checks import AGREEMENT, GRADIENT_ERROR, PATH_AGREEMENT, PATHS, check, path_errors
 
 BATCH = 25
+WRITTEN_EVERY = 4  # batches, a problem in cvxpy is drawn too
 FAULTS = ("failed", "non-finite gradients", "disagree", "wrong gradients", "leaks")
 
 
@@ -77,6 +78,17 @@ def _summarise_units(batches: list[dict[str, Any]]) -> dict[str, dict[str, Any]]
     return {"from 1e-6 to 1e9": row} if len(errors) else {}
 
 
+def _summarise_written(batches: list[dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    errors = np.array([batch["written"] for batch in batches if "written" in batch], dtype=float).reshape(-1, 2)
+    values, gradients = errors.T
+    row = {"problems": len(errors), "failed": int(np.isnan(errors).any(1).sum())}
+    row |= {"disagree": int((values > AGREEMENT).sum()), "largest error": np.nanmax(values, initial=0)}
+    row |= {"wrong gradients": int((gradients > GRADIENT_ERROR).sum())}
+    return (
+        {"random expressions": row | {"largest gradient error": np.nanmax(gradients, initial=0)}} if len(errors) else {}
+    )
+
+
 def _format_totals(name: str, rows: dict[str, dict[str, Any]]) -> str:
     return format_table([name, *next(iter(rows.values()))], [[label, *each.values()] for label, each in rows.items()])
 
@@ -120,6 +132,9 @@ def run(config: Config, folder: Path) -> float:
                 result["unit_error"] = units.measure_error(
                     units.draw(config["seed"], index), config["device"], **options
                 )
+                if index % WRITTEN_EVERY == 0:  # some have cones that the torch back end does not take
+                    own = options | {"backend": "auto"} if options["backend"] == "torch" else options
+                    result["written"] = written.check(config["seed"], index // WRITTEN_EVERY, **own)
             journal.add(str(index), result | {"paths": errors, "smoothed": batch.smoothing > 0})
     batches = list(journal.units.values())
     names = dict.fromkeys(batch["set"] for batch in batches)
@@ -129,21 +144,28 @@ def run(config: Config, folder: Path) -> float:
     failures = [f"batch {index}, {text}" for index, batch in journal.units.items() for text in batch["failed"]]
     kinds = {"exact": False, "smoothed": True}
     others = {f"{path}, {kind}": _summarise_path(batches, path, kinds[kind]) for path in against for kind in kinds}
-    rescaled, memory = _summarise_units(batches), _measure_growths(config)
-    rows = totals["All"], *others.values(), *rescaled.values(), *memory.values()
+    rescaled, modelled, memory = _summarise_units(batches), _summarise_written(batches), _measure_growths(config)
+    rows = totals["All"], *others.values(), *rescaled.values(), *modelled.values(), *memory.values()
     objective = sum(each.get(key, 0) for each in rows for key in FAULTS)
     content = {
         "objective": objective,
         "sets": totals,
         "paths": others,
         "units": rescaled,
+        "written": modelled,
         "memory": memory,
         "failures": failures,
         "config": config,
     }
     files.write_json(folder / "result.json", content)
     print(_format_totals("Set", totals), *failures, sep="\n")
-    for title, table in {"Against": others, "In other units": rescaled, "Memory kept in training": memory}.items():
+    tables_by_title = {
+        "Against": others,
+        "In other units": rescaled,
+        "In cvxpy": modelled,
+        "Memory kept in training": memory,
+    }
+    for title, table in tables_by_title.items():
         if table:
             print(f"\n{_format_totals(title, table)}")
     print(f"\nWrote result.json to {folder}")

@@ -1,13 +1,16 @@
 """Each plain yes and no in the manual's table of what goes with what is true."""
 
+import math
 from importlib.util import find_spec
 from pathlib import Path
 
+import cvxpy as cp
 import pytest
 import torch
 from helpers import returns
 
 import drlayers as dr
+from drlayers.cvxpy import Recourse, RobustLayer, Uncertain, cvar, expectation
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference" / "compatibility.md"
 SETS = [
@@ -25,6 +28,10 @@ ROWS = {
     "Linear constraints": {"constraints": dr.Constraints(upper=0.8, previous=0.3, cost=0.01, quadratic=0.1)},
     "`RiskLimit`": {"constraints": dr.Constraints(risk=dr.RiskLimit(dr.CVaR(0.3), 0.5))},
     "`custom`": {"constraints": dr.Constraints(custom=lambda x: [x[0] <= 0.2])},
+    "Piecewise affine": {"written": lambda xi, x: (cvar(cp.norm1(xi - x), 0.5), [cp.pos(xi @ (x - 1)) <= 1])},
+    "Logistic": {"written": lambda xi, x: (expectation(cp.huber(xi @ x - 1)), [])},
+    "Other convex": {"written": lambda xi, x: (expectation(cp.norm(Recourse(3) - xi) + cp.norm(x)), [])},
+    "`order=math.inf`": {"options": {"order": math.inf}},
     "`support`": {"options": {"support": (-1, 1)}},
     "`certain`": {"options": {"certain": 0, "relative": True, "metric": [1.0, 2.0, 3.0]}},
     "A full `metric`": {"options": {"metric": torch.eye(3) + 0.1}},
@@ -35,7 +42,10 @@ ROWS = {
 }
 
 
-def solve(kind, arguments, options=None, loss=None, size=3, **layer):
+def solve(kind, arguments, options=None, loss=None, size=3, written=None, **layer):
+    if written:
+        goal, rules = written(Uncertain(3), cp.Variable(3))
+        return RobustLayer(cp.Problem(cp.Minimize(goal), rules), kind(**arguments)).solve(returns(5, 3))
     return dr.RobustPortfolio(kind(**arguments, **options or {}), loss or dr.CVaR(0.5), **layer).solve(returns(5, size))
 
 

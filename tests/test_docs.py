@@ -51,7 +51,9 @@ def test_page(page, tmp_path, monkeypatch):
 
 def test_the_reference_lists_each_public_name():
     from drlayers import __all__ as own
+    from drlayers.cvxpy import __all__ as language
     from drlayers.extend import __all__ as hooks
 
     listed = re.findall(r"^::: drlayers\.(\S+)", (ROOT / "docs/reference/api.md").read_text(encoding="utf-8"), re.M)
-    assert sorted(listed) == sorted([*own, *(f"extend.{name}" for name in hooks), "skfolio.RobustOptimization"])
+    others = [*(f"extend.{name}" for name in hooks), *(f"cvxpy.{name}" for name in language)]
+    assert sorted(listed) == sorted([*own, *others, "skfolio.RobustOptimization"])

@@ -20,6 +20,9 @@ LAYERS = {
     "orders": lambda: dr.RobustDecision(
         dr.Wasserstein(0.01, 2, learn="radius"), dr.Newsvendor(1.0, 3.0, learn="holding"), dr.Constraints(lower=-1.0)
     ),
+    "capacity": lambda: dr.RobustDecision(
+        dr.Wasserstein(0.01, 2), dr.Newsvendor(1.0, 3.0), dr.Constraints(A_ub=[[1.0, 2, 1, 1]], b_ub=0.1, quadratic=0.1)
+    ),
     "utility": lambda: dr.RobustPortfolio(
         dr.Wasserstein(0.01, 2, metric=[1.0, 2, 3, 4], learn="metric"), dr.PiecewiseUtility([1.0, 3], learn="slopes")
     ),

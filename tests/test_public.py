@@ -7,11 +7,13 @@ import runpy
 from pathlib import Path
 from typing import Any, ClassVar, NoReturn
 
+import cvxpy
 import pytest
 import torch
 from helpers import FAMILIES, compare_with_differences, double, mean_cvar, normal, portfolio, returns
 
 import drlayers as dr
+import drlayers.cvxpy
 from drlayers import extend
 
 ROOT = Path(__file__).parents[1]
@@ -37,13 +39,18 @@ def private_uses(code):
 
 
 def public_callables():
-    for module in (dr, extend):
+    cvxpy_s = dir(cvxpy.atoms.atom.Atom)  # hooks that an atom fills in
+    for module in (dr, extend, drlayers.cvxpy):
         for name in module.__all__:
             if inspect.isfunction(each := getattr(module, name)):
                 yield each, each
             elif inspect.isclass(each):
                 yield each, vars(each).get("__init__")
-                for method in (getattr(each, key) for key in vars(each) if not key.startswith(("_", "extra_repr"))):
+                for method in (
+                    getattr(each, key)
+                    for key in vars(each)
+                    if not key.startswith(("_", "extra_repr")) and key not in cvxpy_s
+                ):
                     yield from [(method, method)] if inspect.isfunction(method) or inspect.ismethod(method) else []
 
 
@@ -110,6 +117,16 @@ def test_the_battery():
 def test_the_risk_cap():
     names = example("risk_cap")
     assert names["risks"]["robust"] < names["CAP"] < names["risks"]["sample average"]
+
+
+def test_the_reserves():
+    shares = example("reserves")["shares_short"]
+    assert shares["robust"] < 0.1 < shares["sample average"]
+
+
+def test_the_two_stages():
+    costs = example("two_stage")["costs"]
+    assert costs["with shipments in mind"] < 0.97 * costs["each store alone"]
 
 
 def test_the_regression():

@@ -16,6 +16,7 @@ from drlayers._experiments.helpers.stressing import additions, cases, checks
 
 import drlayers as dr
 from drlayers._backends.interior.method import arrow, implicit
+from drlayers._backends.interior.method.cholesky import CholeskySolver
 from drlayers._problem.program import maps
 from drlayers.extend import AmbiguitySet, Answer, Program
 
@@ -203,11 +204,12 @@ def test_a_tie_of_many_products_under_a_capacity():
     assert measure_tied_gradient_error(100) < 1e-3
 
 
-def test_a_binding_row_s_stiffness_leaves_no_residual():
-    sizes = torch.logspace(0, 5, 3).double()
-    demand, capacity = sizes * (5 + normal(0, 20, 20, 3)), dr.Constraints(lower=0, A_ub=torch.ones(1, 3), b_ub=4e5)
-    layer = dr.RobustDecision(dr.Wasserstein(10.0, 2), dr.Newsvendor([1.0, 0.5, 2.0], 3.0), capacity, smoothing=1e-3)
-    torch.testing.assert_close(layer(demand).sum(1), torch.full((20,), 4e5).double(), rtol=1e-6, atol=0)
+def test_a_stiff_border_s_product_with_the_step_is_accurate():
+    """Along a tie the matrix is tiny, and the row's multiplier is that product times its stiffness."""
+    matrix, row, rhs = 1e-4 * torch.eye(3).double()[None], torch.full((1, 1, 3), 1e3).double(), normal(0, 1, 3, 1)
+    solver = CholeskySolver(matrix, 0 * matrix, 0 * row, row)
+    step = solver.solve(rhs, torch.zeros(1, 1, 1).double())[0]
+    torch.testing.assert_close(row @ step, row @ rhs / (1e-4 + 3e6), rtol=1e-4, atol=0)
 
 
 @pytest.mark.parametrize("smoothing", [0, 1e-3])

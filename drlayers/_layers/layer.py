@@ -238,7 +238,7 @@ class RobustDecision(Layer):
             InputError: if an argument has a wrong shape or value.
             SolverError: if a problem is infeasible, unbounded or not solved, unless `on_failure="mask"`.
         """
-        return pipeline.find_worst_case(self, samples, sample_weights, weights, n_point, arguments)
+        return pipeline.find_worst_case(self, samples, sample_weights, {"weights": weights}, n_point, arguments)
 
     def components(self) -> tuple[Component, ...]:
         """List the parts that hold numeric arguments.

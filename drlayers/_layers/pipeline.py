@@ -10,6 +10,7 @@ from .._backends.guards import hide_from_compiler, refuse_transforms
 from .._backends.settings import Settings
 from .._errors import InputError
 from .._problem.ambiguity.empirical import Empirical
+from .._problem.lowered import NUMBERS, LoweredConstraints
 from .._solution import Resume, Solution, Status, WorstCase
 from .._types import Numeric
 from .arguments import memory
@@ -32,7 +33,12 @@ MOST_SMALL_ENTRIES, MOST_SMALL_LIMITS = 64, 8
 
 
 def _prepare(
-    layer: Layer, samples: Any, sample_weights: Any, arguments: dict[str, Any], **decisions: Numeric
+    layer: Layer,
+    samples: Any,
+    sample_weights: Any,
+    arguments: dict[str, Any],
+    wants_atoms: bool = False,
+    **decisions: Numeric,
 ) -> tuple[Model, Call, Settings]:
     """The call is as the ambiguity set sees it, after any estimator."""
     if layer.estimator is not None:
@@ -42,20 +48,21 @@ def _prepare(
         warn_of_prices(call)
     if call.samples.shape[2] >= memory.SLOW_TO_BUILD:
         memory.refuse_early(call, layer.ambiguity, layer.loss, layer.estimator, settings)
-    model = Model(layer.ambiguity, layer.loss, layer.constraints)
-    if settings.backend == "auto" and _is_small(call, model):
-        settings = settings._replace(backend="torch")
-    return model, apply_estimator(call, layer.estimator, layer.ambiguity), settings
+    model, call = layer._lower(apply_estimator(call, layer.estimator, layer.ambiguity), settings, wants_atoms)
+    return model, call, _settle_backend(model, call, settings)
 
 
-def _is_small(call: Call, model: Model) -> bool:
-    """Whether the torch back end is sure to take it, which its program need not be built to tell."""
-    longest = max(size for value in (call.samples[:, 0], *call.values.values()) for size in (0, *value.shape[1:]))
+def _settle_backend(model: Model, call: Call, settings: Settings) -> Settings:
+    """A small call is sure to take the torch back end, which its program need not be built to tell."""
+    if settings.backend != "auto" or model.constraints._needs_cone_solver():
+        return settings
+    sizes = [size for name, each in call.values.items() if name != NUMBERS for size in each.shape[1:]]
+    small = max(call.samples.shape[2], model.constraints._measure(), *sizes) <= MOST_SMALL_ENTRIES
+    small &= len(model.constraints._name_limits()) <= MOST_SMALL_LIMITS
     return (
-        longest <= MOST_SMALL_ENTRIES
-        and len(model.constraints._name_limits()) <= MOST_SMALL_LIMITS
-        and not model.constraints.custom
-        and not model.ambiguity._writes_rows(call.values, False)
+        settings._replace(backend="torch")
+        if small and not model.ambiguity._writes_rows(call.values, False)
+        else settings
     )
 
 
@@ -101,12 +108,23 @@ def evaluate_decision(
     model, call, settings = _prepare(layer, samples, sample_weights, arguments, decision=decision)
     if isinstance(model.ambiguity, Empirical):
         warn_of_pooled_outcomes(decision, samples)
+    if NUMBERS in call.values:
+        return call.unflatten(evaluate_lowered(model, call, settings))
     cost = evaluate_costs(model, call, fixed := call.values["decision"])
     if isinstance(model.ambiguity, Empirical) and model.loss.has_closed_form():
         repeated = fixed[:, None].expand(-1, call.samples.shape[1], -1)
         return call.unflatten(model.loss.expected(call.values, repeated, call.samples, call.weights) + cost)
     attempt = solve_with_rescaling(Assembler(call, *model, fixed=fixed), settings._replace(smoothing=0.0))
     return call.unflatten(attempt.value + cost)
+
+
+def evaluate_lowered(model: Model, call: Call, settings: Settings) -> Tensor:
+    """The loss of a problem in cvxpy whose decision is among its numbers. Often nothing is left to solve."""
+    assert isinstance(model.constraints, LoweredConstraints)
+    if (source := model.constraints.source).is_constant():
+        return source.losses[0].constant.values(call.values[NUMBERS])[:, 0]
+    exact = _settle_backend(model, call, settings._replace(smoothing=0.0))
+    return source.sign * _solve_batch(model, call, exact).value
 
 
 @hide_from_compiler
@@ -116,18 +134,19 @@ def find_worst_case(
     layer: Layer,
     samples: Numeric,
     sample_weights: Any,
-    decision: Numeric | None,
+    decisions: dict[str, Numeric | None],
     n_point: bool,
     arguments: dict[str, Any],
 ) -> WorstCase:
     refuse_transforms("worst_case")
-    (layer, arguments), given = apply_risk_argument(layer, arguments), {} if decision is None else {"weights": decision}
-    model, call, settings = _prepare(layer, samples, sample_weights, arguments, **given)
+    layer, arguments = apply_risk_argument(layer, arguments)
+    given = {name: each for name, each in decisions.items() if each is not None}
+    model, call, settings = _prepare(layer, samples, sample_weights, arguments, True, **given)
     if len(call.samples) == 0:
         empty = call.samples[..., 0]
         return WorstCase(*map(call.unflatten, (call.samples, empty, empty.long(), empty.sum(1))))
     exact, fixed, first = settings._replace(smoothing=0.0), call.values.get("weights"), None
-    if fixed is None and model.constraints.custom:  # the solve that gives a plan does not take cvxpy's constraints
+    if fixed is None and model.constraints._needs_cone_solver():  # the solve that gives a plan takes no other cones
         fixed = (first := solve_with_rescaling(Assembler(call, *model), exact)).decision
     attempt = solve_with_rescaling(Assembler(call, *model, wants_atoms=True, fixed=fixed), exact)
     assembly, answer, plan = attempt.assembly, attempt.answer, attempt.plan
@@ -135,4 +154,4 @@ def find_worst_case(
         answer = answer._replace(status=first.answer.status.maximum(answer.status))
     assert plan
     plan = merge_atoms(call, assembly, answer, plan) if n_point else plan
-    return build_worst_case(call, assembly, answer, plan, model.loss)
+    return build_worst_case(call, assembly, answer, plan, model)

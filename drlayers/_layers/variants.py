@@ -22,7 +22,7 @@ def make_nominal(layer: Kind) -> Kind:
 
 def apply_risk_argument(layer: Kind, arguments: dict[str, Any]) -> tuple[Kind, dict[str, Any]]:
     """The layer with the limits that a call gives as `risk`, and the call's other arguments."""
-    if "risk" not in arguments:
+    if "risk" not in (arguments := layer._rename(arguments)):
         return layer, arguments
     others = {name: value for name, value in arguments.items() if name != "risk"}
     return replace_parts(layer, constraints=layer.constraints._with_risk(arguments["risk"])), others

@@ -144,3 +144,9 @@ def number(name: str, value: Any, low: float, high: float = math.inf, *, ends: b
             limits += f" and {'at most' if ends else 'below'} {high:g}"
         raise InputError(f"{name} must be a number {limits}, but is {value!r}.")
     return float(value)
+
+
+def round_up(number: float, digits: int = 3) -> str:
+    """For a message that names a least value."""
+    step = 10 ** (math.floor(math.log10(abs(number) or 1)) + 1 - digits)
+    return f"{math.ceil(number / step) * step:.{digits}g}"

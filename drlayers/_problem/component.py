@@ -27,6 +27,9 @@ _ONCE_PRIVATE = ("domains", "options", "attach", "prices", "ranges", "needs_cvxp
 class Trait(Enum):
     NO_DISTANCES = "The set measures no distances, so each coordinate may have a unit of its own."
     TERMS = "The set takes a sum of terms, or the loss is one."
+    RESTS = "The set leaves the samples where they are."
+    BALL = "The set is a plain Wasserstein ball."
+    REACH = "The set's `_find_reach` tells which outcomes it can produce."
     MAPS = "The loss's pieces come from `_build_map`, which keeps them sparse."
     ONE_SLOPE = "The loss's slopes are multiples of one vector."
 

@@ -12,9 +12,11 @@ from torch import Tensor, nn
 
 from .._errors import InputError, warn
 from .._types import Numeric
-from .checks import unwrap
+from .checks import round_up, unwrap
 from .component import Component, Values
 from .domains import AtLeast, Covariance, Domain
+from .evidence import Evidence
+from .helpers import Helpers
 from .program import Program
 from .program.maps import Map, compress
 from .risk import RiskLimit
@@ -123,6 +125,40 @@ class Constraints(Component):
         if isinstance(self.risk, RiskLimit):
             return {"risk_": self.risk}
         return {f"risk_{place}_": limit for place, limit in enumerate(self.risk or ())}
+
+    def _needs_cone_solver(self) -> bool:
+        """Whether they may need cones that the torch back end lacks."""
+        return bool(self.custom)
+
+    def _measure(self) -> int:
+        """The most entries or rows that they have besides those of a call's arguments."""
+        return 0
+
+    def _evaluate_rest(self, values: Values, decision: Tensor) -> Tensor | float:
+        """What a worst case's value counts besides the pieces."""
+        return 0.0
+
+    def _lower(self, values: Values) -> tuple[Values, Helpers, Evidence] | None:
+        """For a problem in cvxpy, the arguments that a call's numbers amount to, and what sizes its decision."""
+        return None
+
+    def _present(
+        self, values: Values, decision: Tensor, value: Tensor, multipliers: Values
+    ) -> tuple[Tensor, Tensor, Values]:
+        """A solve's results in the user's own terms."""
+        return decision, value, multipliers
+
+    def _name_rows(self, group: str, rows: Tensor | None) -> list[str]:
+        """What messages call some rows of a group, or all."""
+        return [group]
+
+    def _describe_limit(self, place: int, bound: float, least: float) -> tuple[str, str]:
+        """The name of a limit that cannot be met, and by how much."""
+        several = len(self._name_limits()) > 1
+        return f"risk[{place}]" if several else "risk", (
+            f"its bound is {bound:g}, and the least bound that a decision meets under the other constraints"
+            f"{' and the limits before it' * bool(place)} is {round_up(least, 5)}. Raise the bound"
+        )
 
     def _list_portfolio_defaults(self, given: Iterable[str]) -> dict[str, float]:
         lower = {} if {"lower", "gross"} & {*given} else {"lower": 0.0}

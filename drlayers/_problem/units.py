@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from .._records import map_tensors
 from .._safeguards.problem import SCALING
 from .program import Block, Expectation, Map, Program, spread_over_pieces
-from .program.maps import add, after, by_column, dense, join
+from .program.maps import add, after, by_column, dense, join, read_constants
 
 
 def replace_zero(size: Tensor) -> Tensor:
@@ -83,10 +83,13 @@ def measure_exposures(pieces: Map, sizes: Tensor) -> Tensor:
     return dense((slopes * by_column(pad(sizes, (1, 0), value=1.0), slopes)).amax(3))
 
 
-def choose_units(pieces: Map, scales: Tensor, sizes: Tensor, steepness: Tensor | None) -> tuple[Tensor, Tensor]:
+def choose_units(
+    pieces: Map, scales: Tensor, sizes: Tensor, steepness: Tensor | None, curvatures: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """The loss's unit (B,) and each variable's (B, n), for centred pieces and a decision of these sizes (B, D).
 
     The loss's is how far it swings when a typical coordinate varies by its own scale, of those in `scales` (B, K).
+    Without a swing it is that of the plain cost, or else of a quadratic one with these `curvatures` (B, D).
     """
     entries, slopes = sizes.shape[1], after(pieces, 2).abs().amax(2)
     swings = measure_exposures(pieces, sizes) * spread_over_pieces(scales, pieces)
@@ -94,12 +97,26 @@ def choose_units(pieces: Map, scales: Tensor, sizes: Tensor, steepness: Tensor |
     if steepness is not None:
         swing = swing * steepness / replace_zero(dense(slopes.amax(2)).mean(1))
     intercepts, own_swings = (dense(each.amax(1))[:, 1:] for each in measure_rates(pieces, scales))
-    # A loss without a slope is a plain cost.
-    loss = replace_zero(torch.where(swing > 0, swing, (intercepts[:, :entries] * sizes).amax(1)))
+    loss = torch.where(swing > 0, swing, cost := (intercepts[:, :entries] * sizes).amax(1))
+    loss = loss.maximum(_measure_travel(pieces, cost, entries) / SCALING.longest_travel)
+    loss = replace_zero(loss if curvatures is None else loss.where(loss > 0, (curvatures * sizes.square()).sum(1)))
     # An entry that no slope depends on gets the unit that moves the loss by one, as the loss's own variables do.
     matched, shifts_only = loss[:, None] / replace_zero(intercepts + own_swings), dense(slopes.amax(1))[:, 1:] == 0
     decision = torch.where((shifts_only & (intercepts > 0))[:, :entries], matched[:, :entries], sizes)
     return loss, torch.cat([decision, matched[:, entries:]], 1)
+
+
+def _measure_travel(pieces: Map, reach: Tensor, entries: int) -> Tensor:
+    """How far the variables may have to move the pieces to make them meet. The decision moves them by its `reach`."""
+    constants = read_constants(tops := pieces.narrow(2, 0, 1).squeeze(2))[..., None]
+    lowest = constants.amin(1, keepdim=True)
+    travel = (constants - lowest).amax((1, 2)).minimum(reach)
+    if tops.shape[2] == 1 + entries:
+        return travel
+    # A threshold goes to where the highest piece that it raises meets the highest that it lowers.
+    rates = dense(after(tops, 2, 1 + entries))
+    raised, lowered = (constants.where(side, lowest).amax(1) for side in (rates > 0, rates < 0))
+    return travel.maximum((raised - lowered).abs().amax(1))
 
 
 class Units(NamedTuple):

@@ -24,6 +24,8 @@ class Stepping:
     # With this many variables, and a residual that shows the solve has hardly begun, so short a predictor is enough.
     many_variables: int = 64
     starting_residual: float = 0.3
+    # But not past this gap for each variable. Where widening has not helped by then, it never would.
+    widest_gap: float = 10.0
     # Fixed samples that together weigh under this share of the barrier cannot bend the Newton step, and each would
     # stop it at its own kink. So steps pass over them. With a larger share they can cycle across a kink that matters.
     light_sample: float = 1e-3

@@ -40,6 +40,12 @@ class Scaling:
     smoothing_over_part: float = 5.0
     # But it is at least this share of the whole loss's scale.
     least_smoothing_scale: float = 1e-6
+    # A helper variable whose atom acts on zeros gets this size.
+    least_helper: float = 1e-60
+    # One that may be held back by its box counts as near it from this share on. With no cost, it drifts almost as far.
+    watched_helper: float = 0.9
+    # The loss's unit grows until the variables need to move a piece by at most this many, however little it swings.
+    longest_travel: float = 1e6
     # A piece this far below another never counts, and a larger number would cost digits.
     deepest_piece: float = 1e8
     # A risk limit's unit grows until its bound is at most this many units.
@@ -70,6 +76,12 @@ class Rescaling:
     unbounded: float = 1e6
     # Constraints that no decision meets within this many times the first box are infeasible.
     infeasible: float = 1e4
+    # The same two for a problem in cvxpy, whose entries grow one by one from a guess that ignores the far limits.
+    endless_growth: float = 1e15
+    widest_growth: float = 1e9
+    # Such an entry is faint if its term in some row is this many times below the others. Smoothing hides more.
+    faint: float = 1e6
+    faint_when_smoothed: float = 1e4
     most_solves: int = 30
 
 
@@ -83,6 +95,8 @@ class Presolve:
     least_slack: float = 3e-8
     # Under smoothing it needs this times the root of its barrier weight, or that barrier would be too stiff.
     least_smoothed_slack: float = 3e-5
+    # A likely point has its helper variables this far above what they stand for.
+    helper_margin: float = 1e-4
     # A row takes part in a conflict if its dual variable is this share of the largest.
     least_dual_share: float = 1e-4
     # A risk limit's bound must exceed the least attainable one by this much, or it leaves no interior.

@@ -7,9 +7,7 @@ import torch
 from torch import Tensor
 
 from .._layers.arguments.call import Call, match_sizes
-from .._layers.building.assembly import Assembler
-from .._layers.layer import RobustDecision
-from .._problem.constraints import Constraints
+from .._layers.base import Layer
 from .._problem.units import apply_metric
 
 # A breach of one unit of a limit's scale costs this many of the loss's. It must exceed the limit's multiplier.
@@ -17,28 +15,22 @@ BREACH_PENALTY = 10.0
 
 
 @torch.no_grad()
-def find_scales(layer: RobustDecision, call: Call) -> list[Tensor]:
-    """Of the objective and of each risk limit's loss, (B,), on rows that may have gaps."""
-    model = layer.ambiguity, layer.loss, layer.constraints
-    values = {name: each for name, each in call.values.items() if name not in ("previous", "cost", "turnover")}
-    return Assembler(call._replace(samples=call.samples.nan_to_num(0.0), values=values), *model).find_scales()
-
-
-def weigh_breaches(layer: RobustDecision, call: Call) -> list[float]:
+def weigh_breaches(layer: Layer, call: Call) -> list[float]:
     """For each risk limit, the loss that one unit of breach counts as."""
-    if not layer.constraints.risk:
+    if not (layer.constraints.risk or layer.loss._is_written):
         return []
-    objective, *limits = find_scales(layer, call)
+    objective, *limits = layer._find_scales(call)
     return [BREACH_PENALTY * float((objective / each).mean()) for each in limits]
 
 
-def score_costs(constraints: Constraints, penalties: list[float], call: Call, decisions: Tensor) -> Tensor | float:
+def score_costs(layer: Layer, penalties: list[float], call: Call, decisions: Tensor) -> Tensor | float:
     """For decisions (B, V, D), each meeting its own sample."""
+    constraints, rows = layer.constraints, (decisions, call.samples, call.weights)
     total: Tensor | float = 0.0
     if "quadratic" in call.values:
         given = match_sizes({"quadratic": call.values["quadratic"]}, constraints.domains, {"D": decisions.shape[2]})
         total = ((apply_metric(decisions, given["quadratic"]) * decisions).sum(2) * call.weights).sum(1)
-    for penalty, (prefix, limit) in zip(penalties, constraints._name_limits().items(), strict=True):
-        loss, values, bound = limit._bind(prefix, call.values)
-        total = total + penalty * (loss.expected(values, decisions, call.samples, call.weights) - bound).relu()
-    return total
+    limits = (limit._bind(prefix, call.values) for prefix, limit in constraints._name_limits().items())
+    breaches = [(loss.expected(values, *rows) - bound).relu() for loss, values, bound in limits]
+    breaches += layer.loss._measure_breaches(call.values, *rows)
+    return sum((penalty * breach for penalty, breach in zip(penalties, breaches, strict=True)), total)

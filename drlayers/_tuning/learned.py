@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from .._errors import InputError
 from .._layers.arguments.collecting import list_layer_parts
-from .._layers.layer import RobustDecision
+from .._layers.base import Layer
 from .._problem.component import Component, Values
 from .._problem.devices import to_float64
 from .._problem.estimator import is_built_in
@@ -52,13 +52,13 @@ class Learned(NamedTuple):
         return self.parameter.numel() ** -0.25
 
 
-def find_own_estimator(layer: RobustDecision) -> nn.Module | None:
+def find_own_estimator(layer: Layer) -> nn.Module | None:
     """The estimator, if it is a module that cannot take its arguments with a call."""
     return None if is_built_in(layer.estimator) else layer.estimator
 
 
 def find_learned(
-    layer: RobustDecision, spreads: Tensor, shape: tuple[int, int], passed: Container[str], modules: bool
+    layer: Layer, spreads: Tensor, shape: tuple[int, int], passed: Container[str], modules: bool
 ) -> list[Learned]:
     """For P sets of data with these spreads and windows of this shape. `modules` adds an own estimator's weights."""
     ranges, found = [layer.ambiguity.ranges(spread, *shape) for spread in spreads.tolist()], []

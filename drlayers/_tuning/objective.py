@@ -11,14 +11,14 @@ from tqdm.auto import tqdm
 
 from .._layers.arguments.call import Call
 from .._layers.arguments.collecting import build_call, collect_arguments, collect_domains, list_parts
-from .._layers.layer import RobustDecision
+from .._layers.base import Layer
 from .._layers.variants import replace_parts
 from .._problem.component import Values
 from .._problem.constraints import Constraints
 from .._problem.labels import Argument
 from .._problem.units import compute_deviations
 from .._solution import Status
-from .costs import find_scales, score_costs, weigh_breaches
+from .costs import score_costs, weigh_breaches
 from .learned import Learned, decode_candidates, find_own_estimator
 from .rebalancing import rebalance
 from .splits import Folds
@@ -36,7 +36,7 @@ LEAST_NOISE = 1e-6
 class Objective:
     """It never changes the layer. Its methods take `picks`, the rising indices of some of the folds."""
 
-    layer: RobustDecision
+    layer: Layer
     call: Call  # of the layer on all the rows
     samples: Tensor  # (P, ..., N, K). The dimensions between are windows that share one setting.
     weights: Tensor  # (P, ..., N)
@@ -84,7 +84,7 @@ class Objective:
     @torch.no_grad()
     def measure_scale(self) -> Tensor:
         """About how far the loss of each set varies with the outcome, (P,)."""
-        scale, steepness = find_scales(self.layer, self.call)[0], self.layer.loss.steepness(self.call.values)
+        scale, steepness = self.layer._find_scales(self.call)[0], self.layer.loss.steepness(self.call.values)
         return (scale if steepness is None else scale / steepness).view(len(self.samples), -1).mean(1)
 
     def decide(self, candidates: Values, picks: Tensor) -> tuple[Tensor, Tensor]:
@@ -111,7 +111,7 @@ class Objective:
         if self.rolling:
             decision, status = rebalance(layer, self.labelled(samples), weights, arguments)
         else:
-            solution = layer.solve(self.labelled(samples), weights, **arguments)
+            solution = layer.solve(self.labelled(samples), sample_weights=weights, **arguments)
             decision, status = solution.decision, solution.status
         statuses = status.movedim(0, 2).flatten(2)
         failed = (statuses != Status.SOLVED).sum(2)
@@ -120,7 +120,7 @@ class Objective:
         self.bar.update(self.solves - self.bar.n)
         return decision, failed == 0
 
-    def _with_weights(self, module: nn.Module, candidate: Values) -> RobustDecision:
+    def _with_weights(self, module: nn.Module, candidate: Values) -> Layer:
         """The layer with this candidate's weights in its estimator, which gets samples of the user's type."""
         raws = {each.parameter: candidate[each.name][0, 0] for each in self.learned}
         state = {name: raws[each].to(each) for name, each in module.named_parameters() if each in raws}
@@ -202,5 +202,5 @@ class Objective:
             call = Call.of("samples", repeated, weights, given, domains, per_column=self.layer.loss.per_column)
         scores = self.score(call.values, decisions.flatten(0, -3), call.samples, call.weights)
         if self.adds_costs:
-            scores = scores + score_costs(self.layer.constraints, self.breach_penalties, call, decisions.flatten(0, -3))
+            scores = scores + score_costs(self.layer, self.breach_penalties, call, decisions.flatten(0, -3))
         return scores.view(*decisions.shape[:2], -1).mean(2)

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._errors import InputError, warn
 from .._layers.arguments.call import Call
 from .._layers.arguments.collecting import build_call, collect_domains, list_parts
-from .._layers.layer import RobustDecision
+from .._layers.base import Layer
 from .._layers.variants import apply_risk_argument, make_nominal
 from .._problem.component import Values
 from .._problem.labels import Argument
@@ -27,9 +27,7 @@ def find_listed(windows: Tensor, weights: Tensor) -> Tensor:
     return (windows.isfinite() | (weights[..., None] == 0)).all(-2)
 
 
-def rebalance(
-    layer: RobustDecision, windows: Argument, weights: Tensor, arguments: dict[str, Any]
-) -> tuple[Tensor, Tensor]:
+def rebalance(layer: Layer, windows: Argument, weights: Tensor, arguments: dict[str, Any]) -> tuple[Tensor, Tensor]:
     """The decisions (F, ..., D) and their statuses, for consecutive windows (F, ..., N, K)."""
 
     def at(index: int | slice, samples: Tensor = windows.tensor) -> tuple[Argument, Tensor]:
@@ -49,7 +47,8 @@ def rebalance(
             if held is not None and "turnover" in given and not listed[index].all():
                 # Selling a delisted asset and reinvesting the money is forced, so the limit does not count it.
                 changes["turnover"] = given["turnover"] + 2 * held.masked_fill(listed[index], 0.0).abs().sum(-1)
-        solution = layer.solve(*at(index), **arguments | changes)
+        samples, own = at(index)
+        solution = layer.solve(samples, sample_weights=own, **arguments | changes)
         decision = solution.decision.detach()
         held = decision if held is None else decision.where(solution.converged[..., None], held)
         decisions.append(solution.decision)
@@ -59,7 +58,7 @@ def rebalance(
 
 @torch.no_grad()
 def cut_windows(
-    layer: RobustDecision, history: Any, row_weights: Any, arguments: dict[str, Any], window: int, hold: int
+    layer: Layer, history: Any, row_weights: Any, arguments: dict[str, Any], window: int, hold: int
 ) -> tuple[Call, Folds]:
     """The checked call on a whole history, with NaN in its gaps, and the windows in which there is a decision."""
     name, given = layer._data_name, Argument.of(layer._data_name, history)
@@ -89,7 +88,7 @@ def cut_windows(
     return call._replace(samples=rows[None]), make_rolling_folds(ends, window, hold)
 
 
-def _find_feasible(layer: RobustDecision, windows: Argument, weights: Tensor, arguments: dict[str, Any]) -> Tensor:
+def _find_feasible(layer: Layer, windows: Argument, weights: Tensor, arguments: dict[str, Any]) -> Tensor:
     """With few assets listed, the constraints may allow no portfolio at all. That is no candidate's failure.
 
     Risk limits do not count here. A window that breaks one is a bad window, and leaving it out would flatter the rest.

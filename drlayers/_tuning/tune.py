@@ -7,14 +7,14 @@ from dataclasses import fields
 from typing import Any
 
 from .._errors import warn
-from .._layers.layer import RobustDecision
+from .._layers.base import Layer
 from .._types import Method, Numeric, Split
 from .tuner import History, Tuner
 from .validation import Validation
 
 
 def tune(
-    layer: RobustDecision,
+    layer: Layer,
     samples: Numeric,
     sample_weights: Numeric | None = None,
     *,

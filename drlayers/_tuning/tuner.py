@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 from .._errors import InputError, SolverError, warn
 from .._layers.arguments.collecting import build_call
 from .._layers.arguments.options import read_settings
-from .._layers.layer import RobustDecision
+from .._layers.base import Layer
 from .._layers.variants import apply_risk_argument
 from .._problem.checks import choice, number, unwrap, whole_number
 from .._problem.devices import choose_dtype
@@ -164,7 +164,7 @@ class Tuner:
 
     def tune(
         self,
-        layer: RobustDecision,
+        layer: Layer,
         samples: Numeric,
         sample_weights: Numeric | None = None,
         *,
@@ -200,7 +200,7 @@ class Tuner:
 
     def each(
         self,
-        layer: RobustDecision,
+        layer: Layer,
         samples: Numeric,
         sample_weights: Numeric | None = None,
         **arguments: Numeric | None,
@@ -228,7 +228,7 @@ class Tuner:
     @torch.no_grad()
     def validation_loss(
         self,
-        layer: RobustDecision,
+        layer: Layer,
         samples: Numeric,
         sample_weights: Numeric | None = None,
         **arguments: Numeric | None,
@@ -252,7 +252,7 @@ class Tuner:
         return float(objective({}, objective.all_folds()))
 
     def _objective(
-        self, layer: RobustDecision, samples: Any, weights: Any, arguments: dict[str, Any], separate: bool = False
+        self, layer: Layer, samples: Any, weights: Any, arguments: dict[str, Any], separate: bool = False
     ) -> Objective:
         """With `separate`, the first dimension lists sets of samples. Otherwise all are one set."""
         layer, arguments = apply_risk_argument(layer, arguments)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from cvxpylayers.interfaces.base import SolverInterface
+from numpy.typing import NDArray
 from scipy import sparse
 
 from ..._errors import SolverError
@@ -30,7 +31,7 @@ class Request(NamedTuple):
 class Saved(NamedTuple):
     solution: ConeSolution
     adjoint: Adjoint
-    scales: Array  # of the rows
+    restore: Any  # the matrix from the solved rows' duals to the given ones
 
 
 def _scale_distant_limits(program: ConeProgram) -> tuple[ConeProgram, Array]:
@@ -43,6 +44,29 @@ def _scale_distant_limits(program: ConeProgram) -> tuple[ConeProgram, Array]:
     return program._replace(
         matrix=sparse.diags_array(scales) @ program.matrix, constant=scales * program.constant
     ), scales
+
+
+def _find_needed_rows(program: ConeProgram) -> NDArray[np.bool_]:
+    """All but the inequalities that hold anyway: constants, and bounds behind a tighter one, as most of the box is."""
+    first, count = program.cones.zero, program.cones.nonneg
+    rows, constants = sparse.csr_array(program.matrix)[first : first + count], program.constant[first : first + count]
+    lengths, needed = np.diff(rows.indptr), np.ones(len(program.constant), dtype=bool)
+    single = np.flatnonzero(lengths == 1)
+    slopes = rows.data[rows.indptr[single]]
+    sides, distances = 2 * rows.indices[rows.indptr[single]] + (slopes > 0), constants[single] / abs(slopes)
+    np.minimum.at(nearest := np.full(2 * rows.shape[1], np.inf), sides, distances)
+    needed[first + single], needed[first : first + count][(lengths == 0) & (constants > 0)] = (
+        distances == nearest[sides],
+        False,
+    )
+    return needed
+
+
+def _keep_rows(program: ConeProgram, kept: NDArray[np.bool_]) -> ConeProgram:
+    cones = program.cones._replace(nonneg=program.cones.nonneg - int((~kept).sum()))
+    return ConeProgram(
+        program.cost, sparse.csc_array(sparse.csr_array(program.matrix)[kept]), program.constant[kept], cones
+    )
 
 
 class CheckedSolver(SolverInterface):
@@ -62,7 +86,10 @@ class CheckedSolver(SolverInterface):
         affine = sparse.csc_array((A, self.rows, self.starts), shape=self.shape, copy=True)
         affine.eliminate_zeros()
         given = ConeProgram(q[:-1], affine[:, :-1], affine[:, -1:].toarray()[:, 0], Cones.of(dims))
-        program, scales = _scale_distant_limits(given)
+        # A barrier feels every row.
+        kept = np.ones(self.shape[0], dtype=bool) if request.smoothing else _find_needed_rows(given)
+        program, scales = _scale_distant_limits(given if kept.all() else _keep_rows(given, kept))
+        restore = sparse.csc_array((scales, np.flatnonzero(kept), np.arange(len(scales) + 1)), (len(kept), len(scales)))
         solution = run(program, request.settings)
         if request.has_risk_limits and gains_from_residuals(program, solution, request.settings.tolerance):
             solution = solution._replace(status=Status.NUMERICAL_TROUBLE)
@@ -78,16 +105,16 @@ class CheckedSolver(SolverInterface):
         request.reports.append((int(solution.status), gap, solution.iterations))
         if solution.status != Status.SOLVED:
             return np.zeros(len(q) - 1), np.zeros(self.shape[0]), None
-        solution = solution._replace(dual=scales * solution.dual)
-        return solution.primal, solution.dual, Saved(solution, adjoint, scales) if needs_grad else None
+        solution = solution._replace(dual=restore @ solution.dual)
+        return solution.primal, solution.dual, Saved(solution, adjoint, restore) if needs_grad else None
 
     def derivative_numpy(self, dprimal: Array, ddual: Array, saved_state: Saved | None) -> tuple[None, Array, Array]:
         size = np.abs(dprimal).max()
         if saved_state is None or size == 0:
             return None, np.zeros(self.shape[1]), np.zeros(len(self.rows))
-        solution, adjoint, scales = saved_state
+        solution, adjoint, restore = saved_state
         of_variables, of_rows = adjoint(dprimal / size)
-        of_variables, of_rows = np.append(size * of_variables, 0.0), size * scales * of_rows
+        of_variables, of_rows = np.append(size * of_variables, 0.0), size * (restore @ of_rows)
         primal = np.append(solution.primal, 1.0)
         of_matrix = solution.dual[self.rows] * of_variables[self.columns] - of_rows[self.rows] * primal[self.columns]
         return None, -of_variables, of_matrix

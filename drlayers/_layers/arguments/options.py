@@ -39,7 +39,7 @@ def _read_backend(layer: Layer, given: dict[str, Any]) -> str:
     if backend != "auto" or reason:
         return "cvxpylayers" if reason else backend
     # An option that only one back end reads settles the choice. Without `custom`, `solver` gets a warning instead.
-    if layer.constraints.custom:
+    if layer.constraints.custom or layer.loss._is_written:
         return "auto" if given["solver"] == "clarabel" else "cvxpylayers"
     own = isinstance(given["native"], str) or given["newton"] != "auto" or given["solver"] != "clarabel"
     return "torch" if own else "auto"

@@ -1,7 +1,7 @@
 """From a call's arguments to a `Program`, in units that make everything about one in size."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -12,13 +12,16 @@ from ..._backends import conic
 from ..._backends.settings import Settings
 from ..._errors import InputError
 from ..._problem.ambiguity.base import SMOOTHING, AmbiguitySet, Axes, Context
+from ..._problem.ambiguity.second_moment import collapse_samples
 from ..._problem.columns import list_benchmarks
 from ..._problem.component import Values
-from ..._problem.constraints import Constraints, evaluate_decision_cost
+from ..._problem.constraints import Constraints, evaluate_decision_cost, read_diagonal
 from ..._problem.domains import Domain
+from ..._problem.evidence import EntrySizing, Evidence, LossRows
+from ..._problem.helpers import Helpers
 from ..._problem.losses import Loss
 from ..._problem.program import Cone, Map, Program, count_terms, spread_over_pieces
-from ..._problem.program.maps import by_column, evaluate, read_constants, with_constants
+from ..._problem.program.maps import by_column, dense, evaluate, read_constants, with_constants
 from ..._problem.risk import BoundLimit
 from ..._problem.rows import Layout
 from ..._problem.scale_hints import LossRates, ScaleHints
@@ -33,7 +36,7 @@ from ..._problem.units import (
     replace_zero,
 )
 from ..._records import select
-from ..._safeguards.problem import SCALING
+from ..._safeguards.problem import PRESOLVE, SCALING
 from ..arguments.call import Call, match_sizes
 from .presolve import Presolved, presolve
 
@@ -49,6 +52,7 @@ class Attached(NamedTuple):
 
     program: Program
     context: Context
+    hedged: bool = True  # a certain loss needs no adversary
 
 
 class Assembly(NamedTuple):
@@ -77,10 +81,11 @@ class Assembler:
     fixed: Tensor | None = None  # hold the decision here, (B, D), and leave the constraints out
     earlier: Any = None  # the solver's state to start from
     least_of: int | None = None  # minimise this risk limit's loss instead, under the limits before it
+    growth: Tensor | None = None  # a factor on each entry's size, for a lowered problem, (B, D)
 
     def subset(self, items: Tensor) -> "Assembler":
-        fixed, earlier = select((self.fixed, self.earlier), items)
-        return replace(self, call=self.call.subset(items), fixed=fixed, earlier=earlier)
+        fixed, earlier, growth = select((self.fixed, self.earlier, self.growth), items)
+        return replace(self, call=self.call.subset(items), fixed=fixed, earlier=earlier, growth=growth)
 
     @cached_property
     def all_limits(self) -> list[BoundLimit]:
@@ -120,11 +125,27 @@ class Assembler:
         return pieces
 
     @cached_property
+    def lowered(self) -> tuple[Values, Helpers, Evidence] | None:
+        return self.constraints._lower(self.call.values) if self.fixed is None else None
+
+    @property
+    def helpers(self) -> Helpers | None:
+        return self.lowered[1] if self.lowered else None
+
+    @cached_property
+    def curvatures(self) -> Tensor | None:
+        return read_diagonal(self.constraint_values["quadratic"]) if "quadratic" in self.constraint_values else None
+
+    @cached_property
     def constraint_values(self) -> Values:
         if self.fixed is not None:
             match_sizes({"weights": self.fixed}, {"weights": Domain("D")}, {"D": self.entries})
             return {}
-        values = _collect_constraint_values(self.call, self.constraints, self.entries)
+        values = (
+            dict(self.lowered[0])
+            if self.lowered
+            else _collect_constraint_values(self.call, self.constraints, self.entries)
+        )
         if self.least_of is not None:
             values = {name: value for name, value in values.items() if name not in ("cost", "quadratic")}
         if benchmarks := list_benchmarks(self.call.values):  # equalities hold these at zero, whatever the bounds say
@@ -153,10 +174,20 @@ class Assembler:
         return self.ambiguity._choose_axes(self.call.values, self.call.samples, self.call.weights, self.deviations)
 
     @cached_property
-    def sizing(self) -> Sizing:
-        def rates(pieces: Map) -> LossRates:
-            return LossRates.of(centre_pieces(pieces.narrow(3, 0, 1 + self.entries), self.origin), self.axes.scales)
+    def sizing(self) -> Sizing | EntrySizing:
+        def centre(pieces: Map) -> Map:
+            return centre_pieces(pieces.narrow(3, 0, 1 + self.entries), self.origin)
 
+        def rates(pieces: Map) -> LossRates:
+            return LossRates.of(centre(pieces), self.axes.scales)
+
+        if self.lowered:
+            (values, helpers, evidence), nothing = self.lowered, self.origin.new_zeros(len(self.origin), self.entries)
+            losses = [(self.pieces, None), *((pieces, limit.bound) for limit, pieces in self.limits)]
+            rows = [LossRows.of(centre(pieces), self.axes.scales, bound) for pieces, bound in losses]
+            return EntrySizing(
+                evidence, helpers, rows, self.constraints._measure_ranges(values, nothing), self.curvatures
+            )
         limits = [(rates(pieces), limit.bound) for limit, pieces in self.limits]
         amounts = self.call.samples.abs().amax(1) + self.axes.scales if self.objective[0].per_column else None
         return Sizing(
@@ -186,7 +217,7 @@ class Assembler:
 
     @property
     def writes_rows(self) -> bool:
-        return self.ambiguity._writes_rows(self.call.values, self.wants_atoms)
+        return self.ambiguity._writes_rows(self.call.values, self.wants_atoms) and not self.objective[0]._is_certain
 
     @property
     def hints(self) -> ScaleHints:
@@ -194,25 +225,32 @@ class Assembler:
 
     def assemble(self, size: Tensor, settings: Settings) -> Assembly:
         call, entries, values, smoothing = self.call, self.entries, self.constraint_values, settings.smoothing
-        units, gap = self._find_units(*self.objective, self.pieces, size, smoothing), None
+        sizes = self._size_entries(size)
+        sizes, proportions = sizes if smoothing else sizes.detach(), self.sizing.proportions
+        units, gap = self._find_units(*self.objective, self.pieces, sizes, smoothing, self.curvatures), None
         if smoothing:
             share = self._find_smoothed_share(units)
             # The back ends hold the gap fixed, so its derivative enters through the loss's unit.
             units = units._replace(loss=units.loss * share / share.detach())
             gap = call.values.get(SMOOTHING, smoothing) * share.detach()
-        sizes = size[:, None] * self.sizing.proportions
-        sizes = sizes if smoothing else sizes.detach()
         pieces, offset = _remove_offset(self.pieces, units)
         program = units.program(pieces, call.samples, call.weights)._replace(smoothing=gap)
         unit = units.variables[:, :entries]
         if self.fixed is not None:
             program = _fix_decision(program, self.fixed / unit)
-        program, layout = self.constraints.attach(program, values, units, entries, sizes)
+        boxes, lift = sizes, None
+        if helpers := self.helpers:
+            boxes, watched = helpers.bound(sizes, self.growth)
+            proportions, lift = watched / size[:, None], partial(_lift_helpers, helpers, unit)
+        program, layout = self.constraints.attach(program, values, units, entries, boxes)
+        if helpers:
+            program = helpers.attach(program, unit, sizes)
         if self.custom:
             program, own_layout = self.custom.attach(program, unit, size)
             layout |= own_layout
         likely = (0.99 * values.get("previous", 0) + 0.01 * sizes / entries) / unit
-        presolved = presolve(program, pad(likely.detach(), (0, program.variables - entries)), call.rounding, settings)
+        likely = pad(likely.detach(), (0, program.variables - entries))
+        presolved = presolve(program, likely, call.rounding, settings, lift)
         constrained = presolved.apply(program) if presolved else program
         # A user's set may replace the cones, so it is not shown those of the constraints.
         linear = tuple(constrained._list_groups(Cone.ZERO, Cone.NONNEGATIVE))
@@ -222,21 +260,36 @@ class Assembler:
         cones = (group for group in constrained.groups if group.cone not in (Cone.ZERO, Cone.NONNEGATIVE))
         program = parts[0].program._replace(groups=(*cones, *parts[0].program.groups))
         for place, (limit, pieces) in enumerate(self.limits):
-            own_program, own_units = self._scale_limit(limit, pieces, unit, size, smoothing)
+            own_program, own_units = self._scale_limit(limit, pieces, unit, sizes, smoothing)
             parts.append(self._attach(own_program._replace(smoothing=gap), *limit[:2], own_units, smoothing))
             program = program._with_limit(f"risk_{place}", parts[-1].program, entries)
-        sized = entries, size.detach(), self.sizing.proportions.detach()
+        sized = entries, size.detach(), proportions.detach()
         return Assembly(program, parts[0].context, constrained, layout, presolved, *sized, offset, self.fixed, parts)
 
     def find_scales(self) -> list[Tensor]:
         """Of the objective and of each risk limit's loss, (B,), at the first guess of the decision's size."""
         losses = [(*self.objective, self.pieces), *((*limit[:2], pieces) for limit, pieces in self.limits)]
-        return [self._find_units(*each, self.hints.guess(), 0.0).loss for each in losses]
+        return [self._find_units(*each, self._size_entries(self.hints.guess()), 0.0).loss for each in losses]
 
-    def _find_units(self, loss: Loss, values: Values, pieces: Map, size: Tensor, smoothing: float) -> Units:
-        typical, sizes = loss._typical_pieces(values, pieces), size[:, None] * self.sizing.proportions
-        chosen = choose_units(centre_pieces(typical, self.origin), self.deviations, sizes, loss.steepness(values))
-        units = Units(self.origin, spread := self.move_unit, *chosen, self.axes.metric)
+    def _size_entries(self, size: Tensor) -> Tensor:
+        sizes = size[:, None] * self.sizing.proportions
+        if not self.helpers or self.growth is None:
+            return sizes
+        grown = self.helpers.measure(sizes * self.growth)
+        return torch.cat([grown[:, : (own := self.helpers.own)], (grown * self.growth)[:, own:]], 1)
+
+    def _find_units(
+        self, loss: Loss, values: Values, pieces: Map, sizes: Tensor, smoothing: float, curvatures: Tensor | None = None
+    ) -> Units:
+        typical = centre_pieces(loss._typical_pieces(values, pieces), self.origin)
+        scale, variables = choose_units(typical, self.deviations, sizes, loss.steepness(values), curvatures)
+        if helpers := self.helpers:
+            if helpers.gauges:  # their cost may dwarf the swing, as it does at a decision that hardly feels the outcome
+                costs = dense(typical.narrow(2, 0, 1).abs().amax(1))[:, 0, 1 : 1 + self.entries] * sizes
+                scale = scale.maximum(costs[:, helpers.own :].amax(1) / SCALING.longest_travel)
+            # A tiny weight in the objective says nothing of a variable's size.
+            variables = torch.cat([variables[:, : self.entries].minimum(sizes), variables[:, self.entries :]], 1)
+        units = Units(self.origin, spread := self.move_unit, scale, variables, self.axes.metric)
         if smoothing:
             return units
         # A relative radius is a multiple of the spread, so there even an exact answer depends on that.
@@ -245,10 +298,10 @@ class Assembler:
         )
 
     def _scale_limit(
-        self, limit: BoundLimit, pieces: Map, decision_unit: Tensor, size: Tensor, smoothing: float
+        self, limit: BoundLimit, pieces: Map, decision_unit: Tensor, sizes: Tensor, smoothing: float
     ) -> tuple[Program, Units]:
         """The sample average of a limit's loss, less its bound."""
-        units = self._find_units(limit.loss, limit.values, pieces, size, smoothing)
+        units = self._find_units(limit.loss, limit.values, pieces, sizes, smoothing)
         pieces, offset = _remove_offset(pieces, units)
         bound = (limit.bound - offset).minimum(SCALING.farthest_risk_bound * units.loss.detach())
         growth = (bound.abs() / (SCALING.largest_risk_bound * units.loss)).detach().clamp_min(1)
@@ -271,6 +324,9 @@ class Assembler:
             call.rounding,
             call.weights,
         )
+        # A given moment bound may leave the set empty, which only the objective's adversary would show.
+        if loss._is_certain and not (self.limits and call.values.keys() & {"sigma0", "center"}):
+            return Attached(collapse_samples(program) if not self.wants_atoms else program, context, False)
         return Attached(self.ambiguity.attach(program, context), context)
 
     def _find_smoothed_share(self, units: Units) -> Tensor:
@@ -306,6 +362,11 @@ def _require_distribution(given: Program, attached: Program, ambiguity: Ambiguit
             f"worst_case cannot be found under {type(ambiguity).__name__}, whose attach changes the loss and moves no "
             "samples. When context.wants_atoms is true, it must set a Transport, or change only samples and weights."
         )
+
+
+def _lift_helpers(helpers: Helpers, unit: Tensor, point: Tensor) -> Tensor:
+    entries, others = point[:, : unit.shape[1]], point[:, unit.shape[1] :]
+    return torch.cat([helpers.lift(entries * unit, PRESOLVE.helper_margin * unit) / unit, others], 1)
 
 
 def _remove_offset(pieces: Map, units: Units) -> tuple[Map, Tensor]:

@@ -4,7 +4,7 @@ An interior-point method needs an interior, and a smoothed answer lies in it. Li
 portfolio leave none: they are equalities in disguise. Here they become equalities, and a conflict gets its names.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -94,6 +94,11 @@ class Presolved(NamedTuple):
         duals = torch.cat([duals for group, _, duals in self.findings if group.cone in cones], 1)
         return PRESOLVE.least_dual_share * duals.abs().amax(1, keepdim=True)
 
+    def find_conflicting_rows(self, item: int) -> list[tuple[str, Tensor]]:
+        """For one problem, each group's rows that are among those that leave no interior."""
+        least = self._find_least_dual(*KNOWN)[item]
+        return [(group.name, rows) for group, _, duals in self.findings if (rows := duals[item].abs() > least).any()]
+
     def find_conflicts(self) -> dict[str, Tensor]:
         """For each named constraint, where it is among those that leave no interior, (B,)."""
         least, conflicts = self._find_least_dual(*KNOWN), dict[str, Tensor]()
@@ -108,8 +113,17 @@ def _measure_slack(group: Group, point: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def presolve(program: Program, near: Tensor, rounding: Mapping[str, float], settings: Settings) -> Presolved | None:
-    """None if every problem has an interior. `near`, (B, n), is a point that is likely to be inside."""
+def presolve(
+    program: Program,
+    near: Tensor,
+    rounding: Mapping[str, float],
+    settings: Settings,
+    lift: Callable[[Tensor], Tensor] | None = None,
+) -> Presolved | None:
+    """None if every problem has an interior. `near`, (B, n), is a point that is likely to be inside.
+
+    `lift` raises a point's helper variables above what they stand for.
+    """
     program = map_tensors(Tensor.detach, program)
     equalities, conic = Equalities.of(program), program._list_groups(*KNOWN[1:])
     least = torch.full_like(near[:, :1], PRESOLVE.least_slack)
@@ -124,10 +138,11 @@ def presolve(program: Program, near: Tensor, rounding: Mapping[str, float], sett
     def inside(point: Tensor) -> Tensor:
         return (find_slacks(point) > least).all(1) & (evaluate(equalities.rows, point).abs() < 1e-10).all(1)
 
-    point = _raise_absolute_values(equalities.project(near), program, least)
+    lift = lift or partial(_raise_absolute_values, program=program, least=least)
+    point = lift(equalities.project(near))
     if usually(has_interior := inside(point)):
         return None
-    middle = _raise_absolute_values(equalities.project(_find_middle(program)), program, least)
+    middle = lift(equalities.project(_find_middle(program)))
     if (has_interior := has_interior | inside(middle)).all():
         return None
     point = point.where(inside(point)[:, None], middle)

@@ -124,7 +124,7 @@ def _fake_solve(blueprint: int, nominal: bool, names: str, needed: list[bool], i
     if "decision" not in given and not layer.loss.per_column:
         own = {name: given[name] for name in given.keys() & layer.loss.domains}
         values = {name: each.new_empty((1, *each.shape[each.ndim - ranks[name] :])) for name, each in own.items()}
-        size = layer.loss._count_entries(match_sizes(values, layer.loss.domains, {"K": size}), size)
+        size = layer.loss._count_entries(match_sizes(values, layer.loss.domains, {"K": size}), size, samples.shape[-2])
     return samples.new_empty(batch if "decision" in given else (*batch, size))
 
 

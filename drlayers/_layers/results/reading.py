@@ -30,14 +30,14 @@ def read_multipliers(assembly: Assembly, answer: Answer, model: Model) -> dict[s
     """By name and in natural units. Those of the set's arguments count their effect on every risk limit too."""
     (objective, *limits), unit = assembly.parts, assembly.context.units.loss
     own, risks = answer._replace(variables=answer.variables[:, : objective.program.variables]), []
-    found = model.ambiguity.prices(objective.program, own, objective.context)
-    for place, ((program, context), duals) in enumerate(zip(limits, answer.limit_duals, strict=True)):
+    found = model.ambiguity.prices(objective.program, own, objective.context) if objective.hedged else {}
+    for place, ((program, context, _), duals) in enumerate(zip(limits, answer.limit_duals, strict=True)):
         private = assembly.program._read(f"risk_{place}", answer.variables)
         variables = torch.cat([answer.variables[:, : assembly.entries], private], 1)
         own = answer._replace(variables=variables, transport_price=duals.radius, region_price=duals.region)
         risks.append(duals.multiplier * unit / context.units.loss)
         for name, dual in model.ambiguity.prices(program, own, context).items():
-            found[name] = found[name] + risks[-1].view(-1, *[1] * (dual.ndim - 1)) * dual
+            found[name] = found.get(name, 0.0) + risks[-1].view(-1, *[1] * (dual.ndim - 1)) * dual
     if risks:
         found["risk"] = risks[0] if isinstance(model.constraints.risk, RiskLimit) else torch.stack(risks, 1)
     rows = answer._read_duals(assembly.constrained)

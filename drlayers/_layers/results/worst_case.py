@@ -6,13 +6,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._errors import InputError, SolverError
-from ..._problem.losses import Loss
 from ..._problem.program import Answer, Plan, Program
 from ..._problem.units import compute_deviations
 from ..._records import select
 from ..._solution import Status, WorstCase
 from ..arguments.call import Call
-from ..building.assembly import Assembly
+from ..building.assembly import Assembly, Model
 from .reading import read_decision
 
 
@@ -23,7 +22,7 @@ def _evaluate_atoms(program: Program, variables: Tensor, atoms: Tensor) -> Tenso
     return torch.einsum("btjk,biatk->biatj", *by_term).amax(4).sum(3)
 
 
-def build_worst_case(call: Call, assembly: Assembly, answer: Answer, plan: Plan, loss: Loss) -> WorstCase:
+def build_worst_case(call: Call, assembly: Assembly, answer: Answer, plan: Plan, model: Model) -> WorstCase:
     program, units, solved = assembly.program, assembly.context.units, answer.status == Status.SOLVED
     probabilities = (plan.masses / plan.masses.sum(2, keepdim=True) * program.weights[..., None]).flatten(1)
     atoms = units.origin[:, None] + units.natural_moves(plan.atoms.flatten(1, 2))
@@ -31,12 +30,13 @@ def build_worst_case(call: Call, assembly: Assembly, answer: Answer, plan: Plan,
     if "certain" in call.values:
         own = call.samples.repeat_interleave(plan.masses.shape[2], 1)
         atoms = own.where(call.values["certain"][:, None] > 0, atoms)
-    decision = read_decision(assembly, answer)
+    decision, loss = read_decision(assembly, answer), model.loss
     if loss.has_closed_form():
         value = loss.expected(call.values, decision[:, None].expand(-1, atoms.shape[1], -1), atoms, probabilities)
     else:
         value = _evaluate_atoms(assembly.constrained, answer.variables, plan.atoms).flatten(1)
         value = (value * probabilities).sum(1) * units.loss + assembly.offset
+        value = value + model.constraints._evaluate_rest(call.values, decision)
     origins = torch.arange(plan.masses.shape[1], device=atoms.device).repeat_interleave(plan.masses.shape[2])
     return WorstCase(
         call.unflatten(atoms.where(solved[:, None, None], torch.nan)),

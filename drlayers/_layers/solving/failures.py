@@ -12,6 +12,8 @@ from ..._backends import interior
 from ..._backends.settings import Settings
 from ..._errors import EmptySetError, InfeasibleError, SolverError, warn
 from ..._problem.ambiguity.base import TransportSet
+from ..._problem.checks import round_up
+from ..._problem.constraints import Constraints
 from ..._problem.program import Answer, Block, Program
 from ..._records import map_tensors, select
 from ..._solution import Status
@@ -76,26 +78,22 @@ def _find_nonempty_radius(program: Program, settings: Settings) -> float:
     return 1.01 * high
 
 
-def _round_up(number: float, digits: int = 3) -> str:
-    step = 10 ** (math.floor(math.log10(abs(number) or 1)) + 1 - digits)
-    return f"{math.ceil(number / step) * step:.{digits}g}"
-
-
 def _join_names(names: Iterable[str], call: Call) -> str:
     shown = [f"{name} (a portfolio's default)" if name in call.defaults else name for name in names if name[0] != "_"]
     return "".join(shown) if len(shown) < 2 else f"{', '.join(shown[:-1])} and {shown[-1]} together"
 
 
-def _name_conflict(assembly: Assembly, item: int) -> list[str]:
-    if assembly.presolved and assembly.presolved.infeasible[item]:
-        return [name for name, where in assembly.presolved.find_conflicts().items() if where[item]]
-    # The named constraints can be met, so it is the others that cannot.
-    return list(dict.fromkeys(group.name for group in assembly.constrained.groups))
+def _name_conflict(assembly: Assembly, constraints: Constraints, item: int, by_presolve: bool) -> Iterable[str]:
+    """If the presolve has found no conflict, it lies with the cones that it leaves out."""
+    groups: Iterable[tuple[str, Tensor | None]] = ((group.name, None) for group in assembly.constrained.groups)
+    if assembly.presolved and by_presolve:
+        groups = assembly.presolved.find_conflicting_rows(item)
+    return dict.fromkeys(name for group, rows in groups for name in constraints._name_rows(group, rows))
 
 
-def warn_of_no_choice(assembly: Assembly, call: Call, solved: Tensor) -> None:
+def warn_of_no_choice(assembly: Assembly, assembler: Assembler, solved: Tensor) -> None:
     """Warn of inequalities that leave one decision, unless they are written to: equal bounds, or no turnover."""
-    presolved, values = assembly.presolved, assembly.context.values
+    presolved, values, call = assembly.presolved, assembly.context.values, assembler.call
     if not presolved or assembly.entries == 1:
         return
     meant = torch.zeros_like(presolved.infeasible)
@@ -108,7 +106,7 @@ def warn_of_no_choice(assembly: Assembly, call: Call, solved: Tensor) -> None:
         stuck &= Equalities.of(map_tensors(Tensor.detach, assembly.program)).fix(assembly.entries)
     if stuck.any():
         item = int(stuck.nonzero()[0])
-        names = [name for name, where in presolved.find_conflicts().items() if where[item]]
+        names = list(_name_conflict(assembly, assembler.constraints, item, True))
         advice = " For short positions, give lower or gross." if "lower" in {*names} & {*call.defaults} else ""
         warn(
             f"Only one decision meets {_join_names(names, call)}{call.place(item)}, so the data has no effect.{advice}"
@@ -125,22 +123,19 @@ def build_error(
     call, ambiguity, place = assembler.call, assembler.ambiguity, assembler.call.place(item)
     others = f' {len(failed)} of {len(status)} problems failed; on_failure="mask" keeps the others.' * (len(status) > 1)
     if unmet and (index := int(unmet.place[item])) >= 0:
-        name = f"risk[{index}]" if len(assembler.limits) > 1 else "risk"
-        earlier = " and the limits before it" * bool(index)
-        bound, least = float(assembler.limits[index][0].bound[item]), _round_up(float(unmet.least[item]), 5)
-        return InfeasibleError(
-            f"The limit {name} cannot be met{place}: its bound is {bound:g}, and the least bound that a decision meets "
-            f"under the other constraints{earlier} is {least}. Raise the bound, or take a smaller set.{others}"
-        )
+        bound, least = float(assembler.limits[index][0].bound[item]), float(unmet.least[item])
+        name, shortfall = assembler.constraints._describe_limit(index, bound, least)
+        return InfeasibleError(f"The limit {name} cannot be met{place}: {shortfall}, or take a smaller set.{others}")
     if cause == Status.INFEASIBLE:
-        names = _join_names(_name_conflict(assembly, item), call)
+        by_presolve = bool(assembly.presolved and assembly.presolved.infeasible[item])
+        names = _join_names(_name_conflict(assembly, assembler.constraints, item, by_presolve), call)
         return InfeasibleError(f"The constraints are infeasible{place}: no decision meets {names}.{others}")
     if cause == Status.EMPTY_SET:
         one = select(map_tensors(Tensor.detach, assembly.program), slice(item, item + 1))
         context = assembly.context
         unit = ambiguity._scale_radius(context) if isinstance(ambiguity, TransportSet) else 1 / context.units.spread
         radius = _find_nonempty_radius(one, settings) / float(unit[item])
-        also = f", or take radius={_round_up(radius)} or more" if math.isfinite(radius) else ""
+        also = f", or take radius={round_up(radius)} or more" if math.isfinite(radius) else ""
         return EmptySetError(
             f"The ambiguity set is empty{place}: no distribution within the radius of the samples has a second "
             f"moment as small as sigma0. Enlarge sigma0{also}.{others}"

@@ -22,13 +22,14 @@ from ..._backends.threads import SMALL_SAMPLES, limit_assembly_threads
 from ..._errors import InputError, SolverError
 from ..._problem.ambiguity.base import SMOOTHING
 from ..._problem.component import Component
+from ..._problem.lowered import Lowered, Pieces
 from ..._problem.padding import blank_absent_samples
 from ..._records import map_tensors, put, select
 from ..arguments.call import Call
 from ..building.assembly import Model
 from .outcome import Result, solve_call
 
-_PLAIN = (bool, int, float, str, type(None))
+_PLAIN = (bool, int, float, str, type(None), Lowered, Pieces)
 # These attributes have done their work once a call's arguments are collected.
 _NOT_OPTIONS = {*vars(Component()), "domains", "certain", "benchmark"}
 _BUILT_IN = f"{__package__.partition('.')[0]}._problem."

@@ -40,9 +40,11 @@ def solve_call(model: Model, call: Call, settings: Settings, earlier: Any = None
         assembly, answer = attempt.assembly, attempt.answer
         with torch.no_grad():
             multipliers = read_multipliers(assembly, answer, model)
+        decision = attempt.decision.where(attempt.converged[:, None], 0.0)
+        decision, value, multipliers = model.constraints._present(call.values, decision, attempt.value, multipliers)
         return Result(
-            attempt.decision.where(attempt.converged[:, None], 0.0),
-            attempt.value,
+            decision,
+            value,
             answer.status,
             answer.gap * assembly.context.units.loss.detach(),
             answer.iterations,
@@ -65,7 +67,7 @@ def solve_with_rescaling(assembler: Assembler, settings: Settings) -> Attempt:
             if doubtful.any():
                 attempt = rescale(assembler, attempt, guess, doubtful, settings)
     assembly, answer, converged = attempt.assembly, attempt.answer, attempt.converged
-    failures.warn_of_no_choice(assembly, assembler.call, converged)
+    failures.warn_of_no_choice(assembly, assembler, converged)
     if (fine and not masks_limits) or (not fine and converged.all()):
         return attempt
     status = answer.status if fine else failures.diagnose(assembly.program, answer, settings)

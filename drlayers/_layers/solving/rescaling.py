@@ -1,7 +1,7 @@
 """Correcting the decision's assumed size. A wrong guess costs further solves, and never the answer.
 
-A solve runs inside a bounding box around the assumed size. Each of the first functions here is one sign that this size
-was wrong, and `_SizeSearch` then solves again at other sizes until no sign is left.
+A solve runs inside a bounding box around the assumed size. Where `signs` shows that this size was wrong,
+`_SizeSearch` solves again at other sizes until no sign is left.
 """
 
 from dataclasses import replace
@@ -11,63 +11,28 @@ from torch import Tensor
 
 from ..._assumptions import usually
 from ..._backends.settings import Settings
-from ..._problem.scale_hints import ScaleHints
 from ..._safeguards.problem import RESCALING
 from ..._solution import Status
 from ..building.assembly import Assembler
 from .attempt import Attempt, solve_at_size
 from .failures import diagnose
-
-
-def _reaches_box(attempt: Attempt) -> Tensor:
-    return attempt.magnitudes.amax(1) > RESCALING.near_box * attempt.assembly.size
-
-
-def _is_near_box(attempt: Attempt) -> Tensor:
-    return _reaches_box(attempt) & (attempt.answer.status != Status.INFEASIBLE)
-
-
-def _is_held_by_box(attempt: Attempt, tolerance: float) -> Tensor:
-    """Moving the box would gain more than the gap. A decision that is merely free to drift gains nothing."""
-    program, answer = attempt.assembly.constrained, attempt.answer
-    pairs, origin = zip(program.groups, answer._read_duals(program), strict=True), torch.zeros_like(answer.variables)
-    gains = torch.cat([duals * group.at(origin).detach() for group, duals in pairs if group.fence], 1)
-    noise = answer.gap.maximum(tolerance * answer.value.detach().abs().clamp_min(1))
-    return _is_near_box(attempt) & ((gains.amax(1) > RESCALING.binding_gain * noise) | ~attempt.converged)
-
-
-def _value_exceeds_scale(attempt: Attempt, hints: ScaleHints) -> Tensor:
-    """The set reaches so far beyond the data that nothing inside the box changes the loss much."""
-    return attempt.answer.value.detach() * hints.shift > RESCALING.large_value * attempt.assembly.size
-
-
-def _is_infeasible_in_box(attempt: Attempt) -> Tensor:
-    """The constraints can be met only outside the box, if at all. The presolve does not see risk limits."""
-    assembly = attempt.assembly
-    by_limits = torch.zeros_like(attempt.converged)
-    if assembly.program.limits:  # if the box were in their way, the limits would have pushed the decision to it
-        by_limits = ~attempt.converged & ~(attempt.hopeless & ~_reaches_box(attempt))
-    if not (presolved := assembly.presolved):
-        return by_limits
-    return torch.where(presolved.infeasible, presolved.find_conflicts()["_box"], by_limits)
-
-
-def _is_too_small(attempt: Attempt, floor: Tensor) -> Tensor:
-    """The decision has lost digits to the tolerance. Smoothing keeps it from zero on purpose, so that is no sign."""
-    size, exact = attempt.assembly.size, attempt.assembly.program.smoothing is None
-    return (RESCALING.too_small * attempt.magnitudes.sum(1) < size) & (size > floor) & attempt.converged & exact
+from .resizing import doubt_entries, resize_entries
+from .signs import is_held_by_box, is_infeasible_in_box, is_near_box, is_too_small, value_exceeds_scale
 
 
 def solve_at_guess(assembler: Assembler, settings: Settings) -> tuple[Attempt, Tensor, Tensor]:
     """The first attempt, the size that it assumed, and where its answer casts doubt on that size."""
     hints, least = assembler.hints, assembler.hints.find_least()
+    if assembler.lowered:
+        attempt = solve_at_size(assembler, least, settings)
+        return attempt, least, doubt_entries(assembler, attempt)
     has_budget = "budget" in assembler.constraint_values
     guess = least
     if not (has_budget and usually((least > 0) & (hints.loss <= RESCALING.too_small * least))):
         guess = _probe_at_loss_size(assembler, hints.guess(), settings)
     attempt = solve_at_size(assembler, guess, settings)
-    doubtful = _is_near_box(attempt) | _value_exceeds_scale(attempt, hints) | _is_infeasible_in_box(attempt)
-    return attempt, guess, doubtful | _is_too_small(attempt, _find_floor(guess, least))
+    doubtful = is_near_box(attempt) | value_exceeds_scale(attempt, hints) | is_infeasible_in_box(attempt)
+    return attempt, guess, doubtful | is_too_small(attempt, _find_floor(guess, least))
 
 
 def _probe_at_loss_size(assembler: Assembler, guess: Tensor, settings: Settings) -> Tensor:
@@ -82,15 +47,20 @@ def rescale(assembler: Assembler, attempt: Attempt, guess: Tensor, doubtful: Ten
     """Find the size of each doubtful problem, and solve the batch at those sizes."""
     # On an empty set the iterates run off, and no size would hold them.
     doubtful = doubtful & (diagnose(attempt.assembly.program, attempt.answer, settings) != Status.EMPTY_SET)
-    search = _SizeSearch(assembler, guess, guess, settings)
-    again = search.update(assembler, attempt, torch.arange(len(guess), device=guess.device))
-    again |= bool(settings.smoothing)  # a smoothed solve's gap can hide a binding box, so an exact one has to tell
-    size = search.finish((again & doubtful).nonzero()[:, 0]).where(doubtful, guess)
-    if (size != guess).any():
-        attempt = solve_at_size(assembler, size, settings)
-    still_held = _is_held_by_box(attempt, settings.tolerance) & attempt.converged
+    if assembler.lowered:
+        growth, unbounded = resize_entries(assembler, doubtful, settings)
+        if (growth != 1).any():
+            attempt = solve_at_size(replace(assembler, growth=growth), guess, settings)
+    else:
+        search = _SizeSearch(assembler, guess, guess, settings)
+        again = search.update(assembler, attempt, torch.arange(len(guess), device=guess.device))
+        again |= bool(settings.smoothing)  # a smoothed solve's gap can hide a binding box, so an exact one has to tell
+        size, unbounded = search.finish((again & doubtful).nonzero()[:, 0]).where(doubtful, guess), search.unbounded
+        if (size != guess).any():
+            attempt = solve_at_size(assembler, size, settings)
+    still_held = is_held_by_box(attempt, settings.tolerance) & attempt.converged
     status = attempt.answer.status.masked_fill(still_held, Status.NUMERICAL_TROUBLE)
-    status = status.masked_fill(search.unbounded, Status.UNBOUNDED)
+    status = status.masked_fill(unbounded, Status.UNBOUNDED)
     return replace(attempt, answer=attempt.answer._replace(status=status))
 
 
@@ -112,12 +82,12 @@ class _SizeSearch:
     def update(self, part: Assembler, probe: Attempt, items: Tensor) -> Tensor:
         """Choose the next size for these items. Returns where that size needs another solve."""
         size, guess, floor, hints = self.size[items], self.guess[items], self.floor[items], part.hints
-        held = _is_held_by_box(probe, self.settings.tolerance) | _value_exceeds_scale(probe, hints)
+        held = is_held_by_box(probe, self.settings.tolerance) | value_exceeds_scale(probe, hints)
         beyond_hints = size >= RESCALING.unbounded * hints.breakpoints.nan_to_num(posinf=0.0).amax(1).maximum(guess)
         # A wide set can put the answer beyond every hint. But an unbounded loss falls below zero in the end.
         unbounded = held & beyond_hints & ~(probe.answer.value > 0)
-        grow, shrink = held & ~unbounded, _is_too_small(probe, floor)
-        widen, edge = _is_infeasible_in_box(probe) & (size < RESCALING.infeasible * guess), RESCALING.near_box * size
+        grow, shrink = held & ~unbounded, is_too_small(probe, floor)
+        widen, edge = is_infeasible_in_box(probe) & (size < RESCALING.infeasible * guess), RESCALING.near_box * size
         following = torch.where(grow, hints.find_next(edge, RESCALING.growth * size), size)
         following = torch.where(shrink, probe.magnitudes.sum(1).maximum(floor), following)
         self.size[items], self.floor[items] = torch.where(widen, edge, following), edge.where(grow | widen, floor)

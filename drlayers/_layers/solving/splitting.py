@@ -71,7 +71,7 @@ def _solve_part(
                 tensor = tensor.new_zeros(shape).scatter(dim, index(tensor, dim, axis), tensor)
         return tensor
 
-    values, cost = {name: narrow(value, domains[name].axes) for name, value in call.values.items()}, None
+    values, cost = {name: narrow(value, domains.get(name, Domain()).axes) for name, value in call.values.items()}, None
     if "D" in kept and "previous" in values and call.absent is not None:  # what is held of an absent asset is sold
         sold = call.values["previous"].abs() * call.absent
         values |= {"turnover": values["turnover"] - sold.sum(1)} if "turnover" in values else {}

@@ -60,6 +60,17 @@ class Axes(NamedTuple):
     ease: Tensor | float = 0.0  # how far each moves for a distance of one, (B, K)
 
 
+class Reach(NamedTuple):
+    """The outcomes that a set can produce, in natural units: some boxes, and the lines through them in some directions.
+
+    Under a ball of infinite order, each box only encloses its sample's own ball.
+    """
+
+    lower: Tensor  # (B, 1 or N, K), and may be infinite
+    upper: Tensor
+    directions: Tensor | None = None  # as columns, (B, K, K)
+
+
 def find_least_radius(context: Context) -> Tensor | float:
     if context.smoothing and SMOOTHING in context.values:
         return (DEGENERACY.least_smoothed_radius * context.values[SMOOTHING]).clamp_min(DEGENERACY.least_radius)
@@ -117,6 +128,10 @@ class AmbiguitySet(Component):
     def _separates(self, values: Values) -> bool:
         """Whether the worst case of a sum over the coordinates splits, so that `attach` takes a program of terms."""
         return Trait.TERMS in self._traits
+
+    def _find_reach(self, context: Context) -> Reach:
+        """For a set with that trait. Only the spread of the context's units is read."""
+        raise NotImplementedError
 
     def _writes_rows(self, values: Values, wants_atoms: bool) -> bool:
         """Whether `attach` writes rows for each sample, where others set a `Transport`. It then has `_read_plan`."""

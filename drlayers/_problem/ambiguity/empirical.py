@@ -16,7 +16,7 @@ class Empirical(AmbiguitySet):
         Empirical()
     """
 
-    _traits = frozenset({Trait.NO_DISTANCES, Trait.TERMS})
+    _traits = frozenset({Trait.NO_DISTANCES, Trait.TERMS, Trait.RESTS})
 
     def __init__(self) -> None:
         super().__init__()

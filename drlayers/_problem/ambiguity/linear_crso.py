@@ -12,17 +12,18 @@ from ..._safeguards.problem import DEGENERACY
 from ..._types import Numeric
 from ..checks import check_flag
 from ..columns import Columns
-from ..component import Values
+from ..component import Trait, Values
 from ..domains import AtLeast
 from ..padding import blank_absent_samples
 from ..program import Answer, MomentBound, Program, Transport
 from ..units import take_root
-from .base import Context
+from .base import Context, Reach
 from .metric import FULL_METRIC, MetricSet
 from .second_moment import (
     MOMENT_DOMAINS,
     build_moment_bound,
     find_gamma_range,
+    find_moment_reach,
     find_slack_radius,
     recover_moment_dual,
     refuse_idle_gamma,
@@ -68,6 +69,7 @@ class LinearCRSO(MetricSet):
     """
 
     domains: ClassVar = {"radius": AtLeast(), **MOMENT_DOMAINS, "metric": FULL_METRIC}
+    _traits = frozenset({Trait.REACH})
 
     def __init__(
         self,
@@ -108,6 +110,9 @@ class LinearCRSO(MetricSet):
         transport = Transport(radius, self.order, self.norm, bound)
         certain = _find_pinned(bound, program, context)
         return program._replace(transport=transport, multiples=context.multiples, certain=certain)
+
+    def _find_reach(self, context: Context) -> Reach:
+        return self._hold_still(find_moment_reach(context), context)
 
     def prices(self, program: Program, answer: Answer, context: Context) -> dict[str, Tensor]:
         return super().prices(program, answer, context) | {"sigma0": recover_moment_dual(program, answer, context)}

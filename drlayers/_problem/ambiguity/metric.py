@@ -15,7 +15,7 @@ from ..columns import Columns
 from ..component import Trait, Values
 from ..domains import Domain, Positive
 from ..units import apply_metric, compute_mean, compute_spread, replace_zero
-from .base import Axes, Context, TransportSet
+from .base import Axes, Context, Reach, TransportSet
 
 FULL_METRIC = Domain("KK")
 
@@ -44,6 +44,26 @@ class MetricSet(TransportSet):
         spread = compute_spread(apply_metric(samples, metric * moving), weights) / replace_zero(moving.mean(1)).sqrt()
         own, ease = _equalise(samples, weights, deviations, spread), moving / metric
         return Axes(metric.where(moving > 0, own), spread, self._widen(deviations, values, spread, ease), ease)
+
+    def _find_stretch(self, context: Context) -> Tensor:
+        """The matrix, or its diagonal, that takes a vector of length one to a move of the whole radius."""
+        self.require(values := context.values, "radius")
+        radius, metric = values["radius"] * self._scale_radius(context) * context.units.spread, self._metric(values)
+        if metric is not None and metric.ndim == 3:
+            return radius[:, None, None] * metric.inverse().mT
+        moving = 1 - values.get("certain", torch.zeros_like(context.samples[:, 0]))
+        return radius[:, None] * (moving if metric is None else moving / metric)
+
+    def _hold_still(self, reach: Reach, context: Context) -> Reach:
+        """With the samples' own entries in the certain coordinates, and wherever the radius is zero."""
+        self.require(context.values, "radius")
+        still = (context.values["radius"] == 0)[:, None, None]
+        directions = None if reach.directions is None else reach.directions * ~still
+        if "certain" in context.values:
+            still = still | (context.values["certain"][:, None] > 0)
+        if not still.any():
+            return reach
+        return Reach(context.samples.where(still, reach.lower), context.samples.where(still, reach.upper), directions)
 
     def _metric(self, values: Values) -> Tensor | None:
         """L, or its diagonal."""

@@ -14,7 +14,7 @@ from ..component import Trait, Values
 from ..domains import AtLeast
 from ..program import Answer, Program, Transport
 from ..units import take_root
-from .base import AmbiguitySet, Axes, Context, find_least_radius
+from .base import AmbiguitySet, Axes, Context, Reach, find_least_radius
 from .metric import choose_own_axes
 from .one_slope import recover_slope_dual, reduce_to_slope
 from .second_moment import (
@@ -22,6 +22,7 @@ from .second_moment import (
     build_moment_bound,
     collapse_samples,
     find_gamma_range,
+    find_moment_reach,
     find_slack_radius,
     linearise_root,
     recover_moment_dual,
@@ -54,7 +55,7 @@ class Moment(AmbiguitySet):
     """
 
     domains: ClassVar = {"mean_radius": AtLeast(), **MOMENT_DOMAINS}
-    _traits = frozenset({Trait.NO_DISTANCES})
+    _traits = frozenset({Trait.NO_DISTANCES, Trait.REACH})
 
     def __init__(
         self,
@@ -89,6 +90,9 @@ class Moment(AmbiguitySet):
         )._with_cones("mean", torch.cat([length, linearise_root(bound) @ multiplier], 1)[:, None])
         # What is left is Linear-CRSO around one sample at m0, with a radius too large to bind.
         return program._replace(transport=Transport(find_slack_radius(program, bound), 1, 2, bound))
+
+    def _find_reach(self, context: Context) -> Reach:
+        return find_moment_reach(context)
 
     def prices(self, program: Program, answer: Answer, context: Context) -> dict[str, Tensor]:
         if program.transport:

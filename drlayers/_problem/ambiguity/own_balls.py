@@ -84,7 +84,7 @@ def read_plan(
     given: Program, solved: Program, answer: Answer, radius: Tensor, norm: float, certain: Tensor | None, support: Box
 ) -> Plan:
     """From a solution of what `write_levels` made of the `given` program."""
-    duals = dict(zip((group.name for group in solved.groups), answer._read_duals(solved), strict=True))["levels"]
+    duals = answer._read_duals(solved)[[group.name for group in solved.groups].index("levels")]
     slopes = evaluate(_read_slopes(given, certain), answer.variables)[:, None]
     down, up = (each[:, :, None] for each in _measure_room(given, radius, support))
     room, sizes = torch.broadcast_tensors(up.where(slopes > 0, down), slopes.abs())

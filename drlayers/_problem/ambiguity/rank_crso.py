@@ -17,7 +17,7 @@ from ..component import Trait, Values
 from ..domains import AtLeast
 from ..program import Answer, Box, BoxMenu, Program, Transport
 from . import ranks
-from .base import SUPPORT_DOMAINS, Context, read_support, split_support
+from .base import SUPPORT_DOMAINS, Context, Reach, read_support, split_support
 from .metric import FULL_METRIC, MetricSet, pin_certain
 
 # The most (sample, piece, box, coordinate) entries that a finite rank order may have.
@@ -64,7 +64,7 @@ class RankCRSO(MetricSet):
 
     domains: ClassVar = {"radius": AtLeast(), "rank_radius": AtLeast(), **SUPPORT_DOMAINS, "metric": FULL_METRIC}
     options = ("order", "norm", "rank_order", "rank_norm")
-    _traits = frozenset({Trait.TERMS})
+    _traits = frozenset({Trait.TERMS, Trait.REACH})
 
     def __init__(
         self,
@@ -126,6 +126,16 @@ class RankCRSO(MetricSet):
             fees = (distances / unit[:, None, None, None]) ** self.rank_order
             region = BoxMenu(lower, upper, fees, (rank_radius / unit) ** self.rank_order)
         return program._replace(transport=Transport(self.scaled_radius(context), self.order, self.norm, region))
+
+    def _find_reach(self, context: Context) -> Reach:
+        self.require(context.values, "rank_radius")
+        radius, weights = context.values["rank_radius"][:, None, None], context.weights
+        assert weights is not None
+        if self.rank_order != math.inf:  # a little mass may go to any rank
+            radius = (radius > 0).to(radius)
+        slide = ranks.Slide.ALWAYS if context.smoothing else ranks.Slide.BRIEFLY
+        lower, upper = ranks.build_boxes(context.samples, weights, read_support(context), radius, slide)
+        return self._hold_still(Reach(lower[:, :, 0], upper[:, :, 0]), context)
 
     def _choose_rank_unit(self, program: Program, rank_radius: Tensor) -> Tensor:
         return rank_radius.detach().clamp(1 / program.samples.shape[1], 1.0)

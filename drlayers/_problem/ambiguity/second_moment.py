@@ -5,10 +5,11 @@ from torch import Tensor
 
 from ..._errors import InputError, warn
 from ..._safeguards.problem import DEGENERACY
-from ..._spectra import eigenpairs
+from ..._spectra import eigenpairs, eigenvalues
 from ..domains import AtLeast, Covariance, Domain
 from ..program import Answer, MomentBound, Program, identity
-from .base import Context
+from ..units import compute_mean
+from .base import Context, Reach
 
 MOMENT_DOMAINS = {"gamma": AtLeast(low=1.0), "center": Domain("K", fill=True), "sigma0": Covariance()}
 
@@ -39,9 +40,9 @@ def build_moment_bound(program: Program, context: Context) -> MomentBound:
     variances = fixed.diagonal(dim1=1, dim2=2)
     varies = variances > DEGENERACY.least_variance * variances.amax(1, keepdim=True).clamp_min(1)
     deviations, inverse_deviations = _take_roots(variances, varies)
-    eigenvalues, vectors = eigenpairs(fixed * inverse_deviations[:, None] * inverse_deviations[..., None])
+    spectrum, vectors = eigenpairs(fixed * inverse_deviations[:, None] * inverse_deviations[..., None])
     roots, inverse_roots = _take_roots(
-        eigenvalues, eigenvalues > DEGENERACY.least_eigenvalue * (eigenvalues[:, -1:] / 10).clamp_min(1)
+        spectrum, spectrum > DEGENERACY.least_eigenvalue * (spectrum[:, -1:] / 10).clamp_min(1)
     )
     factor = deviations[..., None] * vectors * roots[:, None]
     whitener = (inverse_deviations[..., None] * vectors * inverse_roots[:, None]).mT
@@ -53,6 +54,27 @@ def build_moment_bound(program: Program, context: Context) -> MomentBound:
         within = whitener @ change
         factor, bound = factor + change - factor @ within, bound + within
     return MomentBound(factor, bound, whitener)
+
+
+def find_moment_reach(context: Context) -> Reach:
+    """A little mass may go arbitrarily far, in any direction within Σ0's range that leaves the certain coordinates."""
+    values, samples, weights = context.values, context.samples, context.weights
+    assert weights is not None
+    center = (values["center"] if "center" in values else compute_mean(samples, weights))[:, None]
+    sigma = values["sigma0"] if "sigma0" in values else ((samples - center).mT * weights[:, None]) @ (samples - center)
+    variances = sigma.detach().diagonal(dim1=1, dim2=2)
+    deviations, inverses = _take_roots(
+        variances, variances > DEGENERACY.least_variance * center[:, 0].detach().square()
+    )
+    correlations = sigma * inverses[:, None] * inverses[..., None]
+    if (eigenvalues(correlations.detach())[:, 0] > DEGENERACY.least_eigenvalue * samples.shape[2]).all():
+        return Reach(torch.full_like(center, -torch.inf), torch.full_like(center, torch.inf))
+    if "certain" in values:  # what is left once those are known
+        across = correlations * (certain := values["certain"])[:, None]
+        inverse = torch.linalg.pinv(across * certain[..., None], DEGENERACY.least_eigenvalue, hermitian=True)
+        correlations, center = correlations - across @ inverse @ across.mT, samples
+    free = correlations.detach().diagonal(dim1=1, dim2=2) > DEGENERACY.least_eigenvalue**0.5
+    return Reach(center, center, correlations * (deviations * free)[..., None] * free[:, None])
 
 
 def linearise_root(bound: MomentBound) -> Tensor:

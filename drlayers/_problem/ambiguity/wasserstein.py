@@ -16,7 +16,7 @@ from ..domains import AtLeast
 from ..program import Answer, Box, Plan, Program, Transport, spread_over_pieces
 from ..program.maps import add, after, join, pad_along
 from . import own_balls
-from .base import SUPPORT_DOMAINS, Context, read_support, split_support
+from .base import SUPPORT_DOMAINS, Context, Reach, read_support, split_support
 from .metric import FULL_METRIC, MetricSet, pin_certain
 from .slopes import bound_lengths, reserve_absolutes
 
@@ -49,7 +49,7 @@ class Wasserstein(MetricSet):
     """
 
     domains: ClassVar = {"radius": AtLeast(), **SUPPORT_DOMAINS, "metric": FULL_METRIC}
-    _traits = frozenset({Trait.TERMS})
+    _traits = frozenset({Trait.TERMS, Trait.BALL, Trait.REACH})
 
     def __init__(
         self,
@@ -89,6 +89,15 @@ class Wasserstein(MetricSet):
 
     def prices(self, program: Program, answer: Answer, context: Context) -> dict[str, Tensor]:
         return {} if self.order == math.inf else super().prices(program, answer, context)
+
+    def _find_reach(self, context: Context) -> Reach:
+        lower, upper = read_support(context)
+        if self.order != math.inf:
+            return self._hold_still(Reach(lower, upper), context)
+        stretch = self._find_stretch(context)
+        exact = self.norm == math.inf and stretch.ndim == 2  # otherwise the box must keep clear of the ball
+        room = (stretch if stretch.ndim == 2 else stretch.abs().sum(2))[:, None] * (1 if exact else 2)
+        return Reach(lower.maximum(context.samples - room), upper.minimum(context.samples + room))
 
     def _writes_rows(self, values: Values, wants_atoms: bool) -> bool:
         return self.order == math.inf != self.norm and (wants_atoms or _has_support(values))

@@ -27,6 +27,8 @@ class Loss(Component):
     auxiliary = 0
     per_column = False
     portfolio = False
+    _is_written = False  # whether it is a whole problem in cvxpy
+    _is_certain = False  # whether it ignores the outcome, and so needs no adversary
 
     def pieces(self, values: Values, size: int) -> Tensor:
         """Write the loss as a maximum of pieces, in natural units and differentiably.
@@ -117,8 +119,12 @@ class Loss(Component):
         """The pieces that the loss's scale is taken from."""
         return pieces
 
-    def _count_entries(self, values: Values, size: int) -> int:
-        """Of the decision."""
+    def _measure_breaches(self, values: Values, decision: Tensor, samples: Tensor, weights: Tensor) -> list[Tensor]:
+        """If it holds constraints in the outcome too, how far each is broken, (B,). The arguments are `expected`'s."""
+        return []
+
+    def _count_entries(self, values: Values, size: int, count: int = 1) -> int:
+        """Of the decision, for so many samples."""
         return self._build_map(values, size, terms=True).shape[3] - 1 - self.auxiliary
 
 

@@ -34,9 +34,9 @@ def dense(array: Map) -> Tensor:
     return array if isinstance(array, Tensor) else array.to_dense()
 
 
-def compress(given: Tensor) -> Map:
+def compress(given: Map) -> Map:
     """A user's array without its zeros. One that needs a gradient keeps them, as each has a derivative too."""
-    if not is_wide(given.shape[-1]) or given.requires_grad:
+    if isinstance(given, Sparse) or not is_wide(given.shape[-1]) or given.requires_grad:
         return given
     places = given.ne(0).any(0).flatten().nonzero()[:, 0]
     return Sparse.of(given, places.cpu().numpy()) if _is_thin(len(places), given.shape) else given

@@ -1,7 +1,7 @@
 """What a quadratic cost, a risk limit and many products cost in time."""
 
 import timeit
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -32,7 +32,7 @@ def _step(layer: dr.RobustDecision, samples: Tensor) -> Callable[[], None]:
     return step
 
 
-def _time_in_turns(steps: list[Callable[[], None]], repeats: int) -> np.ndarray:
+def time_in_turns(steps: Sequence[Callable[[], object]], repeats: int) -> np.ndarray:
     return np.median([[timeit.timeit(step, number=1) for step in steps] for _ in range(repeats)], 0)
 
 
@@ -58,7 +58,7 @@ def time_decisions(seed: int, problems: int, repeats: int) -> dict[str, float]:
         layers = [dr.RobustPortfolio(dr.LinearCRSO(radius, gamma), dr.MeanCVaR(), each) for each in costs]
         layers.append(limited := build_capped(returns, radius, gamma))
         dual = peers.PlainCapped(len(returns), len(root), measure_cap(limited, returns))
-        ours = _time_in_turns([_step(layer, returns) for layer in layers], 3 * repeats)
+        ours = time_in_turns([_step(layer, returns) for layer in layers], 3 * repeats)
         totals += [*ours, peers.clarabel(dual, root)(returns, radius, gamma)[0]]
     return {
         "A quadratic cost: time ratio": totals[1] / totals[0],
@@ -76,5 +76,5 @@ def time_products(seed: int, repeats: int) -> list[list[object]]:
             limits = dr.Constraints(lower=0, A_ub=torch.ones(1, size), b_ub=20.5 * size)
             layer = dr.RobustDecision(ambiguity(), dr.Newsvendor(0.5 + uniform(size), 2 + 3 * uniform(size)), limits)
             steps.append(_step(layer, 16 + 8 * uniform(100, size)))
-        rows.append([name, *_time_in_turns(steps, repeats).tolist()])
+        rows.append([name, *time_in_turns(steps, repeats).tolist()])
     return rows

@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
+import cvxpy as cp
 import numpy as np
 import torch
 from scipy.cluster.hierarchy import fcluster, linkage
 from torch import Tensor
 
-import drlayers as dr
+from drlayers.cvxpy import RobustLayer, Uncertain, cvar, expectation
 from drlayers.extend import AmbiguitySet
 
 ZONES, LAGS = 6, 2
@@ -39,20 +40,18 @@ class Grid(NamedTuple):
     def cost(self, reserves: Tensor, errors: Tensor) -> Tensor:
         return reserves.sum(-1) + SHORTFALL_PRICE * self.shortfall(reserves, errors).relu()
 
-    def build_layer(self, ambiguity: AmbiguitySet, smoothing: float = 0.01) -> dr.RobustDecision:
+    def build_layer(self, ambiguity: AmbiguitySet, smoothing: float = 0.01) -> RobustLayer:
         """From scenarios of the errors to reserves. With limits, the shortfall's CVaR at 5% is at most zero."""
-        rows = -torch.cat([torch.eye(ZONES), torch.ones(1, ZONES)]).to(self.deviations)
-        offsets = torch.cat([-IMPORT * self.deviations, self.deviations.new_zeros(1)])
-        shortfall = dr.PiecewiseAffine(slope_offset=rows, intercept=rows, intercept_offset=offsets)
-        rows, offsets = (SHORTFALL_PRICE * torch.cat([0 * each[:1], each]) for each in (rows, offsets))
-        cost = dr.PiecewiseAffine(slope_offset=rows, intercept=1 + rows, intercept_offset=offsets)
-        risk = dr.RiskLimit(shortfall, 0.0, alpha=ALPHA) if self.limited else None
-        limits = dr.Constraints(lower=0.0, upper=self.capacities, risk=risk)
-        return dr.RobustDecision(
-            ambiguity, cost, limits, smoothing=smoothing, on_failure="mask", tolerance=1e-4, max_iterations=300
+        errors, reserves = Uncertain(ZONES), cp.Variable(ZONES, bounds=[0, self.capacities.numpy(force=True)])
+        missing = -errors - reserves
+        shortfall = cp.maximum(cp.max(missing - IMPORT * self.deviations.numpy(force=True)), cp.sum(missing))
+        cost = cp.sum(reserves) + SHORTFALL_PRICE * expectation(cp.pos(shortfall))
+        problem = cp.Problem(cp.Minimize(cost), [cvar(shortfall, ALPHA) <= 0] * self.limited)
+        return RobustLayer(
+            problem, ambiguity, smoothing=smoothing, on_failure="mask", tolerance=1e-4, max_iterations=300
         )
 
-    def decide(self, layer: dr.RobustDecision, scenarios: Tensor) -> Tensor:
+    def decide(self, layer: RobustLayer, scenarios: Tensor) -> Tensor:
         """Where no reserves meet the limit, all that can be had are held."""
         solution = layer.solve(scenarios)
         return solution.decision.where(solution.converged[..., None], CAPACITY * self.deviations)

@@ -94,9 +94,10 @@ def _is_stalled(measures: Measures, last_step_length: Tensor, predicted: Tensor)
     """
     residual = measures.residuals.find_largest_shared()
     after = (last_step_length <= STEPPING.stalled_step) & (residual > STEPPING.stalled_residual)
-    if measures.residuals.loss_gradient.shape[1] < STEPPING.many_variables:
+    if (variables := measures.residuals.loss_gradient.shape[1]) < STEPPING.many_variables:
         return after
-    return after | (predicted <= STEPPING.stalled_step) & (residual > STEPPING.starting_residual)
+    blocked = (predicted <= STEPPING.stalled_step) & (residual > STEPPING.starting_residual)
+    return after | blocked & (measures.gap < STEPPING.widest_gap * variables)
 
 
 def check_termination(system: NewtonSystem, measures: Measures, smoothed: bool, tolerance: float) -> Tensor:

@@ -253,7 +253,7 @@ RULES: dict[str, Callable[..., object]] = {
     "any": partial(_quantifier, "LARGEST"),
     "all": partial(_quantifier, "SMALLEST"),
     "clamp": _clamp,
-    "sgn": _sign,
+    **dict.fromkeys(("sgn", "sign"), _sign),
     "threshold_backward": lambda tape, out, given, values, limit: tape.map(
         "WHERE", out, tape.computed("LESS_OR_EQUAL", values, limit), 0.0, given
     ),
