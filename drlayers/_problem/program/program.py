@@ -21,9 +21,10 @@ class Program(Structure):
     """A batch of problems in scaled units: minimise cost·(1, v) + sup E[max_j (1, ξ)ᵀ pieces_j (1, v)] over v.
 
     An affine function of the n variables v is a row whose first entry is the constant. Tensors are float64, with one
-    batch dimension B. There are N samples of K coordinates, and J pieces. Each argument is also an attribute.
+    batch dimension B. There are N samples of K coordinates, and J pieces. The constructor takes the attributes in
+    this order, and needs the first six.
 
-    Args:
+    Attributes:
         cost: shape (B, 1 + n).
         pieces: shape (B, J, 1 + K, 1 + n).
         equalities: rows that must be zero, shape (B, rows, 1 + n).

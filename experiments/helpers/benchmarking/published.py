@@ -1,7 +1,5 @@
 """Four examples from RSOME's documentation, each written from its mathematical statement for both tools."""
 
-import contextlib
-import io
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -134,8 +132,7 @@ def write_newsvendor() -> Example:
 
 def _finish(model: Any, solver: Any = None) -> float:
     """By default RSOME solves a linear program with SciPy's HiGHS."""
-    with contextlib.redirect_stdout(io.StringIO()):  # ECOS prints its iterations
-        model.solve(solver, display=False)
+    model.solve(solver, display=False)
     return float(model.get())
 
 
