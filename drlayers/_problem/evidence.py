@@ -26,7 +26,7 @@ from .program import count_terms
 from .program.maps import Map, add, after, dense, read_constants
 from .program.sparse import Places
 from .scale_hints import ScaleHints
-from .units import measure_rates, replace_zero, take_root
+from .units import divide_or_zero, measure_rates, replace_zero, take_root
 
 TIES = 2  # how many rounds of them follow each other kind
 
@@ -73,14 +73,10 @@ class LossRows(NamedTuple):
     def press(self, levels: Tensor) -> Tensor:
         """The squared inverse of the size that these levels suggest, (B, D)."""
         products = dense((self.rates * levels[..., None]).sum(1))
-        return _divide(dense((self.rates**2 * (levels > 0)[..., None]).sum(1)), products).square()
+        return divide_or_zero(dense((self.rates**2 * (levels > 0)[..., None]).sum(1)), products).square()
 
     def tie(self, sizes: Tensor) -> Tensor:
         return self.press(take_root(dense(((self.rates * sizes[:, None]) ** 2).sum(2))))
-
-
-def _divide(top: Tensor, bottom: Tensor) -> Tensor:
-    return top / replace_zero(bottom) * (bottom > 0)
 
 
 class EntrySizing:
@@ -115,12 +111,14 @@ class EntrySizing:
             add_into(self.coefficients * each, evidence.pairs, len(evidence.pair_columns))
             for each in (own, self.coefficients * (own > 0))
         )
-        return _divide(*sums)
+        return divide_or_zero(*sums)
 
     def _press(self, levels: Tensor) -> Tensor:
         """The sum of the suggested sizes' inverse squares, (B, D)."""
         suggested = self._pool(levels)
-        return self._by_column(_divide(torch.ones_like(suggested), suggested).square(), self.evidence.pair_columns)
+        return self._by_column(
+            divide_or_zero(torch.ones_like(suggested), suggested).square(), self.evidence.pair_columns
+        )
 
     def _measure_levels(self, sizes: Tensor) -> Tensor:
         count = len(self.evidence.roles)
@@ -154,8 +152,8 @@ class EntrySizing:
         sizes, objective, own = self.proportions.detach(), self.losses[0], self.helpers.own
         needed = self._by_column(self._pool(self._measure_levels(sizes)), self.evidence.pair_columns)
         for limit in self.losses[1:]:
-            needed = needed + take_root(_divide(torch.ones_like(sizes), limit.tie(sizes)))
-        needed = needed + _divide(self.weigh(sizes)[:, None].expand_as(sizes), dense(objective.rates.amax(1)))
+            needed = needed + take_root(divide_or_zero(torch.ones_like(sizes), limit.tie(sizes)))
+        needed = needed + divide_or_zero(self.weigh(sizes)[:, None].expand_as(sizes), dense(objective.rates.amax(1)))
         needed = needed.minimum(self.ranges).where(self.ranges > 0, needed)
         return pad((needed / sizes)[:, :own].detach(), (0, sizes.shape[1] - own), value=1.0).clamp_min(1)
 
@@ -173,10 +171,10 @@ class EntrySizing:
         )
         room = keep(constants.abs(), roles == Role.CONE) + keep(constants.relu(), roles == Role.INEQUALITY)
         floors = take_root(self._by_column(self._pool(keep(broken, single & ~kink)).square(), evidence.pair_columns))
-        caps = self._by_column(_divide(self.coefficients, gather(room, self.rows)).square(), self.columns)
+        caps = self._by_column(divide_or_zero(self.coefficients, gather(room, self.rows)).square(), self.columns)
         caps = sum((limit.press(limit.room.expand_as(limit.kinks)) for limit in limits), caps)
         if self.curvatures is not None:
-            caps = caps + _divide(self.curvatures, dense(objective.rates.sum(1))).square()
+            caps = caps + divide_or_zero(self.curvatures, dense(objective.rates.sum(1))).square()
         weaker = caps + self._press(keep(broken, single & kink))
 
         def settle(sizes: Tensor, pressure: Tensor, others: Tensor | float = 0.0) -> Tensor:
@@ -189,11 +187,14 @@ class EntrySizing:
         driven = sum((each.press(each.kinks) for each in self.losses), self._press(keep(broken, ~single)))
         sizes = settle(torch.zeros_like(floors), driven, caps / SCALING.loosest_tie**2)
         steps: list[Callable[[Tensor], Tensor]] = [lambda sizes: settle(sizes, self._tie(sizes), weaker)] * TIES
-        steps += [lambda sizes: settle(sizes, weaker + _divide((weaker == 0).to(weaker), floors).square()), *steps]
+        steps += [
+            lambda sizes: settle(sizes, weaker + divide_or_zero((weaker == 0).to(weaker), floors).square()),
+            *steps,
+        ]
         for step in (*steps, lambda sizes: settle(sizes, objective.tie(sizes))):
             if is_assuming() or not sizes[:, : helpers.own].all():
                 sizes = step(sizes)
         own, count = sizes[:, : helpers.own], int(evidence.siblings[-1]) + 1
-        means = _divide(*(add_into(each, evidence.siblings, count) for each in (own, (own > 0).to(own))))
+        means = divide_or_zero(*(add_into(each, evidence.siblings, count) for each in (own, (own > 0).to(own))))
         own = own.where(own > 0, replace_zero(gather(means, evidence.siblings)))
         return helpers.measure(pad(own, (0, sizes.shape[1] - helpers.own)))

@@ -8,7 +8,7 @@ large as its proportion times the decision's size.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol, TypeVar, cast
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -21,9 +21,7 @@ from .program import Program
 from .program.maps import Map, join
 from .rows import SUMS, Layout
 from .scale_hints import LossRates, ScaleHints
-from .units import replace_zero, soften_largest
-
-Array = TypeVar("Array", bound=Map)
+from .units import divide_or_zero, replace_zero, soften_largest
 
 
 class ConeRows(Protocol):
@@ -66,7 +64,7 @@ class Sizing:
         rest = loss.swing + loss.kinks
         rates = loss.entries + values["cost"] if "cost" in values else loss.entries
         if self.amounts is not None:  # a decision that only shifts the loss, as an order does, is of the data's kind
-            rates = torch.where(loss.shifts_only[:, None], _divide(rest[:, None], self.amounts), rates)
+            rates = torch.where(loss.shifts_only[:, None], divide_or_zero(rest[:, None], self.amounts), rates)
         rows = self.constraints._list_rows(values, ones, rest)
         for limit, bound in self.limits:
             room = (limit.swing + limit.kinks + (limit.highest - bound).nan_to_num(0.0, 0.0, 0.0).abs())[:, None]
@@ -94,7 +92,7 @@ class Sizing:
             more += [torch.full_like(own, each) for each in self.custom.breakpoints]
         if "quadratic" in values:  # about where it outgrows what the loss can gain
             curvatures = read_diagonal(values["quadratic"]) * proportions.square()
-            more.append(_divide((loss.entries * proportions).mean(1), curvatures.mean(1)))
+            more.append(divide_or_zero((loss.entries * proportions).mean(1), curvatures.mean(1)))
         for limit, bound in self.limits:  # it forces a size, or stops a growing decision
             excess = limit.find_size((limit.highest - bound).nan_to_num(0.0, 0.0, 0.0), proportions)
             forced, more = forced.maximum(excess), [*more, (-excess).relu()]
@@ -112,15 +110,15 @@ def _balance(rates: Tensor, rest: Tensor, ranges: Tensor, rows: Sequence[tuple[M
     holds some constraints' coefficients (B, R, D) and their limits (B, R).
     """
     strongest = soften_largest(rates, 1)[:, None]
-    own = _divide(rest[:, None], strongest)  # the size at which the decision matches the rest of the loss
-    sized, tightness = own > 0, _divide(torch.ones_like(ranges), ranges)
+    own = divide_or_zero(rest[:, None], strongest)  # the size at which the decision matches the rest of the loss
+    sized, tightness = own > 0, divide_or_zero(torch.ones_like(ranges), ranges)
     # A loss without such a size has rates that may be mere prices. Then the bounds and rows count as they are written.
-    reference = own.where(sized, _divide(torch.ones_like(own), soften_largest(tightness, 1)[:, None]))
-    gauges = soften_largest(torch.stack([_divide(rates, strongest), reference * tightness], 2), 2)
+    reference = own.where(sized, divide_or_zero(torch.ones_like(own), soften_largest(tightness, 1)[:, None]))
+    gauges = soften_largest(torch.stack([divide_or_zero(rates, strongest), reference * tightness], 2), 2)
     if rows:
         coefficients, limits = join([row for row, _ in rows], 1), torch.cat([limit for _, limit in rows], 1)
-        scales = torch.stack([_measure_rows(coefficients, gauges * sized), _divide(limits, own)], 2)
-        tied = _divide(coefficients, soften_largest(scales, 2)[..., None])
+        scales = torch.stack([_measure_rows(coefficients, gauges * sized), divide_or_zero(limits, own)], 2)
+        tied = divide_or_zero(coefficients, soften_largest(scales, 2)[..., None])
         gauges = soften_largest(join([gauges[:, None], tied], 1), 1)
     return 1 / replace_zero(gauges)
 
@@ -132,7 +130,7 @@ def _measure_rows(coefficients: Map, gauges: Tensor) -> Tensor:
     """
     leading = soften_largest(coefficients.detach().sign() * gauges[:, None], 2)
     as_written = soften_largest(coefficients, 2) / replace_zero(leading)
-    gauged = soften_largest(_divide(coefficients, gauges[:, None]), 2)
+    gauged = soften_largest(divide_or_zero(coefficients, gauges[:, None]), 2)
     return gauged.minimum(SCALING.loosest_tie * as_written).where(leading > 0, as_written)
 
 
@@ -146,8 +144,3 @@ def _tie(proportions: Tensor, involved: Tensor, known: Tensor) -> Tensor:
             "lower, upper, A_eq and A_ub."
         )
     return proportions.masked_fill(involved, 1.0)
-
-
-def _divide(top: Array, bottom: Tensor) -> Array:
-    """Zero where the bottom is."""
-    return cast(Array, top / replace_zero(bottom) * (bottom > 0))

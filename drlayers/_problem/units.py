@@ -1,6 +1,6 @@
 """The change of units that makes the data, the loss and every variable about one in size."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -11,9 +11,16 @@ from .._safeguards.problem import SCALING
 from .program import Block, Expectation, Map, Program, spread_over_pieces
 from .program.maps import add, after, by_column, dense, join, read_constants
 
+Array = TypeVar("Array", bound=Map)
+
 
 def replace_zero(size: Tensor) -> Tensor:
     return torch.where(size > 0, size, 1.0)
+
+
+def divide_or_zero(top: Array, bottom: Tensor) -> Array:
+    """Zero where the bottom is."""
+    return cast(Array, top / replace_zero(bottom) * (bottom > 0))
 
 
 def take_root(squares: Tensor) -> Tensor:

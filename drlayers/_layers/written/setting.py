@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._modelling.scope import Ball, Extent, Setting
-from ..._problem.ambiguity.base import SUPPORT_DOMAINS, AmbiguitySet, Context, Reach
+from ..._problem.ambiguity.base import AmbiguitySet, Context, Reach, has_support
 from ..._problem.ambiguity.wasserstein import Wasserstein
 from ..._problem.component import Trait, Values
 from ..._problem.units import Units, compute_deviations
@@ -17,7 +17,7 @@ def describe_set(ambiguity: AmbiguitySet, values: Values, extent: Extent | None,
     ball = None
     if Trait.BALL in ambiguity._traits and isinstance(ambiguity, Wasserstein):
         full = "metric" in values and values["metric"].ndim == 3 and not ambiguity._keeps_to_boxes(values)
-        ball = Ball(ambiguity.order, ambiguity.norm, full, not values.keys().isdisjoint(SUPPORT_DOMAINS))
+        ball = Ball(ambiguity.order, ambiguity.norm, full, has_support(values))
     rests = Trait.RESTS in ambiguity._traits
     return Setting(type(ambiguity).__name__, rests, ambiguity._separates(values), ball, extent, count)
 

@@ -271,6 +271,10 @@ def refuse_polytope(lower: Tensor, upper: Tensor, samples: Tensor) -> None:
             raise InputError(f"support has the shapes of a polytope (A, b). {_BOXES_ONLY}{advice}")
 
 
+def has_support(values: Values) -> bool:
+    return not values.keys().isdisjoint(SUPPORT_DOMAINS)
+
+
 def read_support(context: Context) -> tuple[Tensor, Tensor]:
     """The support's ends in natural units, each (B, 1, K)."""
     samples = context.samples

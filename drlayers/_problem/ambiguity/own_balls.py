@@ -7,14 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..program import Answer, Box, Map, Plan, Program, Transport, spread_over_pieces
-from ..program.maps import add, after, dense, evaluate, pad_along, zeros
-from .slopes import bound_lengths, reserve_absolutes
-
-
-def _read_slopes(program: Program, certain: Tensor | None) -> Map:
-    slopes = after(program.objective.pieces, 2)
-    return slopes if certain is None else slopes * spread_over_pieces(1 - certain, program.objective.pieces)[..., None]
+from ..program import Answer, Box, Map, Plan, Program, Transport
+from ..program.maps import add, dense, evaluate, pad_along, zeros
+from .slopes import bound_lengths, read_moving_slopes, reserve_absolutes
 
 
 def _add_gains(program: Program, slopes: Map, norm: float) -> tuple[Program, Map]:
@@ -27,7 +22,7 @@ def _add_gains(program: Program, slopes: Map, norm: float) -> tuple[Program, Map
 def raise_pieces(program: Program, radius: Tensor, norm: float, certain: Tensor | None) -> Program:
     """With no support, a piece gains the same at every sample."""
     pieces = program.objective.pieces
-    program, gains = _add_gains(program, _read_slopes(program, certain) * radius[:, None, None, None], norm)
+    program, gains = _add_gains(program, read_moving_slopes(program, certain) * radius[:, None, None, None], norm)
     return program._replace(pieces=add(pieces, pad_along(gains.unsqueeze(2), 2, 0, pieces.shape[2] - 1)))
 
 
@@ -52,7 +47,7 @@ def write_levels(
     pieces, weights = program.objective.pieces, program.weights
     (batch, count, size), options = program.samples.shape, pieces.shape[1]
     losses = torch.einsum("bjkv,bik->bjiv", dense(pieces), pad(program.samples, (1, 0), value=1.0)).flatten(1, 2)
-    slopes = _read_slopes(program, certain) * radius[:, None, None, None]
+    slopes = read_moving_slopes(program, certain) * radius[:, None, None, None]
     if walls:  # they take a part of each slope, and charge their distance for it
         slopes, tolls = slopes.repeat_interleave(count, 1), list[Map]()
         for sign, room in zip((1, -1), _measure_room(program, radius, support), strict=True):
@@ -85,7 +80,7 @@ def read_plan(
 ) -> Plan:
     """From a solution of what `write_levels` made of the `given` program."""
     duals = answer._read_duals(solved)[[group.name for group in solved.groups].index("levels")]
-    slopes = evaluate(_read_slopes(given, certain), answer.variables)[:, None]
+    slopes = evaluate(read_moving_slopes(given, certain), answer.variables)[:, None]
     down, up = (each[:, :, None] for each in _measure_room(given, radius, support))
     room, sizes = torch.broadcast_tensors(up.where(slopes > 0, down), slopes.abs())
     moves = slopes.sign() * (_fill_steepest_first(sizes, room) if norm == 1 else _fill_in_proportion(sizes, room))

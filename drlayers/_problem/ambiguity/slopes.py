@@ -2,8 +2,15 @@
 
 import math
 
-from ..program import Map, Program
-from ..program.maps import add, join
+from torch import Tensor
+
+from ..program import Map, Program, spread_over_pieces
+from ..program.maps import add, after, join
+
+
+def read_moving_slopes(program: Program, certain: Tensor | None) -> Map:
+    slopes = after(program.objective.pieces, 2)
+    return slopes if certain is None else slopes * spread_over_pieces(1 - certain, program.objective.pieces)[..., None]
 
 
 def reserve_absolutes(program: Program, slopes: Map, norm: float) -> tuple[Program, Map]:

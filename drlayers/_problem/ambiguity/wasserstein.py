@@ -13,12 +13,12 @@ from ..checks import check_flag, choice
 from ..columns import Columns
 from ..component import Trait, Values
 from ..domains import AtLeast
-from ..program import Answer, Box, Plan, Program, Transport, spread_over_pieces
-from ..program.maps import add, after, join, pad_along
+from ..program import Answer, Box, Plan, Program, Transport
+from ..program.maps import add, join, pad_along
 from . import own_balls
-from .base import SUPPORT_DOMAINS, Context, Reach, read_support, split_support
+from .base import SUPPORT_DOMAINS, Context, Reach, has_support, read_support, split_support
 from .metric import FULL_METRIC, MetricSet, pin_certain
-from .slopes import bound_lengths, reserve_absolutes
+from .slopes import bound_lengths, read_moving_slopes, reserve_absolutes
 
 
 class Wasserstein(MetricSet):
@@ -72,7 +72,7 @@ class Wasserstein(MetricSet):
         radius, certain, walls = (
             self.scaled_radius(context),
             context.values.get("certain"),
-            _has_support(context.values),
+            has_support(context.values),
         )
         if self.order == math.inf:
             if not (context.wants_atoms or walls):
@@ -100,15 +100,11 @@ class Wasserstein(MetricSet):
         return Reach(lower.maximum(context.samples - room), upper.minimum(context.samples + room))
 
     def _writes_rows(self, values: Values, wants_atoms: bool) -> bool:
-        return self.order == math.inf != self.norm and (wants_atoms or _has_support(values))
+        return self.order == math.inf != self.norm and (wants_atoms or has_support(values))
 
     def _read_plan(self, given: Program, solved: Program, answer: Answer, context: Context) -> Plan:
         ball = self.scaled_radius(context), self.norm, context.values.get("certain")
         return own_balls.read_plan(given, solved, answer, *ball, _build_box(given, context, False))
-
-
-def _has_support(values: Values) -> bool:
-    return not values.keys().isdisjoint(SUPPORT_DOMAINS)
 
 
 def _build_box(program: Program, context: Context, pinned: bool = True) -> Box:
@@ -123,9 +119,7 @@ def add_slope_penalty(
 ) -> Program:
     """With no support, the worst case is the sample average plus a penalty on the slopes' dual norms."""
     pieces, squared, polyhedral = program.objective.pieces, order == 2, norm != 2
-    slopes, (_, count, rows, _) = after(pieces, 2), pieces.shape
-    if certain is not None:
-        slopes = slopes * spread_over_pieces(1 - certain, pieces)[..., None]
+    slopes, (_, count, rows, _) = read_moving_slopes(program, certain), pieces.shape
     program, absolutes = reserve_absolutes(program, slopes, norm)
     program, lengths = program._with_block("slope_lengths", count * (squared and polyhedral))
     program, fees = program._with_block("fees", count * squared)
