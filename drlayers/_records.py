@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 Record = TypeVar("Record")
+_fields = tuple.__iter__  # as they are stored, whatever view a subclass shows
 
 
 def map_leaves(function: Callable[..., Any], record: Record, kind: type, *others: Any) -> Record:
@@ -14,17 +15,27 @@ def map_leaves(function: Callable[..., Any], record: Record, kind: type, *others
     if not isinstance(record, tuple):
         return function(record, *others) if isinstance(record, kind) else record
     if others:
-        fields = [map_leaves(function, field, kind, *rest) for field, *rest in zip(record, *others, strict=True)]
+        rows = zip(*map(_fields, (record, *others)), strict=True)
+        fields = [map_leaves(function, field, kind, *rest) for field, *rest in rows]
     else:  # a call for each leaf would be felt in a small solve
-        fields = [function(field) if type(field) is kind else map_leaves(function, field, kind) for field in record]
+        fields = [
+            map_leaves(function, each, kind)
+            if isinstance(each, tuple)
+            else function(each)
+            if isinstance(each, kind)
+            else each
+            for each in _fields(record)
+        ]
     return cast(Record, tuple.__new__(type(record), fields))
 
 
 def list_leaves(record: Any, kind: type) -> list[Any]:
-    found, waiting = [], [record]
-    while waiting:
-        if isinstance(field := waiting.pop(), tuple):
-            waiting += field[::-1]
+    if not isinstance(record, tuple):
+        return [record] if isinstance(record, kind) else []
+    found = []
+    for field in _fields(record):
+        if isinstance(field, tuple):
+            found += list_leaves(field, kind)
         elif isinstance(field, kind):
             found.append(field)
     return found
@@ -46,7 +57,7 @@ def replace_tensors(record: Record, tensors: Iterable[Tensor]) -> Record:
 
 def strip_types(record: Any) -> Any:
     """The same fields in plain tuples."""
-    return tuple(map(strip_types, record)) if isinstance(record, tuple) else record
+    return tuple(map(strip_types, _fields(record))) if isinstance(record, tuple) else record
 
 
 def select(record: Record, items: Tensor | slice) -> Record:

@@ -23,7 +23,7 @@ CLIENTS = [
         path for pattern in ("experiments/**/*.py", "examples/*.py", "docs/**/*.md") for path in ROOT.glob(pattern)
     ),
 ]
-NAMED_TUPLE_METHODS = {"_replace", "_asdict"}
+NAMED_TUPLE_METHODS = {"_replace", "_asdict", "_make", "_fields"}
 
 
 def private_uses(code):

@@ -290,6 +290,10 @@ WRITINGS = {
     "replace": lambda program, rows: program.replace(cones=rows, inequalities=program.inequalities),
     "with_cones": Program.with_cones,
     "rebuild": lambda program, rows: Program(**program._asdict() | {"cones": rows}),
+    "unpack": lambda program, rows: Program(*program[:6], rows, *list(program)[7:]),
+    "make": lambda program, rows: Program._make(
+        rows if name == "cones" else program[place] for place, name in enumerate(program._fields)
+    ),
     "copy": lambda program, rows: copy.copy(program)._replace(cones=rows),
 }
 

@@ -1,6 +1,6 @@
 """The one form in which every problem reaches a back end, and its plain view as dense tensors."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import takewhile
 from typing import Any, Self
 
@@ -13,8 +13,18 @@ from .maps import dense, widen
 from .regions import Transport
 from .structure import Block, Cone, Group, Structure
 
-_FIELDS = "cost pieces equalities inequalities samples weights cones transport smoothing fence multiples bounds"
-_FIELDS += " quadratic certain limits"
+_FIELDS: tuple[str, ...] = (
+    "cost",
+    "pieces",
+    "equalities",
+    "inequalities",
+    "samples",
+    "weights",
+    "cones",
+    "transport",
+    "smoothing",
+)
+_FIELDS += ("fence", "multiples", "bounds", "quadratic", "certain", "limits")
 
 
 class Program(Structure):
@@ -22,7 +32,7 @@ class Program(Structure):
 
     An affine function of the n variables v is a row whose first entry is the constant. Tensors are float64, with one
     batch dimension B. There are N samples of K coordinates, and J pieces. The constructor takes the attributes in
-    this order, and needs the first six.
+    this order, and needs the first six. A program also unpacks in this order, as a named tuple does.
 
     Attributes:
         cost: shape (B, 1 + n).
@@ -43,6 +53,7 @@ class Program(Structure):
     """
 
     __slots__ = ()
+    _fields = _FIELDS  # type: ignore[assignment]
 
     def __new__(
         cls,
@@ -69,10 +80,23 @@ class Program(Structure):
 
     @classmethod
     def _of(cls, objective: Expectation, *blocks: Block) -> Self:
-        return cls._make(Structure(blocks, (), objective))
+        return tuple.__new__(cls, Structure(blocks, (), objective))
+
+    @classmethod
+    def _make(cls, fields: Iterable[Any]) -> Self:  # type: ignore[override]
+        return cls(*fields)
+
+    def __iter__(self) -> Iterator[Any]:
+        return (getattr(self, name) for name in _FIELDS)
+
+    def __len__(self) -> int:
+        return len(_FIELDS)
+
+    def __getitem__(self, place: Any) -> Any:
+        return tuple(self)[place]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._make, (tuple(self),)
+        return _restore, (type(self), *tuple.__iter__(self))
 
     def _dense(self, rows: Any) -> Tensor:
         return dense(widen(rows, 1 + self.variables))
@@ -212,7 +236,7 @@ class Program(Structure):
                 program = program._with_only(cone, fields.pop(name), boxed)
         if own := {name: fields.pop(name) for name in Expectation._fields if name in fields}:
             fields["objective"] = program.objective._replace(**own)
-        return Structure._replace(program, **fields)
+        return tuple.__new__(type(self), tuple.__new__(Structure, tuple.__iter__(program))._replace(**fields))
 
     _replace = replace
 
@@ -223,4 +247,8 @@ class Program(Structure):
         return program._with_groups(Group("_box", cone, rows[:, :fence], True), Group("added", cone, rows[:, fence:]))
 
     def _asdict(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _FIELDS.split()}
+        return dict(zip(_FIELDS, self, strict=True))
+
+
+def _restore(kind: type[Program], *stored: Any) -> Program:
+    return tuple.__new__(kind, stored)
