@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from drlayers._experiments.helpers.stressing import additions, cases, checks
 
+import drlayers as dr
+
 PATHS = {}, {"native": False, "newton": "matrix_free"}
 
 
@@ -34,6 +36,14 @@ def test_a_move_held_by_a_wall_and_the_max_norm_centres_at_once(index, item, nat
     result = checks.check(batch, compared=1, tolerance=1e-10, max_iterations=30, native=native)
     assert result["failed"] == []
     assert result["errors"][0] <= checks.AGREEMENT
+
+
+@pytest.mark.parametrize("order", [3e4, 3e6])
+def test_a_pinned_column_keeps_still_beside_a_piece_far_below_the_others(order):
+    """The shortage of so large an order is at most its variance over four times the excess, by Scarf's bound."""
+    samples = 1 + 0.02 * np.random.default_rng(0).standard_normal((40, 2))
+    layer = dr.RobustDecision(dr.LinearCRSO(0.4, 1.0001, certain=[1]), dr.Newsvendor(0.0, 1.0))
+    assert abs(layer.robust_loss([order, order], samples)) < 1e-6
 
 
 def test_the_checks_catch_a_wrong_answer(monkeypatch):

@@ -124,10 +124,8 @@ class MovingSystem:
         self.multiplier = multiplier
         self.data, self.blocks, self.state, self.count = data, data.blocks, state, data.blocks.members.shape[1]
         self.region = data.region.at(state.region, self.blocks.weights, self.count)
-        kind = NORMS[data.norm]
-        self.norm: Any = (
-            kind(state.norm) if data.pinned is None else PinnedNorm(kind, state.norm, data.pinned, self.region.mass)
-        )
+        kind, mass = NORMS[data.norm], self.region.mass
+        self.norm: Any = kind(state.norm) if data.pinned is None else PinnedNorm(kind, state.norm, data.pinned, mass)
         self.squared = SquaredCost(state.squared, data.radius) if state.squared else None
         self.cones = [self.norm.cone, self.squared.cone] if self.squared else [self.norm.cone]
         self.degree = self.region.degree + self.count * (self.norm.degree + data.order - 1)

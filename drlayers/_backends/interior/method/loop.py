@@ -13,7 +13,7 @@ from ...._records import concatenate, select
 from ...._safeguards.interior import STEPPING, TERMINATION
 from ...._solution import Status
 from ...settings import Settings
-from ..cones import Target
+from ..cones import Lengths, Target
 from .newton import Iterate, NewtonSystem, Problem, Residuals
 from .trace import Trace
 
@@ -79,7 +79,11 @@ def take_step(
     step = system.direction(measures.residuals.keep(moving), target, affine.step if affine else None)
     fraction = STEPPING.step_fraction + STEPPING.extra_step_fraction * affine_length
     lengths = system.adversary.shorten(step.adversary, system.lengths(step, fraction), fraction)
-    return system.add_step(step, lengths), torch.minimum(*lengths)
+    shorter = torch.minimum(*lengths)
+    # A quadratic cost ties the two sides, so unequal lengths would add to the residual.
+    return system.add_step(
+        step, lengths if system.decision.data.hessian is None else Lengths(shorter, shorter)
+    ), shorter
 
 
 def _discount_after_short_step(affine_length: Tensor, last_step_length: Tensor) -> Tensor:

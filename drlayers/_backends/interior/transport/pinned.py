@@ -38,9 +38,9 @@ class PinnedNorm:
 
     def scaling(self) -> NormScaling:
         scaling = self.inner.scaling()
-        return scaling._replace(
-            diagonal=scaling.diagonal + self.pins.square() * REGULARISATION.pin_stiffness / self.mass
-        )
+        # Every other stiffness grows with the barrier, which starts huge where a piece lies far below the rest.
+        stiffness = REGULARISATION.pin_stiffness * self.cone.gap().clamp_min(1)
+        return scaling._replace(diagonal=scaling.diagonal + self.pins.square() * stiffness / self.mass)
 
     def offsets(self, scaling: NormScaling, rhs: Tensor) -> tuple[Tensor, Tensor]:
         return self.inner.offsets(scaling._replace(diagonal=scaling.diagonal * (1 - self.pinned)), rhs)
