@@ -4,7 +4,8 @@ With native code the whole path is one recording. Without it, the path's conditi
 """
 
 from contextlib import suppress
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -35,8 +36,12 @@ _NOT_OPTIONS = {*vars(Component()), "domains", "certain", "benchmark"}
 _BUILT_IN = f"{__package__.partition('.')[0]}._problem."
 
 
-class Outline(NamedTuple):
-    """All that a recording knows of a set, a loss or constraints. It is also the recording's key, so none is stale."""
+@dataclass(frozen=True)
+class Outline:
+    """All that a recording knows of a set, a loss or constraints. It is also the recording's key, so none is stale.
+
+    It is no tuple, so the searches for a call's tensors pass it by.
+    """
 
     kind: type[nn.Module]
     options: tuple[tuple[str, Any], ...]
@@ -89,7 +94,8 @@ def _replay(
     if extra := interior.count_padding(samples.shape[1]):
         weights = pad(weights, (0, extra))
         samples = blank_absent_samples(pad(samples, (0, 0, 0, extra)), weights)
-    values = *call.values.items(), (SMOOTHING, torch.full_like(weights[:, 0], settings.smoothing))
+    known = call.values | model.ambiguity._precompute(call.values, samples, weights, settings.smoothing > 0)
+    values = *known.items(), (SMOOTHING, torch.full_like(weights[:, 0], settings.smoothing))
     budget = min(settings.memory_budget, MOST_NATIVE_BYTES)
     recorded = settings._replace(smoothing=float(settings.smoothing > 0), memory_budget=budget)
     given = outlines, recorded, samples, weights, values, call.absent, tuple(call.rounding.items()), earlier

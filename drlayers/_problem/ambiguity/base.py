@@ -125,6 +125,10 @@ class AmbiguitySet(Component):
         """`deviations` (B, K) are the columns' own."""
         return Axes(None, compute_spread(samples, weights), deviations)
 
+    def _precompute(self, values: Values, samples: Tensor, weights: Tensor, smoothed: bool) -> Values:
+        """Further values for `attach`, which take operations that a tape lacks, such as sorting."""
+        return {}
+
     def _separates(self, values: Values) -> bool:
         """Whether the worst case of a sum over the coordinates splits, so that `attach` takes a program of terms."""
         return Trait.TERMS in self._traits
@@ -277,13 +281,21 @@ def has_support(values: Values) -> bool:
 
 def read_support(context: Context) -> tuple[Tensor, Tensor]:
     """The support's ends in natural units, each (B, 1, K)."""
-    samples = context.samples
-    endless = torch.full_like(samples[:, 0], math.inf)
-    lower = context.values.get("support_lower", -endless)[:, None]
-    upper = context.values.get("support_upper", endless)[:, None]
+    samples, (lower, upper) = context.samples, _read_ends(context.values, context.samples)
     # A sample may sit on a bound, and one of the two have been rounded.
     rounding = max(context.rounding.get(name, 1e-7) for name in ("samples", *SUPPORT_DOMAINS)) * samples.abs()
     inside = (lower <= samples + rounding) & (samples - rounding <= upper)
     context.require(inside, "The samples must lie in the support, but one does not")
+    return enclose_samples(context.values, samples)
+
+
+def _read_ends(values: Values, samples: Tensor) -> tuple[Tensor, Tensor]:
+    endless = torch.full_like(samples[:, 0], math.inf)
+    return values.get("support_lower", -endless)[:, None], values.get("support_upper", endless)[:, None]
+
+
+def enclose_samples(values: Values, samples: Tensor) -> tuple[Tensor, Tensor]:
+    """The support's ends, moved out to any sample beyond them."""
+    lower, upper = _read_ends(values, samples)
     lowest, highest = samples.detach().amin(1, keepdim=True), samples.detach().amax(1, keepdim=True)
     return torch.where(lower > lowest, lowest, lower), torch.where(upper < highest, highest, upper)

@@ -17,11 +17,12 @@ from ..component import Trait, Values
 from ..domains import AtLeast
 from ..program import Answer, Box, BoxMenu, Program, Transport
 from . import ranks
-from .base import SUPPORT_DOMAINS, Context, Reach, read_support, split_support
+from .base import SUPPORT_DOMAINS, Context, Reach, enclose_samples, read_support, split_support
 from .metric import FULL_METRIC, MetricSet, pin_certain
 
 # The most (sample, piece, box, coordinate) entries that a finite rank order may have.
 MOST_ENTRIES = 200_000
+_LOWER, _UPPER = "_lower_edges", "_upper_edges"
 
 
 class RankCRSO(MetricSet):
@@ -108,15 +109,22 @@ class RankCRSO(MetricSet):
     def needs_cvxpylayers(self) -> str | None:
         return None if self.rank_order == math.inf else "RankCRSO has a finite rank_order"
 
+    def _precompute(self, values: Values, samples: Tensor, weights: Tensor, smoothed: bool) -> Values:
+        self.require(values, "rank_radius")
+        slide, radius = ranks.Slide.ALWAYS if smoothed else ranks.Slide.BRIEFLY, values["rank_radius"][:, None, None]
+        edges = ranks.build_boxes(samples, weights, enclose_samples(values, samples), radius, slide)
+        return dict(zip((_LOWER, _UPPER), edges, strict=True))
+
     def attach(self, program: Program, context: Context) -> Program:
         self.require(context.values, "rank_radius")
         # Ranks come from the data as given, since rescaling could make or break a tie.
         support, rank_radius = read_support(context), context.values["rank_radius"]
         region: Box | BoxMenu
         if self.rank_order == math.inf:
-            slide = ranks.Slide.BRIEFLY if program.smoothing is None else ranks.Slide.ALWAYS
-            edges = ranks.build_boxes(context.samples, program.weights, support, rank_radius[:, None, None], slide)
-            region = Box(*(context.units.points(edge[:, :, 0]) for edge in pin_certain(edges, context)))
+            given = context.values, context.samples, program.weights, program.smoothing is not None
+            known = context.values if _LOWER in context.values else self._precompute(*given)
+            edges = pin_certain((known[_LOWER], known[_UPPER]), context)
+            region = Box(*(context.units.points(edge[:, :, 0]) for edge in edges))
         else:
             lower, upper, distances = self._build_menu(program, context.samples, support)
             ends = pin_certain((lower, upper), context)

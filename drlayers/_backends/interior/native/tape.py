@@ -3,9 +3,11 @@
 import math
 import re
 import struct
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from importlib.resources import files
+from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -84,6 +86,9 @@ class Instruction(NamedTuple):
     alpha: float = 1.0
     beta: float = 0.0
 
+    def written(self) -> Sequence[View]:
+        return self.operands if self.operation in FACTORISATIONS else self.operands[:1]
+
     def parts(self) -> int:
         """How many instructions it is encoded as, since one has only four loops."""
         return math.prod(loop.size for loop in self.loops[:-4])
@@ -159,12 +164,11 @@ class Tape:
         self.add("JUMP_UNLESS", [], (self.number(0), condition), label)
 
     def needed(self) -> list[Step]:
-        """The steps that lead to a pinned buffer."""
+        """The steps that lead to a pinned buffer, with nothing computed twice."""
         kept, used = [], set[Buffer]()
-        for step in reversed(self.steps):
+        for step in reversed(_drop_repeats(self.steps)):
             if isinstance(step, Instruction):
-                written = step.operands if step.operation in FACTORISATIONS else step.operands[:1]
-                if not any(view.buffer.pinned or view.buffer in used for view in written):
+                if not any(view.buffer.pinned or view.buffer in used for view in step.written()):
                     continue
                 used.update(view.buffer for view in step.operands)
             kept.append(step)
@@ -175,6 +179,32 @@ class Tape:
         self.numbers.size = len(self.number_places)
         numbers = torch.tensor(list(self.number_places), dtype=torch.float64, device="cpu")
         return {buffer: values for buffer, values in self.constants.items() if buffer in used} | {self.numbers: numbers}
+
+
+def _drop_repeats(steps: list[Step]) -> list[Step]:
+    """An instruction that repeats an earlier one, on operands that have not changed since, gives way to that result."""
+    writes = Counter(view.buffer for step in steps if isinstance(step, Instruction) for view in step.written())
+    kept, versions, same = list[Step](), Counter[Buffer](), dict[Buffer, Buffer]()
+    known, known_at_jump = dict[object, Buffer](), dict[Label, int]()
+    for step in steps:
+        if isinstance(step, Label):  # a jump passes over what came after it, and a loop over everything
+            known = dict(islice(known.items(), known_at_jump.get(step, 0)))
+            known_at_jump = {label: min(count, len(known)) for label, count in known_at_jump.items()}
+            kept.append(step)
+            continue
+        operands = [view._replace(buffer=same[view.buffer]) if view.buffer in same else view for view in step.operands]
+        out, *given = operands
+        if isinstance(step.extra, Label):
+            known_at_jump.setdefault(step.extra, len(known))
+        elif writes[out.buffer] == 1 and not out.buffer.pinned and step.operation not in FACTORISATIONS:
+            sources = (each for view in given for each in (view.buffer, view.offset, versions[view.buffer]))
+            key = step.operation, *step[3:], out.offset, out.buffer.size, *step.loops, *sources
+            if (first := known.setdefault(key, out.buffer)) is not out.buffer:
+                same[out.buffer] = first
+                continue
+        kept.append(step := step._replace(operands=operands))
+        versions.update(view.buffer for view in step.written() if not isinstance(step.extra, Label))
+    return kept
 
 
 @lru_cache(maxsize=4096)

@@ -5,16 +5,18 @@ problem whether it kept to that path. The second tape builds the program again, 
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from ...._records import list_tensors, replace_tensors, select
+from ...._records import list_tensors, map_tensors, replace_tensors, select
 from ...guards import first_order
 from ..gradients import differentiate, fill_rows, strip_data
 from .executors import Executor
 from .replay import try_replay
+from .tape import unpack
 
 if TYPE_CHECKING:
     from .recorder import Recorder
@@ -60,13 +62,23 @@ class _Joined(torch.autograd.Function):
         return None, None, *gradients
 
 
+@dataclass(frozen=True, eq=False)
+class _Layout:
+    """Of the solution, which goes between the tapes as one tensor. In a small call, each tensor's handling is felt."""
+
+    empty: Any
+
+
 def _forward(recorder: "Recorder", function: Callable[..., Any], arguments: Any) -> tuple[Any, Any, Tensor]:
     result, usual = recorder.while_usual(lambda: function(*arguments))
-    return result, recorder.loop_result, usual
+    flat = torch.cat([each.flatten(1) for each in list_tensors(recorder.loop_result)], 1)
+    return result, (flat, _Layout(map_tensors(lambda each: each[:0], recorder.loop_result))), usual
 
 
 def _backward(recorder: "Recorder", solution: Any, *given: Any) -> tuple[tuple[Tensor | None, ...], Tensor]:
-    recorder.loop_result = solution
+    flat, layout = solution
+    shapes = [each.shape[1:] for each in list_tensors(layout.empty)]
+    recorder.loop_result = replace_tensors(layout.empty, unpack(flat[0], 1, shapes))
     return recorder.while_usual(lambda: _compute_gradients(*given))
 
 

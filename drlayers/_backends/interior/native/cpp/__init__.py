@@ -61,7 +61,7 @@ class Host:
         instructions = [step for step in steps if isinstance(step, Instruction)]
         constants = tape.used_constants(instructions)
         size = _allocate(instructions, [*inputs, *outputs, *constants])
-        return Code(encode(steps), size, constants, inputs, outputs, [], {})
+        return Code(encode(steps), size, _merge_constants(constants), inputs, outputs, [], {})
 
     def run(self, code: Code, shapes: list[Shape], given: list[Tensor]) -> list[Tensor]:
         batch, device = given[0].shape[0], given[0].device
@@ -81,6 +81,18 @@ class Host:
             count_allowed_threads(),
         )
         return found
+
+
+def _merge_constants(constants: dict[Buffer, Tensor]) -> dict[Buffer, Tensor]:
+    """They lie side by side in the arena, so one copy can bring them all."""
+    if not (given := {buffer: values for buffer, values in constants.items() if buffer.size}):
+        return {}
+    first, stop = min(each.offset for each in given), max(each.offset + each.size for each in given)
+    whole, image = Buffer(stop - first), next(iter(given.values())).new_zeros(stop - first)
+    whole.offset = first
+    for buffer, values in given.items():
+        image.narrow(0, buffer.offset - first, buffer.size).copy_(values.flatten())
+    return {whole: image}
 
 
 def _plan_transfers(buffers: Iterable[Buffer], tensors: Iterable[Tensor]) -> bytes:

@@ -19,8 +19,8 @@
 namespace drlayers {
 
 template <int W, Operation Kind>
-void execute(const Instruction& instruction, Matrix out, Matrix a, Matrix b, Matrix c) {
-  const Index rows = instruction.shape[2], columns = instruction.shape[3], extra = instruction.extra;
+void execute(const Instruction& instruction, Index rows, Index columns, Matrix out, Matrix a, Matrix b, Matrix c) {
+  const Index extra = instruction.extra;
   const double alpha = instruction.alpha;
   const Result result = {out, c, alpha, instruction.beta};
   const auto unary = [&](auto function) {
@@ -76,9 +76,18 @@ void for_each_matrix(const Instruction& instruction, double* arena) {
         const auto& [offset, strides] = instruction.operands[place];
         return Matrix{arena + offset + outer * strides[0] + inner * strides[1], strides[2], strides[3]};
       };
-      execute<W, Kind>(instruction, matrix(0), matrix(1), matrix(2), matrix(3));
+      execute<W, Kind>(instruction, instruction.shape[2], instruction.shape[3], matrix(0), matrix(1), matrix(2),
+                       matrix(3));
     }
   }
+}
+
+// Nearly half of a small problem's instructions have one entry, and setting up the loops would be most of their time.
+template <int W, Operation Kind>
+void for_one_entry(const Instruction& instruction, double* arena) {
+  const auto entry = [&](int place) { return Matrix{arena + instruction.operands[place].offset, 0, 0}; };
+  if constexpr (Kind < Operation::SUM_OF_PRODUCTS)
+    execute<W, Kind>(instruction, 1, 1, entry(0), entry(1), entry(2), entry(3));
 }
 
 #ifdef __clang__
@@ -86,12 +95,16 @@ void for_each_matrix(const Instruction& instruction, double* arena) {
 #endif
 
 // Each operation is a function of its own. In one function for them all, the compiler spills the loops' registers.
-#define DRLAYERS_MACHINE(name, width, ...)                                                         \
-  struct name {                                                                                    \
-    template <Operation Kind>                                                                      \
-    __attribute__((__VA_ARGS__)) static void step(const Instruction& instruction, double* arena) { \
-      for_each_matrix<width, Kind>(instruction, arena);                                            \
-    }                                                                                              \
+#define DRLAYERS_MACHINE(name, width, ...)                                                           \
+  struct name {                                                                                      \
+    template <Operation Kind>                                                                        \
+    __attribute__((__VA_ARGS__)) static void step(const Instruction& instruction, double* arena) {   \
+      for_each_matrix<width, Kind>(instruction, arena);                                              \
+    }                                                                                                \
+    template <Operation Kind>                                                                        \
+    __attribute__((__VA_ARGS__)) static void single(const Instruction& instruction, double* arena) { \
+      for_one_entry<width, Kind>(instruction, arena);                                                \
+    }                                                                                                \
   };
 DRLAYERS_MACHINE(Portable, 2, flatten)
 #ifdef __x86_64__
@@ -102,8 +115,8 @@ DRLAYERS_MACHINE(Avx512, 8, flatten, target("avx512f,avx512dq,avx512vl,fma"))
 
 template <class Kernels, int... Kinds>
 constexpr auto list_steps(std::integer_sequence<int, Kinds...>) {
-  return std::array<void (*)(const Instruction&, double*), sizeof...(Kinds)>{
-      Kernels::template step<Operation(Kinds)>...};
+  return std::array<void (*)(const Instruction&, double*), 2 * sizeof...(Kinds)>{
+      Kernels::template step<Operation(Kinds)>..., Kernels::template single<Operation(Kinds)>...};
 }
 
 template <class Kernels>
@@ -112,7 +125,10 @@ void run(const Instruction* code, Index length, double* arena) {
   for (Index next = 0; next < length;) {
     const Instruction& instruction = code[next++];
     if (instruction.operation != Operation::JUMP_UNLESS) {
-      STEPS[int(instruction.operation)](instruction, arena);
+      const int* shape = instruction.shape;
+      const bool single =
+          (shape[0] | shape[1] | shape[2] | shape[3]) == 1 && instruction.operation < Operation::SUM_OF_PRODUCTS;
+      STEPS[instruction.operation + single * Operation::JUMP_UNLESS](instruction, arena);
     } else if (arena[instruction.operands[1].offset] == 0) {
       next = instruction.extra;
     }
