@@ -55,6 +55,8 @@ class Reader:
     def read(self, node: Any, sense: int) -> Array:
         if id(node) in self.known:
             return self.known[id(node)]
+        if isinstance(node, cp.cumsum) and node.is_affine() and not self._is_symbolic(node):
+            sense = 0  # so that a level with two bounds gets its variables once
         if (id(node), sense) not in self.found:
             holds = self.survey(node)
             self.found[id(node), sense] = (

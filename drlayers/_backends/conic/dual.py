@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from ..._problem.program import Cone, Expectation, Group, LimitDuals, Program
+from ..._problem.program.maps import pad_along
+from ..._problem.units import centre_pieces, compute_mean
 from ..._records import map_leaves, map_tensors
 from .expressions import Matrix, constrain
 from .regions import REGIONS, Region
@@ -48,9 +50,9 @@ class WorstCase(NamedTuple):
     def of(given: Expectation) -> "WorstCase":
         transport, terms, count = given.transport, [], given.terms
         if not transport and given.pieces.shape[1] == count:  # a loss that is linear sees only the mean
-            given = given._replace(
-                samples=given.weights[:, None] @ given.samples, weights=torch.ones_like(given.weights[:, :1])
-            )
+            means, one = centre_pieces(given.pieces, compute_mean(given.samples, given.weights)), given.weights[:, :1]
+            pieces, samples = pad_along(means.narrow(2, 0, 1), 2, 0, 1), one.new_zeros(len(one), 1, count)
+            given = given._replace(pieces=pieces, samples=samples, weights=torch.ones_like(one))
         for place in range(count):
             samples, region = given.samples, transport and transport.region
             if count > 1:

@@ -13,7 +13,7 @@ from ..settings import Settings
 
 Array = NDArray[np.float64]
 
-SMALL, LARGE = 2_000, 50_000  # rows
+SMALL = 2_000  # rows
 
 
 class Cones(NamedTuple):
@@ -74,11 +74,11 @@ def run(program: ConeProgram, settings: Settings) -> ConeSolution:
         tolerances |= {f"reduced_{name}": CONE_SOLVERS.leeway * settings.tolerance for name in _TOLERANCES}
         options = tolerances | {"max_step_fraction": step}
         if settings.solver == "clarabel":
-            solution = _run_clarabel(program, settings, options, hasty=aim < 1)
+            solution = _run_clarabel(program, settings, options)
             loose = solution.gap > settings.tolerance * max(1.0, abs(float(program.cost @ solution.primal)))
             if solution.status == Status.SOLVED and loose and len(program.constant) < SMALL:
                 # It stalled within the leeway. Shorter steps often get further, and here they cost little.
-                again = _run_clarabel(program, settings, options | {"max_step_fraction": 0.8 * step}, hasty=False)
+                again = _run_clarabel(program, settings, options | {"max_step_fraction": 0.8 * step})
                 solution = again if again.status == Status.SOLVED and again.gap < solution.gap else solution
         else:
             solution = _run_moreau(program, settings, options)
@@ -115,7 +115,7 @@ def _read(result: Any, back: NDArray[np.intp], status: object, iterations: int) 
     return ConeSolution(np.array(result.x), np.array(result.s)[back], np.array(result.z)[back], outcome, iterations)
 
 
-def _run_clarabel(program: ConeProgram, settings: Settings, given: dict[str, float], hasty: bool) -> ConeSolution:
+def _run_clarabel(program: ConeProgram, settings: Settings, given: dict[str, float]) -> ConeSolution:
     import clarabel
 
     dims = program.cones
@@ -126,9 +126,6 @@ def _run_clarabel(program: ConeProgram, settings: Settings, given: dict[str, flo
     # A decomposed matrix's dual is filled in arbitrarily, and the derivative needs the central one.
     options.chordal_decomposition_enable = False
     options.verbose, options.max_iter = settings.verbose, settings.max_iterations
-    if hasty and len(program.constant) > LARGE and not dims.psd:
-        # A third faster on a finite rank order. Clarabel still checks its answer, and a retry refines again.
-        options.direct_solve_method, options.iterative_refinement_enable = "qdldl", False
     for name, value in given.items():
         setattr(options, name, value)
     arguments, back = _reorder_for_clarabel(program)

@@ -288,7 +288,10 @@ class Assembler:
                 costs = dense(typical.narrow(2, 0, 1).abs().amax(1))[:, 0, 1 : 1 + self.entries] * sizes
                 scale = scale.maximum(costs[:, helpers.own :].amax(1) / SCALING.longest_travel)
             # A tiny weight in the objective says nothing of a variable's size.
-            variables = torch.cat([variables[:, : self.entries].minimum(sizes), variables[:, self.entries :]], 1)
+            own = variables[:, : self.entries].minimum(sizes)
+            if helpers.gauges and isinstance(sizing := self.sizing, EntrySizing):  # a helper's size ignores its bounds
+                own = own.minimum(sizing.ranges).where(sizing.ranges > 0, own)
+            variables = torch.cat([own, variables[:, self.entries :]], 1)
         units = Units(self.origin, spread := self.move_unit, scale, variables, self.axes.metric)
         if smoothing:
             return units
