@@ -62,8 +62,14 @@ def test_amounts_in_any_unit(name, size, backend):
         lambda x, s=1: [cp.sum(x) == s, cp.sum(cp.square(x)) <= 0.4 * s**2],
         lambda x, s=1: [cp.sum_squares(x) <= s**2],
         lambda x, s=1: [cp.norm(x - s * HELD) <= 0.1 * s],
+        lambda x, s=1: [cp.sum(x) == s, cp.sum(cp.inv_pos(x)) <= 1.01 * x.size**2 / s],
+        lambda x, s=1: [
+            cp.sum(x) == s,
+            (over := cp.Variable(x.size)) >= 1e3 * cp.pos(x - s / x.size),
+            cp.sum(over) <= 100 * s,
+        ],
     ],
-    ids=["forced", "capped", "variance", "squares", "capped squares", "nearby"],
+    ids=["forced", "capped", "variance", "squares", "capped squares", "nearby", "inverses", "further variables"],
 )
 def test_custom_constraints_in_any_unit(rules, size):
     solution = layer({"budget": "free", "custom": lambda x: rules(x, size)}).solve(SAMPLES)

@@ -24,6 +24,12 @@ def list_leaves(parts: Sequence[Any], kind: type) -> list[Any]:
     return list({id(each): each for each in found if isinstance(each, kind)}.values())
 
 
+def _has_finite_set(part: Any) -> bool:
+    """cvxpy calls it convex, and a cone solver would drop it without a word."""
+    inner = [part.objective, *part.constraints] if isinstance(part, cp.Problem) else part.args
+    return isinstance(part, cp.FiniteSet) or any(map(_has_finite_set, inner))
+
+
 def check_convex(part: Any, what: str) -> None:
     """An objective or a constraint."""
     for leaf in (*part.variables(), *part.parameters(), *part.constants()):
@@ -33,7 +39,7 @@ def check_convex(part: Any, what: str) -> None:
             raise InputError(
                 f"{what} {quote(part)} needs whole numbers or complex ones, in {quote(leaf)}. Relax it to real ones."
             )
-    if isinstance(part, cp.FiniteSet) or not part.is_dcp():
+    if _has_finite_set(part) or not part.is_dcp():
         raise InputError(
             f"{what} {quote(part)} is not convex by cvxpy's rules (DCP), or needs whole numbers. A parameter that "
             "weighs a convex term must be declared nonneg=True."

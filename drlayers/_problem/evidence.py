@@ -131,6 +131,14 @@ class EntrySizing:
     def _tie(self, sizes: Tensor) -> Tensor:
         return sum((limit.tie(sizes) for limit in self.losses[1:]), self._press(self._measure_levels(sizes)))
 
+    def spread_from(self, known: Tensor) -> Tensor:
+        """Every entry's size, (B, D), given the first ones'. The rest are tied to those, or else are as large."""
+        helpers, sizes = self.helpers, pad(known, (0, self.ranges.shape[1] - known.shape[1]))
+        for _ in range(2 * TIES * (helpers.own > known.shape[1])):
+            pressure = self._tie(sizes := sizes.maximum(helpers.measure(sizes, least=0.0)))
+            sizes = sizes.where(sizes > 0, replace_zero(pressure).rsqrt() * (pressure > 0))
+        return helpers.measure(sizes.where(sizes > 0, known[:, :1]))
+
     def _list_terms(self, sizes: Tensor) -> Tensor:
         terms = dense(self.losses[0].rates.amax(1)) * sizes
         return terms if self.curvatures is None else terms + self.curvatures * sizes.square()

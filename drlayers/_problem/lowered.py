@@ -133,19 +133,23 @@ class LoweredConstraints(Constraints):
     def _present(
         self, values: Values, decision: Tensor, value: Tensor, multipliers: Values
     ) -> tuple[Tensor, Tensor, Values]:
-        source, device = self.source, decision.device
-        sizes = [1, *(each.size for each in source.constraints)]
-        totals = decision.new_zeros(len(decision), sum(sizes)).detach()
-        for name, (entries, factors) in source.owners.items():
-            own = multipliers[name] * torch.as_tensor(factors, device=device)
-            totals = totals + add_into(own, 1 + entries, sum(sizes))
-        found = (
-            {} if source.hides_set else {name: each for name, each in multipliers.items() if name not in source.owners}
-        )
-        for place, (rule, own) in enumerate(zip(source.constraints, totals.split(sizes, 1)[1:], strict=True)):
-            found |= {} if rule.shape is None else {f"constraint_{place}": own.reshape(len(own), *rule.shape)}
+        source = self.source
+        found = {name: each for name, each in multipliers.items() if name not in source.owners and not source.hides_set}
         value = source.sign * (value + source.losses[0].constant.values(values[NUMBERS])[:, 0])
-        return gather(pad(decision, (1, 0)), source.outputs), value, found
+        return gather(pad(decision, (1, 0)), source.outputs), value, found | self._total_multipliers(multipliers, value)
+
+    def _total_multipliers(self, multipliers: Values, like: Tensor) -> Values:
+        """Those of the user's constraints, from those of the rows that they became."""
+        source, sizes = self.source, [1, *(each.size for each in self.source.constraints)]
+        totals = like.new_zeros(len(like), sum(sizes)).detach()
+        for name, (entries, factors) in source.owners.items():
+            own = multipliers[name] * torch.as_tensor(factors, device=like.device)
+            totals = totals + add_into(own, 1 + entries, sum(sizes))
+        return {
+            f"constraint_{place}": own.reshape(len(own), *rule.shape)
+            for place, (rule, own) in enumerate(zip(source.constraints, totals.split(sizes, 1)[1:], strict=True))
+            if rule.shape is not None
+        }
 
     def _name_rows(self, group: str, rows: Tensor | None) -> list[str]:
         source = self.source

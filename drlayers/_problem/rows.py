@@ -4,7 +4,7 @@ A name that starts with an underscore marks rows that serve the constraint of th
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -25,14 +25,12 @@ class Place(NamedTuple):
 
     group: int
     scales: Tensor  # what the rows were divided by, in the multiplier's shape
-    first: int = 0
 
     def read_multiplier(self, duals: Sequence[Tensor], loss_unit: Tensor) -> Tensor:
-        own = duals[self.group][:, self.first : self.first + self.scales.shape[1:].numel()]
-        return (own * loss_unit[:, None]).reshape(self.scales.shape) / self.scales
+        return (duals[self.group] * loss_unit[:, None]).reshape(self.scales.shape) / self.scales
 
 
-Layout = dict[str, Place]
+Layout = dict[str, Any]  # each can `read_multiplier`, as a `Place` does
 
 
 def build_fence(first: int, reach: Tensor) -> list[Group]:

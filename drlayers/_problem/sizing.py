@@ -21,7 +21,7 @@ from .program import Program
 from .program.maps import Map, join
 from .rows import SUMS, Layout
 from .scale_hints import LossRates, ScaleHints
-from .units import divide_or_zero, replace_zero, soften_largest
+from .units import Units, divide_or_zero, replace_zero, soften_largest
 
 
 class ConeRows(Protocol):
@@ -39,8 +39,8 @@ class ConeRows(Protocol):
     def involved(self) -> tuple[bool, ...]:
         """The decision's entries that they act on."""
 
-    def attach(self, program: Program, unit: Tensor, size: Tensor) -> tuple[Program, Layout]:
-        """`unit`, (B, D), turns the first variables into the decision, which has about this `size`."""
+    def attach(self, program: Program, units: Units, size: Tensor) -> tuple[Program, Layout]:
+        """For a decision of about this size, (B,)."""
 
 
 @dataclass(frozen=True)

@@ -3,18 +3,10 @@
 cvxpy takes seconds to import, so it is loaded on first use.
 """
 
-from ..._problem.constraints import Rules
 from ..._problem.program import Answer, Plan, Program
-from ..._problem.sizing import ConeRows
 from ..settings import Settings
 
 SOLVERS = ("clarabel", "scs", "moreau")
-
-
-def compile_custom(custom: Rules, entries: int) -> ConeRows | None:
-    from .custom import CustomRows
-
-    return CustomRows.of(custom, entries)
 
 
 def solve(program: Program, settings: Settings) -> Answer:

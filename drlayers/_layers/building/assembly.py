@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._backends import conic
 from ..._backends.settings import Settings
 from ..._errors import InputError
 from ..._problem.ambiguity.base import SMOOTHING, AmbiguitySet, Axes, Context
@@ -157,8 +156,11 @@ class Assembler:
 
     @cached_property
     def custom(self) -> ConeRows | None:
-        rules = self.constraints.custom
-        return conic.compile_custom(rules, self.entries) if rules and self.fixed is None else None
+        if not (rules := self.constraints.custom) or self.fixed is not None:
+            return None
+        from .custom import CustomRows  # cvxpy takes seconds to import
+
+        return CustomRows.of(rules, self.entries)
 
     @cached_property
     def origin(self) -> Tensor:
@@ -246,7 +248,7 @@ class Assembler:
         if helpers:
             program = helpers.attach(program, unit, sizes)
         if self.custom:
-            program, own_layout = self.custom.attach(program, unit, size)
+            program, own_layout = self.custom.attach(program, units, size)
             layout |= own_layout
         likely = (0.99 * values.get("previous", 0) + 0.01 * sizes / entries) / unit
         likely = pad(likely.detach(), (0, program.variables - entries))
