@@ -9,6 +9,7 @@ from ._dependence import comonotonicity_distance, gaussian_copula_distances, ran
 from ._errors import EmptySetError, InfeasibleError, InputError, SolverError, TooLargeError
 from ._layers.concave_loss import quadratic_worst_case
 from ._layers.layer import RobustDecision, RobustPortfolio
+from ._problem.ambiguity.divergence import Divergence
 from ._problem.ambiguity.empirical import Empirical
 from ._problem.ambiguity.linear_crso import LinearCRSO
 from ._problem.ambiguity.moment import Moment
@@ -25,6 +26,7 @@ from ._tuning.tuner import History, Tuner
 __all__ = [
     "CVaR",
     "Constraints",
+    "Divergence",
     "Empirical",
     "EmptySetError",
     "Estimate",

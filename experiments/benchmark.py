@@ -16,7 +16,7 @@ import drlayers as dr
 from drlayers.extend import choice, number
 
 from .helpers.benchmarking import written
-from .helpers.benchmarking.decisions import PRODUCTS, time_decisions, time_products
+from .helpers.benchmarking.decisions import PRODUCTS, SAMPLES, time_decisions, time_divergences, time_products
 from .helpers.benchmarking.reading import time_reading
 from .helpers.benchmarking.structure import HEADER, time_structure
 from .helpers.benchmarking.threads import time_threads
@@ -47,6 +47,7 @@ PARTS = (
     "warm",
     "reading",
     "decisions",
+    "divergences",
     "structure",
     "written",
 )
@@ -206,6 +207,7 @@ def run(config: Config, folder: Path) -> float:
             ratios[f"{name}: times faster on two threads"] = time_threads(case, seed, turns, config["device"])
     ratios |= time_decisions(seed, singles, repeats) if "decisions" in parts else {}
     products = time_products(seed, repeats) if "decisions" in parts else []
+    divergences = time_divergences(seed, repeats) if "divergences" in parts else []
     large = time_structure(seed, repeats, config["threads"]) if "structure" in parts else []
     modelled = list(written.time_written(seed, repeats)) if "written" in parts else []
     hardware = _describe_hardware(config)
@@ -213,6 +215,7 @@ def run(config: Config, folder: Path) -> float:
     warm = count_warm_iterations(seed) if "warm" in parts else []
     content = {"objective": objective, "hardware": hardware, "cases": results, "ratios": ratios, "warm": warm}
     content |= {"products": products, "structure": large, "written": modelled, "config": config}
+    content |= {"divergences": divergences}
     files.write_json(folder / "result.json", content)
     clarabel = results.get("clarabel", {}).get("seconds", math.nan)
     rows = [_format_row(each, clarabel) for each in results.values()]
@@ -225,6 +228,8 @@ def run(config: Config, folder: Path) -> float:
         print(f"\n{format_table(HEADER, large)}")
     if modelled:
         print(f"\n{format_table(written.HEADER, modelled, left=2)}")
+    if divergences:
+        print(f"\n{format_table(['By the number of samples', *map(str, SAMPLES)], divergences)}")
     if products:
         print(f"\n{format_table(['Seconds, by the number of products', *map(str, PRODUCTS)], products)}")
     print(f"\n{format_table(['Ratio', 'Measured'], ratios.items())}")

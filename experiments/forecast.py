@@ -5,12 +5,14 @@ from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
 import drlayers as dr
+from drlayers.cvxpy import RobustLayer, Uncertain, expectation
 from drlayers.extend import number
 
 from .helpers.building import Config, read_counts
@@ -22,28 +24,61 @@ from .helpers.reports.text import format_table
 SCENARIOS, HORIZON, YEAR, COST = 104, 14, 52, 0.001
 TRAINING, REFITS = 0.6, 4  # the share of the rows that chooses the settings, and how often the rest is refitted
 ERROR_PENALTY, BATCH = 0.5, 128
+OPTIONS: dict[str, Any] = {"smoothing": 0.01, "tolerance": 1e-3}
+
+
+class MeanCVaR(nn.Module):
+    """Of the forecast plus the centred residuals."""
+
+    def __init__(self, size: int, robust: bool) -> None:
+        super().__init__()
+        ball = dr.Wasserstein(0.05, relative=True, learn=("radius",))
+        self.layer = dr.RobustPortfolio(ball if robust else dr.Empirical(), dr.MeanCVaR(10, 0.2), **OPTIONS)
+
+    def forward(self, residuals: Tensor, forecasts: Tensor) -> Tensor:
+        return self.layer(forecasts[:, None] + residuals - residuals.mean(1, keepdim=True))
+
+
+class MeanVariance(nn.Module):
+    """E2E-DRO's layer: the residuals' worst variance in a Hellinger ball, less a multiple of the forecast return.
+
+    That multiple and the radius start in the middle of the ranges from which E2E-DRO draws them.
+    """
+
+    def __init__(self, size: int, robust: bool) -> None:
+        super().__init__()
+        residual, reward = Uncertain(size), cp.Parameter(size)
+        weights, centre = cp.Variable(size, nonneg=True), cp.Variable()
+        goal = expectation(cp.square(residual @ weights - centre)) - reward @ weights
+        ball = dr.Divergence(0.3 * (1 - SCENARIOS**-0.5), "hellinger", learn=("radius",))
+        problem = cp.Problem(cp.Minimize(goal), [cp.sum(weights) == 1])
+        self.layer = RobustLayer(problem, ball if robust else dr.Empirical(), [reward], [weights], **OPTIONS)
+        self.log_appetite = nn.Parameter(torch.tensor(0.06, dtype=torch.float64).log())
+
+    def forward(self, residuals: Tensor, forecasts: Tensor) -> Tensor:
+        return self.layer(residuals, self.log_appetite.exp() * forecasts)[0]
+
+
+Model = type[MeanCVaR] | type[MeanVariance]
 
 
 class Forecaster(nn.Module):
     """A linear forecast from least squares on, plus its latest residuals as scenarios."""
 
-    def __init__(self, factors: Tensor, stocks: Tensor, robust: bool) -> None:
+    def __init__(self, factors: Tensor, stocks: Tensor, robust: bool, model: Model = MeanCVaR) -> None:
         super().__init__()
         self.factors, self.stocks = factors, stocks
         self.units = stocks.std() / factors.std(0).where(factors.std(0) > 0, 1.0)[:, None]
         # The default driver rounds differently from call to call, and training amplifies that.
         self.fit = torch.linalg.lstsq(factors.cpu(), stocks.cpu(), driver="gelsd").solution.to(stocks)
         self.change = nn.Parameter(torch.zeros_like(self.fit))
-        ball = dr.Wasserstein(0.05, relative=True, learn=("radius",))
-        self.layer = dr.RobustPortfolio(
-            ball if robust else dr.Empirical(), dr.MeanCVaR(10, 0.2), smoothing=0.01, tolerance=1e-3
-        )
+        self.layer = model(stocks.shape[1], robust)
 
     def forward(self, factors: Tensor, stocks: Tensor, weeks: Tensor) -> tuple[Tensor, Tensor]:
         """The weights and the forecasts for these weeks, from what was known before each."""
         forecasts = factors @ (self.fit + self.units * self.change)
         residuals = (stocks - forecasts)[weeks[:, None] - torch.arange(SCENARIOS, 0, -1, device=weeks.device)]
-        return self.layer(forecasts[weeks, None] + residuals - residuals.mean(1, keepdim=True)), forecasts[weeks]
+        return self.layer(residuals, forecasts[weeks]), forecasts[weeks]
 
     def epochs(self, rate: float, seed: int) -> Iterator[None]:
         """Yields before each pass over the weeks that have their scenarios and their whole horizon."""
@@ -73,20 +108,20 @@ def sharpe(gains: np.ndarray) -> np.ndarray:
 
 
 def _train_and_trade(
-    config: Config, factors: Tensor, stocks: Tensor, ends: list[int], robust: bool, trained: bool
+    config: Config, factors: Tensor, stocks: Tensor, ends: list[int], robust: bool, trained: bool, kind: Model
 ) -> dict[str, Any]:
     rate, epochs, seed = 0.0, 0, config["seed"]
     if trained:  # the last third of the first rows chooses the rate and the epochs
         scores, split = {}, 2 * ends[0] // 3
         for rate in config["experiment"]["rates"]:
-            model = Forecaster(factors[:split], stocks[:split], robust)
+            model = Forecaster(factors[:split], stocks[:split], robust, kind)
             for epochs, _ in enumerate(islice(model.epochs(rate, seed), config["experiment"]["epochs"] + 1)):
                 gains = (model.weights(factors, stocks, ends[0]) * stocks[split : ends[0]]).sum(1)
                 scores[rate, epochs] = float(sharpe(gains.cpu().numpy()))
         rate, epochs = max(scores, key=scores.__getitem__)
     weights = []
     for end, last in pairwise(ends):
-        model = Forecaster(factors[:end], stocks[:end], robust)
+        model = Forecaster(factors[:end], stocks[:end], robust, kind)
         list(islice(model.epochs(rate, seed), epochs + 1))
         weights.append(model.weights(factors, stocks, last))
     return {"weights": torch.cat(weights), "rate": rate, "epochs": epochs}
@@ -122,11 +157,15 @@ def run(config: Config, folder: Path) -> float:
     ends = [first + round(index * (len(stocks) - first) / REFITS + 1e-9) for index in range(REFITS + 1)]
     journal = Journal(folder, {key: config[key] for key in ("seed", "experiment")})
     print(journal.status(), flush=True)
-    methods = {
-        "Predict, then optimise": (False, False),
-        "Predict, then optimise robustly": (True, False),
-        "End to end, nominal": (False, True),
-        "End to end, robust": (True, True),
+    methods: dict[str, tuple[bool, bool, Model]] = {
+        "Predict, then optimise": (False, False, MeanCVaR),
+        "Predict, then optimise robustly": (True, False, MeanCVaR),
+        "End to end, nominal": (False, True, MeanCVaR),
+        "End to end, robust": (True, True, MeanCVaR),
+        "Variance: predict, then optimise": (False, False, MeanVariance),
+        "Variance: predict, then optimise robustly": (True, False, MeanVariance),
+        "Variance: end to end, nominal": (False, True, MeanVariance),
+        "Variance: end to end, robust": (True, True, MeanVariance),
     }
     for name, kind in tqdm(methods.items(), "Forecast", disable=not config["progress"]):
         if name not in journal.units:

@@ -22,6 +22,7 @@ from .helpers.stressing.checks import AGREEMENT, GRADIENT_ERROR, PATH_AGREEMENT,
 
 BATCH = 25
 WRITTEN_EVERY = 4  # batches, a problem in cvxpy is drawn too
+DIVERGENCE_EVERY = 11  # batches, a divergence ball takes the turn of another set
 FAULTS = ("failed", "non-finite gradients", "disagree", "wrong gradients", "leaks")
 
 
@@ -121,7 +122,8 @@ def run(config: Config, folder: Path) -> float:
     print(journal.status(), flush=True)
     for index, start in enumerate(tqdm(starts, "Stress", unit="batch", disable=not config["progress"])):
         if str(index) not in journal.units:
-            batch = draw(config["seed"], index, min(BATCH, problems - start), tables)
+            name = "Divergence" if (index + 1) % DIVERGENCE_EVERY == 0 else None
+            batch = draw(config["seed"], index, min(BATCH, problems - start), tables, name)
             if np.random.default_rng([config["seed"], index, 3]).random() < extended:
                 batch = extend(batch, config["seed"], index)
             chosen = np.random.default_rng([config["seed"], index, 1]).random() < differenced

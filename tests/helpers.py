@@ -18,8 +18,10 @@ SETS = {
     "wasserstein support": lambda: dr.Wasserstein(0.05, order=2, support=(-0.2, math.inf)),
     "moment": lambda: dr.Moment(1.3, 0.05),
     "empirical": dr.Empirical,
+    "divergence": lambda: dr.Divergence(0.1),
+    "total variation": lambda: dr.Divergence(0.07, "tv"),
 }
-FAMILIES = ["linear", "rank", "wasserstein", "moment", "empirical"]
+FAMILIES = ["linear", "rank", "wasserstein", "moment", "empirical", "divergence"]
 
 
 def double(value):

@@ -48,6 +48,7 @@ def operations(a, b, c):
             *(a**3, a**4, a.clamp(-0.5, 0.3), a.sgn(), (a / (a > 0)).nan_to_num(1.0, 2.0), a.sqrt().nan_to_num()),
             *((a / (a > 0)).isinf(), a.sqrt().isnan(), a != a[:, :1], (a * (a < 0)).any(1), (a < 1).all(2)),
             *(torch.stack([a, -a], 2), pad(a, (-1, 2, 1, 0), value=3.0), (a > 0).double(), a.diag_embed()),
+            *(a.log(), (a * (a > 0)).log(), (1e-200 * a.abs()).log()),
         ),
     )
 

@@ -20,6 +20,7 @@ SETS = [
     (dr.RankCRSO, {"radius": 0.01, "rank_radius": 0.2}),
     (dr.RankCRSO, {"radius": 0.01, "rank_radius": 0.2, "rank_order": 1}),
     (dr.Moment, {"gamma": 1.5}),
+    (dr.Divergence, {"radius": 0.1}),
 ]
 ROWS = {
     "Portfolio losses": {"loss": dr.CVaR(0.5, benchmark=0)},

@@ -208,7 +208,8 @@ def test_the_forecast_experiment(command):
     stocks = 0.01 * normal(310, 3, seed=1) + factors.roll(1, 0) @ double([[1, -1, 0], [0, 1, -1]])
     paths = f"experiment.stocks={saved(stocks, 'stocks.csv')}", f"experiment.factors={saved(factors, 'factors.csv')}"
     figures = command("experiment=forecast", *paths, "experiment.epochs=1", "experiment.rates=[0.01]")["figures"]
-    assert figures["End to end, robust"]["Less equal weights'"][0] > 0  # last week's factors tell this week's returns
+    for name in ("End to end, robust", "Variance: end to end, robust"):
+        assert figures[name]["Less equal weights'"][0] > 0  # last week's factors tell this week's returns
 
 
 def test_the_forecaster_starts_at_the_same_least_squares_fit_every_time():

@@ -112,16 +112,15 @@ def test_nothing_ambient_enters_a_recording(surroundings):
 
 
 @needs_native
-# Ranks cannot be recorded, so there the attempt, the start and the solve are kept apart.
-@pytest.mark.parametrize(("name", "recordings"), [("wasserstein", 1), ("rank", 3)])
-def test_growing_windows_share_their_recordings(name, recordings):
+@pytest.mark.parametrize("name", ["wasserstein", "rank", "divergence"])
+def test_growing_windows_share_their_recordings(name):
     replay._shelf.cache_clear()
     native, plain = portfolio(name), portfolio(name, native=False)
     for count in range(9, 25):
         weights = native(returns(count, 3))
         if count % 5 == 0:
             torch.testing.assert_close(weights, plain(returns(count, 3)), rtol=0, atol=1e-7)
-    assert replay._shelf.cache_info().currsize == 2 * recordings  # for 16 and for 24 samples
+    assert replay._shelf.cache_info().currsize == 2  # for 16 and for 24 samples
 
 
 def test_a_thread_that_starts_during_a_solve_keeps_its_cores():

@@ -107,7 +107,7 @@ def test_permuting_samples_and_assets(name):
 @pytest.mark.parametrize("scale", [1e-4, 100])
 def test_rescaling_and_shifting(name, scale, backend):
     layer = portfolio(name, backend=backend)
-    radius = {"radius": layer.ambiguity.radius * scale} if hasattr(layer.ambiguity, "radius") else {}
+    radius = {"radius": layer.ambiguity.radius * scale} if hasattr(layer.ambiguity, "norm") else {}
     plain, moved = layer.solve(BATCH[0]), layer.solve((BATCH[0] + 0.5) * scale, **radius)
     same(moved.value / scale + 4 * 0.5, plain.value, 1e-5)
     same(moved.decision, plain.decision, 5e-4)

@@ -5,4 +5,4 @@ defaults:
 singles: 6
 repeats: 5
 time_limit: 100
-parts: [routes, singles, threads, scaling, large, rank_orders, warm, reading, decisions, structure, written]
+parts: [routes, singles, threads, scaling, large, rank_orders, warm, reading, decisions, divergences, structure, written]

@@ -28,6 +28,7 @@ class SparseSizes(NamedTuple):
     @staticmethod
     def of(program: Program) -> "SparseSizes":
         maps = [*(group.rows for group in program.groups), *(part.pieces for part in program._expectations)]
+        maps += [part.by_sample for part in program._expectations if part.by_sample is not None]
         parts = [*map(_measure_rows, maps), *map(_measure_samples, program._expectations)]
         if program.curvature is not None:
             parts.append(_measure_block(*program.curvature.shape[1:], *[1] * (3 - program.curvature.ndim)))
@@ -54,10 +55,10 @@ def _measure_rows(rows: Map | Bounds) -> SparseSizes:
 
 def _measure_samples(part: Expectation) -> SparseSizes:
     (_, count, size), pieces = part.samples.shape, part.pieces.shape[1] // part.terms
-    count = 1 if pieces == 1 and not part.transport else count
+    count = 1 if pieces == 1 and not (part.transport or part.reweighting) else count
     nonzeros, fill = (part.terms * each for each in _measure_block(count * pieces, 2 + size / part.terms))
     # A sample that moves has a slope, walls and a cone of its own.
-    return SparseSizes(nonzeros * (32 if part.transport else 1), fill)
+    return SparseSizes(nonzeros * (32 if part.transport else 1) + 8 * count * bool(part.reweighting), fill)
 
 
 def choose_backend(program: Program, settings: Settings) -> str:

@@ -9,6 +9,7 @@ from .._errors import InputError
 from .._problem.program.sparse import Places
 from .closed_forms import find_steepest_gains, read_closed_form
 from .language import Holds, Unsupported, quote
+from .reader import ReweighingReader
 from .scope import Scope
 from .symbols import Kind, Symbols, TooManyPieces
 from .table import Array, Table, group_by_owner
@@ -17,14 +18,15 @@ from .table import Array, Table, group_by_owner
 FEW_PIECES, MOST_PIECES = 64, 4096
 LEAST_HINGES = 4  # from which a term for each is faster
 _SMOOTH = (
-    "Under Empirical any convex loss works. A Wasserstein ball without a support also takes logistic and Huber losses "
-    "at order=1, the mean square of one affine form at order=2, and one risk of any convex function of one affine form "
-    "at order=math.inf."
+    "Under Empirical and Divergence any convex loss works. A Wasserstein ball without a support also takes logistic "
+    "and Huber losses at order=1, the mean square of one affine form at order=2, and one risk of any convex function "
+    "of one affine form at order=math.inf."
 )
 _BARE = "Under Empirical, any convex constraint may hold at each sample."
 _FEWER = (
-    "Empirical takes any number, as does Wasserstein with order=1, norm=1 and no support. So do Wasserstein and "
-    "RankCRSO with order == norm, if each maximum depends on one coordinate and no cvar or maximum encloses their sum."
+    "Empirical and Divergence take any number, as does Wasserstein with order=1, norm=1 and no support. So do "
+    "Wasserstein and RankCRSO with order == norm, if each maximum depends on one coordinate and no cvar or maximum "
+    "encloses their sum."
 )
 
 
@@ -33,6 +35,7 @@ class Loss(NamedTuple):
     terms: bool  # whether they are each coordinate's in turn
     constant: Table  # which they leave out
     samples: Array | None = None  # that take the place of the call's, and stay where they are
+    by_sample: Table | None = None  # a row for each sample, whose mean is among the pieces
 
 
 class Hedged(NamedTuple):
@@ -47,7 +50,8 @@ class Hedged(NamedTuple):
 def hedge(scope: Scope, expression: Any, is_objective: bool = False) -> Hedged:
     setting, holds = scope.setting, scope.survey(expression)
     has_closed_forms = setting.ball and not setting.ball.walls and not (setting.wants_atoms and is_objective)
-    if setting.rests and (setting.given or holds & (Holds.RECOURSE | Holds.NESTING)):
+    averages = setting.rests and not setting.reweighs
+    if averages and (setting.given or holds & (Holds.RECOURSE | Holds.NESTING)):
         return _split(scope, scope.sampled._take_mean(scope.sampled.read(expression, 1)).table, is_objective, 1)
     if Holds.NESTING in holds:
         raise InputError(f"{quote(expression)} has a risk inside a risk, which only Empirical takes.")
@@ -55,12 +59,14 @@ def hedge(scope: Scope, expression: Any, is_objective: bool = False) -> Hedged:
     def as_pieces(most: int) -> Hedged:
         return _split(scope, scope.symbolic.read(expression, 1).table, is_objective, most)
 
-    if is_objective and scope.is_only_risk and not setting.wants_atoms and (setting.rests or has_closed_forms):
+    if is_objective and scope.is_only_risk and not setting.wants_atoms and (averages or has_closed_forms):
         with suppress(Unsupported):
             return _split_hinges(scope, scope.symbolic.read(expression, 1).table)
-    if setting.rests or has_closed_forms:
+    if (setting.rests or has_closed_forms) and Holds.RECOURSE not in holds:
         with suppress(Unsupported):
             return as_pieces(FEW_PIECES)
+    if setting.reweighs:
+        return _split_samples(scope, expression, is_objective)
     if setting.rests:
         return _split(scope, scope.sampled.read(expression, 1).table, is_objective, 1)
     if has_closed_forms and Holds.RISK in holds:
@@ -90,6 +96,36 @@ def _split(scope: Scope, table: Table, is_objective: bool, most: int) -> Hedged:
     )
     losses = [(_write_loss(scope, rows.take(np.array([row])), most), owners[row]) for row in np.flatnonzero(uncertain)]
     return Hedged(rows.take(np.flatnonzero(~uncertain)), owners[~uncertain], losses, table.where(squared))
+
+
+def _split_samples(scope: Scope, expression: Any, is_objective: bool) -> Hedged:
+    """With a row for each sample in each loss."""
+    symbols = scope.symbols
+
+    def read() -> tuple[Table, Places, Table, Places]:
+        reader = ReweighingReader(scope.leaves, scope.read_samples_with({}))
+        try:
+            table = reader.read(expression, 1).table
+        except Unsupported as error:
+            raise Unsupported(
+                f"{error} Under {scope.setting.name}, risks may be added and their maximum taken."
+            ) from None
+        squared = (symbols.kinds(table) == Kind.SQUARES) & (table.outcomes == 0) & is_objective
+        return *symbols.expand(table.where(~squared), Kind.RISK_MAXIMUM), table.where(squared), reader.thresholds
+
+    rows, owners, squares, thresholds = read()
+    uncertain, own = rows.count(rows.outcomes > 0) > 0, rows.where(np.isin(rows.variables, thresholds))
+    # Each adversary needs a threshold of its own, so a CVaR that several rows share is read anew for each.
+    shared = len(np.unique(own.variables)) < np.unique([own.variables, own.rows], axis=1).shape[1]
+    losses = []
+    for place in np.flatnonzero(uncertain):
+        row = (read()[0] if shared else rows).take(np.array([place]))
+        own = row.where(row.outcomes > 0)
+        by_sample = own.change(scope.weights.copies, rows=own.outcomes - 1, outcomes=0)
+        whole = row.where(row.outcomes == 0) + scope.sampled._take_mean(Array(by_sample, ())).table
+        loss = Loss(whole.where(whole.variables > 0), False, whole.where(whole.variables == 0), by_sample=by_sample)
+        losses.append((loss, owners[place]))
+    return Hedged(rows.take(np.flatnonzero(~uncertain)), owners[~uncertain], losses, squares)
 
 
 def _split_hinges(scope: Scope, row: Table) -> Hedged:

@@ -67,7 +67,8 @@ class Layout:
             self.add(loss.constant, (1,)),
             self.add(multiples, (pieces.size,)) if multiples else None,
             len(thresholds),
-            not pieces.outcomes.any() and pieces.size == 1,
+            not pieces.outcomes.any() and pieces.size == 1 and not loss.by_sample,
+            self.add_map(loss.by_sample, loss.by_sample.size) if loss.by_sample else None,
         )
 
     def add_gauges(self) -> Gauges | None:

@@ -33,8 +33,9 @@ def draft_problem(scope: Scope, statement: Statement) -> Draft:
     setting, symbols, chosen = scope.setting, scope.symbols, {id(each) for each in scope.chosen}
     if not setting.rests and (late := [each for each in scope.chosen if isinstance(each, Recourse)]):
         raise InputError(
-            f"The Recourse variable {quote(late[0])} needs samples that stay where they are, as under Empirical, and "
-            f"{setting.name} moves them. An affine rule in its place, such as y + rule @ xi, works under every set."
+            f"The Recourse variable {quote(late[0])} needs samples that stay where they are, as under Empirical or "
+            f"Divergence, and {setting.name} moves them. An affine rule in its place, such as y + rule @ xi, works "
+            "under every set."
         )
     if Holds.OUTCOME in scope.survey(statement.objective):
         raise InputError(
@@ -80,7 +81,7 @@ def _add_constraint(scope: Scope, rule: Any, start: int, draft: Draft) -> None:
         rows, owners, losses, _ = hedge(scope, expression)
         draft.limits.extend((loss, start + owner) for loss, owner in losses)
         draft.rules.append(Rows(Cone.NONNEGATIVE, -rows, owners=start + owners))
-    elif setting.rests or not scope.is_uncertain(rule):
+    elif (setting.rests and not (setting.reweighs and Holds.RISK in holds)) or not scope.is_uncertain(rule):
         read = (scope.sampled if setting.rests and (setting.given or scope.is_uncertain(rule)) else scope.symbolic).read
         if expression is None:
             draft.rules.extend(read_constraint(rule, read))

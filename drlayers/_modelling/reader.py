@@ -79,10 +79,7 @@ class Reader:
             return parts[0] if node.p_used else Array.constant(np.ones(node.shape))
         result = self._take_tail(node, *parts) if isinstance(node, cvar) else self._read_curved(node, parts)
         if not result.is_known() and not (node.is_atom_convex() if sense > 0 else sense and node.is_atom_concave()):
-            raise Unsupported(
-                f"{quote(node)} makes the problem not convex in the outcome and the variables together. Only a convex "
-                "expression may be minimised or bounded from above, and its factor must be declared nonneg=True."
-            )
+            raise _describe_concavity(node)
         return result.reshape(node.shape)
 
     def _read_affine(self, node: Any, parts: list[Array]) -> Array:
@@ -261,18 +258,54 @@ class SampleReader(Reader):
         return part if part.copies == 1 else self.symbols.times(part, self.weights).pool().sum_last()
 
     def _take_tail(self, node: Any, loss: Array, alpha: Array) -> Array:
-        symbols, inverse, count = self.symbols, self._invert_share(node, alpha), self.weights.copies
-        losses = align(loss, self.weights)[0].pool()
+        symbols, inverse = self.symbols, self._invert_share(node, alpha)
         if loss.is_known():
 
             def fold(losses: Tensor, weights: Tensor, inverse: Tensor) -> Tensor:
-                return tail_mean(losses.unflatten(1, (-1, count)), weights[:, None], 1 / inverse)
+                return tail_mean(losses.unflatten(1, (-1, weights.shape[1])), weights[:, None], 1 / inverse)
 
-            tables = losses.table, self.weights.table, inverse.table
+            tables = align(loss, self.weights)[0].pool().table, self.weights.table, inverse.table
             return Array(symbols.features.compute(fold, loss.size, *tables), loss.shape)
-        threshold = symbols.declare_like(losses.scale(count**-0.5))
-        excess = symbols.reduce(Kind.MAXIMUM, Array.options(loss - threshold, Array.constant(0.0)))
+        threshold, excess = self.split_tail(loss)
         return threshold + symbols.times(self._take_mean(excess), inverse)
+
+    def split_tail(self, loss: Array) -> tuple[Array, Array]:
+        """A CVaR's threshold, and each sample's excess over that."""
+        threshold = self.symbols.declare_like(align(loss, self.weights)[0].pool().scale(self.weights.copies**-0.5))
+        return threshold, self.symbols.reduce(Kind.MAXIMUM, Array.options(loss - threshold, Array.constant(0.0)))
+
+
+class ReweighingReader(Reader):
+    """It reads a risk sample by sample, and leaves the mean open: each sample's probability counts as a coordinate."""
+
+    def __init__(self, known: dict[int, Array], samples: SampleReader) -> None:
+        super().__init__(samples.symbols, samples.survey, known)
+        self.samples, self.thresholds = samples, np.arange(0)
+
+    def _read_atom(self, node: Any, sense: int) -> Array:
+        if not isinstance(node, Risk) or Holds.OUTCOME not in self.survey(node.args[0]):
+            return super()._read_atom(node, sense)
+        loss = self.samples.read(node.args[0], sense)
+        if not isinstance(node, cvar):
+            return self._weigh(loss)
+        if sense <= 0:
+            raise _describe_concavity(node)
+        threshold, excess = self.samples.split_tail(loss)
+        self.thresholds = np.append(self.thresholds, threshold.table.variables)
+        return threshold + self.symbols.times(self._weigh(excess), self._invert_share(node, self.read(node.args[1], 0)))
+
+    def _weigh(self, part: Array) -> Array:
+        table = align(part, self.samples.weights)[0].table
+        return Array(
+            table.change(part.size, rows=table.rows % part.size, outcomes=1 + table.rows // part.size), part.shape
+        )
+
+
+def _describe_concavity(node: Any) -> Unsupported:
+    return Unsupported(
+        f"{quote(node)} makes the problem not convex in the outcome and the variables together. Only a convex "
+        "expression may be minimised or bounded from above, and its factor must be declared nonneg=True."
+    )
 
 
 def _rewrite_quadratic_form(node: Any, survey: Survey) -> Any:

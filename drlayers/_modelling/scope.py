@@ -53,6 +53,7 @@ class Setting(NamedTuple):
     samples: int
     given: int = 0  # how many copies of a decision are given: none, one, or one for each sample
     wants_atoms: bool = False  # whether the objective must be pieces, for its worst case to be read
+    reweighs: bool = False  # whether the probabilities of resting samples change
 
 
 class Scope:

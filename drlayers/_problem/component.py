@@ -28,6 +28,7 @@ class Trait(Enum):
     NO_DISTANCES = "The set measures no distances, so each coordinate may have a unit of its own."
     TERMS = "The set takes a sum of terms, or the loss is one."
     RESTS = "The set leaves the samples where they are."
+    REWEIGHTS = "The set changes the probabilities of samples that rest."
     BALL = "The set is a plain Wasserstein ball."
     REACH = "The set's `_find_reach` tells which outcomes it can produce."
     MAPS = "The loss's pieces come from `_build_map`, which keeps them sparse."

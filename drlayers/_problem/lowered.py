@@ -34,6 +34,7 @@ class Pieces:
     multiples: Slot | None
     thresholds: int  # of its CVaRs, which are its own last variables
     certain: bool
+    by_sample: Slot | None
 
 
 class Owners(NamedTuple):
@@ -67,7 +68,8 @@ class Lowered:
 
     def is_constant(self) -> bool:
         """Whether nothing is left to choose."""
-        return not (self.named or self.cones or self.losses[1:] or len(self.losses[0].pieces.pattern.places))
+        objective, *limits = self.losses
+        return not (self.named or self.cones or limits or objective.by_sample or len(objective.pieces.pattern.places))
 
 
 class LoweredLoss(Loss):
@@ -77,6 +79,9 @@ class LoweredLoss(Loss):
 
     def _build_map(self, values: Values, size: int, terms: bool = False) -> Map:
         return self.source.pieces.read(values[NUMBERS])
+
+    def _list_by_sample(self, values: Values) -> Map | None:
+        return self.source.by_sample and self.source.by_sample.read(values[NUMBERS])
 
     def has_closed_form(self) -> bool:
         return False

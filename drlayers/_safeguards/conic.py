@@ -12,6 +12,9 @@ class ConeSolvers:
     leeway: float = 100.0
     # Under a risk limit, a solve fails if its residuals could move the value by this many roots of the tolerance.
     residual_gain: float = 10.0
+    # The exponential cone loses a smaller Kullback-Leibler radius in rounding. The chi-squared ball that stands in for
+    # it changes the value by less than this share of the loss's range.
+    least_entropy: float = 1e-7
     # SCS has one tolerance, and stops as soon as it meets it.
     scs_leeway: float = 10.0
     # SCS gets this many iterations for each of `max_iterations`, as a first-order method's are that much cheaper.

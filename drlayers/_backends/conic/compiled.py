@@ -1,6 +1,7 @@
 """Compiling a dual into a `CvxpyLayer`, once for each form, and running it."""
 
 from functools import lru_cache
+from itertools import compress
 from typing import Any
 
 import cvxpy as cp
@@ -22,11 +23,15 @@ from .interface import CheckedSolver, Request
 
 # Kept outside the modules, so that they stay easy to copy, pickle and save.
 @lru_cache(maxsize=16)
-def _compile(form: Any) -> tuple[CvxpyLayer, Outputs]:
+def _compile(form: Any) -> tuple[CvxpyLayer, list[bool], Outputs]:
+    """The layer, which of the form's tensors it takes, and what it returns."""
     dual = Dual(form)
     given, outputs = list_leaves(dual.given, cp.Parameter), list_leaves(dual.outputs, cp.Variable)
+    needed = {each.id for each in dual.problem.parameters()}
+    used = [each.id in needed for each in given]
     with torch.inference_mode(False), torch.device("cpu"):
-        return CvxpyLayer(dual.problem, given, outputs, CheckedSolver(), canon_backend="COO"), dual.outputs
+        layer = CvxpyLayer(dual.problem, list(compress(given, used)), outputs, CheckedSolver(), canon_backend="COO")
+    return layer, used, dual.outputs
 
 
 class _FirstOrder(torch.autograd.Function):
@@ -59,16 +64,21 @@ def _write_quadratic_as_cone(program: Program, curvature: Tensor) -> Program:
     return program._with_cost(square * scale[..., None])._with_cones("square", join([*sides, image], 1).unsqueeze(1))
 
 
+def _read_radius_dual(dual: Any, numbers: Any, part: Any) -> Any:
+    return numbers.ball.read_price(dual, part.reweighting.radius).detach() if part.reweighting else dual
+
+
 def evaluate(given: Program, settings: Settings) -> tuple[Answer, Numbers, list[list[Tensor]]]:
     """The answer, and what the region's plan needs."""
     quadratic = given.curvature
     program = given if quadratic is None else _write_quadratic_as_cone(given, quadratic.detach())
     numbers, device = Numbers.of(program), program.weights.device
-    layer, layout = _compile(numbers.form())
+    layer, used, layout = _compile(numbers.form())
     smoothing = (
         None if program.smoothing is None else torch.stack([program.smoothing, program.row_weight()], 1).tolist()
     )
-    request, inputs = Request(settings, smoothing, bool(program.limits), reports=[]), list_tensors(numbers)
+    request = Request(settings, smoothing, bool(program.limits), reports=[])
+    inputs = list(compress(list_tensors(numbers), used))
     leaves = [each.detach().requires_grad_(each.requires_grad) for each in inputs]
     if quadratic is not None and quadratic.requires_grad:
         leaves[0].requires_grad_()
@@ -93,9 +103,12 @@ def evaluate(given: Program, settings: Settings) -> tuple[Answer, Numbers, list[
         torch.tensor(iterations, device=device),
         outputs.inequality_duals[:, :0] if outputs.equality_duals is None else outputs.equality_duals,
         outputs.inequality_duals,
-        outputs.radius_dual,
+        _read_radius_dual(outputs.radius_dual, numbers.objective, program.objective),
         outputs.region_dual,
-        limit_duals=outputs.limit_duals,
+        limit_duals=tuple(
+            duals._replace(radius=_read_radius_dual(duals.radius, *parts))
+            for duals, *parts in zip(outputs.limit_duals, numbers.limits, program.limits, strict=True)
+        ),
         cone_prices=torch.cat([each.reshape(len(value), -1) for each in outputs.cone_duals], 1)
         if outputs.cone_duals
         else None,

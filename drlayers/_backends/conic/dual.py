@@ -13,6 +13,7 @@ from ..._problem.program import Cone, Expectation, Group, LimitDuals, Program
 from ..._problem.program.maps import pad_along
 from ..._problem.units import centre_pieces, compute_mean
 from ..._records import map_leaves, map_tensors
+from .divergences import Ball
 from .expressions import Matrix, constrain
 from .regions import REGIONS, Region
 from .regions.base import Adversary
@@ -45,11 +46,13 @@ class WorstCase(NamedTuple):
     weights: Any
     terms: tuple[Term, ...]
     moves: Moves | None
+    ball: Ball | None
+    by_sample: Matrix | None
 
     @staticmethod
     def of(given: Expectation) -> "WorstCase":
         transport, terms, count = given.transport, [], given.terms
-        if not transport and given.pieces.shape[1] == count:  # a loss that is linear sees only the mean
+        if not (transport or given.reweighting) and given.pieces.shape[1] == count:  # a linear loss sees only the mean
             means, one = centre_pieces(given.pieces, compute_mean(given.samples, given.weights)), given.weights[:, :1]
             pieces, samples = pad_along(means.narrow(2, 0, 1), 2, 0, 1), one.new_zeros(len(one), 1, count)
             given = given._replace(pieces=pieces, samples=samples, weights=torch.ones_like(one))
@@ -60,7 +63,10 @@ class WorstCase(NamedTuple):
             terms.append(Term(samples, REGIONS[type(region)].of(region, samples) if region else None))
         moving = None if given.certain is None else (1 - given.certain).diag_embed()
         moves = Moves(transport.radius, transport.order, transport.norm, moving) if transport else None
-        return WorstCase(Matrix.of(given.cost), Matrix.of(given.pieces), given.weights, tuple(terms), moves)
+        ball = given.reweighting and Ball.of(given.reweighting, given.weights)
+        by_sample = None if given.by_sample is None else Matrix.of(given.by_sample)
+        maps = Matrix.of(given.cost), Matrix.of(given.pieces)
+        return WorstCase(*maps, given.weights, tuple(terms), moves, ball, by_sample)
 
 
 class Rows(NamedTuple):
@@ -157,12 +163,16 @@ class Dual:
         rows, width = given.pieces.at(self.variables), 1 + given.terms[0].samples.shape[1]
         pieces = cp.Variable((rows.size // width, width))
         constraints.append(cp.vec(pieces, order="C") == rows)
+        total: Any = 0
+        if given.by_sample:
+            total = cp.Variable(given.weights.size)
+            constraints.append(total == given.by_sample.at(self.variables))
         for own, (samples, region) in zip(
             np.split(np.arange(pieces.shape[0]), len(given.terms)), given.terms, strict=True
         ):
             levels = cp.Variable(samples.shape[0])
             bounds = [(levels - pieces[index, 0], pieces[index, 1:]) for index in own.tolist()]
-            worst += given.weights @ levels
+            total += levels
             if moves and region and radius_dual is not None:
                 region_dual, region_cost = region.add_dual()
                 worst += region_cost
@@ -170,4 +180,8 @@ class Dual:
                 read += [region.bound(adversary, headroom, slope) for headroom, slope in bounds]
             else:
                 constraints += [headroom >= samples @ slope for headroom, slope in bounds]
+        if given.ball:
+            mean, radius_dual = given.ball.bound(total, given.weights, constraints)
+            return worst + mean, radius_dual, None, read
+        worst += given.weights @ total
         return worst + radius_dual * moves.radius / moves.order if moves else worst, radius_dual, region_dual, read

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._problem.program import Answer, Box, Cone, Expectation, Plan, Program
+from ..._problem.program.maps import dense
 from ..._records import concatenate, map_tensors
 from ..settings import Settings
 from . import relaxations
@@ -52,15 +53,17 @@ def count_padding(count: int) -> int:
 def _pad_samples(part: Expectation, route: Route) -> Expectation:
     if not route.executor or not (extra := count_padding(part.weights.shape[1])):
         return part
-    heaviest = part.weights.argmax(1)[:, None, None].expand(-1, extra, part.samples.shape[2])
+    heaviest = part.weights.argmax(1)[:, None, None]
 
     def longer(rows: Tensor) -> Tensor:
-        return torch.cat([rows, rows.detach().gather(1, heaviest)], 1)
+        return torch.cat([rows, rows.detach().gather(1, heaviest.expand(-1, extra, rows.shape[2]))], 1)
 
     if (transport := part.transport) and isinstance(transport.region, Box):
         transport = transport._replace(
             region=map_tensors(lambda edge: longer(edge.expand_as(part.samples)), transport.region)
         )
+    if part.by_sample is not None:
+        part = part._replace(by_sample=longer(dense(part.by_sample)))
     return part._replace(samples=longer(part.samples), weights=pad(part.weights, (0, extra)), transport=transport)
 
 

@@ -97,6 +97,13 @@ class Lift(NamedTuple):
             own = _add_up(self.matrix * vectors.reshape(*self.matrix.shape[:3], 1), 2).view(len(gradient), -1, 1)
         return gradient.index_add(1, _list_seen(self.seen, own.device), own)
 
+    def transpose_each(self, vectors: Tensor) -> Tensor:
+        """From gradients in the vectors, (B, T, own, any), to as many in θ."""
+        if not self.seen:
+            return self.matrix.flatten(1, 2).mT.bmm(vectors.flatten(1, 2))
+        own = _add_up(self.matrix[..., None] * vectors[:, :, :, None], 2).flatten(1, 2)
+        return own.new_zeros(len(own), self.size, own.shape[2]).index_add(1, _list_seen(self.seen, own.device), own)
+
     def add_curvature(self, matrix: Tensor, weighted: Tensor) -> None:
         """`weighted` is this map's matrix, with each vector's part multiplied by its curvature."""
         if not self.seen:

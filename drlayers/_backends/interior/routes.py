@@ -23,6 +23,8 @@ LEAST_MATRIX_FREE = 30
 MOST_NATIVE_BYTES = 2.5e7
 # With an arrow there is no large product or factorisation, which is where those kernels gain.
 MOST_NATIVE_ARROW_BYTES = 4e8
+# Nor is there with samples at rest and up to this many variables.
+FEW_VARIABLES, MOST_NATIVE_THIN_BYTES = 32, 1e8
 # Fitted on one thread, for a whole solve: an operation of a matrix product, an entry of a block, an adversary's Python.
 PRODUCT_SECONDS, ENTRY_SECONDS, ADVERSARY_SECONDS = 1.3e-9, 5e-6, 0.05
 # How much faster another device is taken to be. It is an assumption, as none has been measured.
@@ -42,6 +44,7 @@ class Sizes(NamedTuple):
     adversaries: int = 1  # `pieces` counts those of them all
     pinned: bool = False
     leading: int = 1  # of the Newton matrix, if it is an arrow
+    reweighted: bool = False
 
     @staticmethod
     def of(program: Program) -> "Sizes":
@@ -53,7 +56,8 @@ class Sizes(NamedTuple):
         _, count, size = program.samples.shape
         pieces, terms = sum(part.pieces.shape[1] for part in parts), min(part.terms for part in parts)
         own = terms, len(parts), program.certain is not None, count_leading(program)
-        return Sizes(count, size, pieces, program.variables, rows, moment_order, norm, *own)
+        reweighted = any(part.reweighting for part in parts)
+        return Sizes(count, size, pieces, program.variables, rows, moment_order, norm, *own, reweighted)
 
     @property
     def stored(self) -> float:
@@ -73,6 +77,7 @@ class Sizes(NamedTuple):
         floats = 8 * (self.stored * self.pieces * size + self.variables * self.rows)
         seen = self.variables if self.terms == 1 else 2 * self.pieces / self.terms  # by one block
         if self.norm is None:
+            floats += self.reweighted * self.adversaries * self.samples * (4 * self.variables + 60)
             return 8 * (floats + 4 * self.variables * self.stored + blocks * (6 * seen + 60))
         floats += blocks * (3 * self.pieces / self.terms + 200 + size * (100 if self.norm == 2 else 160))
         floats += 60 * moment_order**2  # with the eigendecompositions' workspace
@@ -89,12 +94,14 @@ class Sizes(NamedTuple):
         return 8 * (floats + 3 * matrix + 8 * (seen + own) * blocks)
 
     def suits_tape(self) -> bool:
-        return self.bytes(None) <= (MOST_NATIVE_BYTES if self.leading == 1 else MOST_NATIVE_ARROW_BYTES)
+        thin = self.norm is None and self.variables <= FEW_VARIABLES
+        most = MOST_NATIVE_ARROW_BYTES if self.leading > 1 else MOST_NATIVE_THIN_BYTES if thin else MOST_NATIVE_BYTES
+        return self.bytes(None) <= most
 
     def seconds(self, batch: int, accelerated: bool = False) -> float:
         """A rough time for each problem of a batch, with a dense Newton matrix."""
         blocks, size = self.pieces * self.samples, self.coordinates / self.terms
-        rows = self.rows + (blocks / 2 if self.terms == 1 else 0)
+        rows = self.rows + (blocks / 2 if self.terms == 1 else 0) + self.reweighted * self.samples / 2
         work = PRODUCT_SECONDS * self.variables * self.stored * (self.stored / 3 + 2 * rows)
         work += ENTRY_SECONDS * blocks * (1 if self.norm is None else 2 + size)
         python = 0 if self.suits_tape() else ADVERSARY_SECONDS * self.adversaries / batch

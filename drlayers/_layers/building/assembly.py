@@ -37,6 +37,7 @@ from ..._problem.units import (
 from ..._records import select
 from ..._safeguards.problem import PRESOLVE, SCALING
 from ..arguments.call import Call, match_sizes
+from .by_sample import spread_mean, widen_scale
 from .presolve import Presolved, presolve
 
 
@@ -236,7 +237,7 @@ class Assembler:
             units = units._replace(loss=units.loss * share / share.detach())
             gap = call.values.get(SMOOTHING, smoothing) * share.detach()
         pieces, offset = _remove_offset(self.pieces, units)
-        program = units.program(pieces, call.samples, call.weights)._replace(smoothing=gap)
+        program = self._scale_loss(*self.objective, pieces, units)._replace(smoothing=gap)
         unit = units.variables[:, :entries]
         if self.fixed is not None:
             program = _fix_decision(program, self.fixed / unit)
@@ -294,6 +295,8 @@ class Assembler:
             if helpers.gauges and isinstance(sizing := self.sizing, EntrySizing):  # a helper's size ignores its bounds
                 own = own.minimum(sizing.ranges).where(sizing.ranges > 0, own)
             variables = torch.cat([own, variables[:, self.entries :]], 1)
+        if (rows := loss._list_by_sample(values)) is not None:
+            scale = widen_scale(scale, pieces, rows, self.call.weights, sizes)
         units = Units(self.origin, spread := self.move_unit, scale, variables, self.axes.metric)
         if smoothing:
             return units
@@ -312,8 +315,11 @@ class Assembler:
         growth = (bound.abs() / (SCALING.largest_risk_bound * units.loss)).detach().clamp_min(1)
         variables = torch.cat([decision_unit, units.variables[:, self.entries :] * growth[:, None]], 1)
         units = units._replace(loss=units.loss * growth, variables=variables)
-        program = units.program(pieces, self.call.samples, self.call.weights)
-        return program._with_cost((-bound / units.loss)[:, None, None]), units
+        return self._scale_loss(*limit[:2], pieces, units)._with_cost((-bound / units.loss)[:, None, None]), units
+
+    def _scale_loss(self, loss: Loss, values: Values, pieces: Map, units: Units) -> Program:
+        program, rows = units.program(pieces, self.call.samples, self.call.weights), loss._list_by_sample(values)
+        return program if rows is None else spread_mean(program, rows, units)
 
     def _attach(self, program: Program, loss: Loss, values: Values, units: Units, smoothing: float) -> Attached:
         call = self.call
@@ -385,8 +391,11 @@ def _remove_offset(pieces: Map, units: Units) -> tuple[Map, Tensor]:
 
 def _fix_decision(program: Program, decision: Tensor) -> Program:
     """Move the decision's part of each piece into the constants, so that its variables no longer matter."""
-    pieces, width = program.objective.pieces, 1 + decision.shape[1]
-    others = pad(decision.new_ones(len(decision), pieces.shape[3] - width), (width, 0))
-    return program._replace(
-        pieces=with_constants(pieces * by_column(others, pieces), evaluate(pieces.narrow(3, 0, width), decision))
-    )
+    objective, width = program.objective, 1 + decision.shape[1]
+    others = pad(decision.new_ones(len(decision), objective.pieces.shape[3] - width), (width, 0))
+
+    def fix(rows: Map) -> Map:
+        return with_constants(rows * by_column(others, rows), evaluate(rows.narrow(-1, 0, width), decision))
+
+    by_sample = None if objective.by_sample is None else fix(objective.by_sample)
+    return program._replace(pieces=fix(objective.pieces), by_sample=by_sample)

@@ -1,4 +1,4 @@
-"""`Constraints(custom=...)`: a user's cvxpy constraints, lowered as a problem without a loss, and added to a program."""
+"""`Constraints(custom=...)`: a user's cvxpy constraints, lowered as a problem without a loss."""
 
 from dataclasses import dataclass, field
 from functools import lru_cache

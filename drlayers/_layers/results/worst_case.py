@@ -7,6 +7,7 @@ from torch.nn.functional import pad
 
 from ..._errors import InputError, SolverError
 from ..._problem.program import Answer, Plan, Program
+from ..._problem.program.maps import evaluate
 from ..._problem.units import compute_deviations
 from ..._records import select
 from ..._solution import Status, WorstCase
@@ -19,12 +20,14 @@ def _evaluate_atoms(program: Program, variables: Tensor, atoms: Tensor) -> Tenso
     """The loss at atoms (B, N, A, K), in the program's units."""
     pieces = torch.einsum("bjkv,bv->bjk", program.pieces, pad(variables[:, : program.variables], (1, 0), value=1.0))
     by_term = pieces.unflatten(1, (program.terms, -1)), pad(atoms.unflatten(3, (program.terms, -1)), (1, 0), value=1.0)
-    return torch.einsum("btjk,biatk->biatj", *by_term).amax(4).sum(3)
+    losses, by_sample = torch.einsum("btjk,biatk->biatj", *by_term).amax(4).sum(3), program.objective.by_sample
+    return losses if by_sample is None else losses + evaluate(by_sample, variables)[..., None]
 
 
 def build_worst_case(call: Call, assembly: Assembly, answer: Answer, plan: Plan, model: Model) -> WorstCase:
     program, units, solved = assembly.program, assembly.context.units, answer.status == Status.SOLVED
-    probabilities = (plan.masses / plan.masses.sum(2, keepdim=True) * program.weights[..., None]).flatten(1)
+    weights = program.weights if plan.weights is None else plan.weights
+    probabilities = (plan.masses / plan.masses.sum(2, keepdim=True) * weights[..., None]).flatten(1)
     atoms = units.origin[:, None] + units.natural_moves(plan.atoms.flatten(1, 2))
     atoms = snap_to_data(atoms, call)
     if "certain" in call.values:
@@ -66,7 +69,9 @@ def merge_atoms(call: Call, assembly: Assembly, answer: Answer, plan: Plan) -> P
         raise InputError("n_point needs a set that moves the samples, which the moment set does not.")
     if not program.transport:  # no budget is shared, so a sample's atoms are equally bad
         heaviest = plan.masses.argmax(2, keepdim=True)
-        return Plan(plan.atoms.take_along_dim(heaviest[..., None], 2), torch.ones_like(heaviest).to(plan.masses))
+        return Plan(
+            plan.atoms.take_along_dim(heaviest[..., None], 2), torch.ones_like(heaviest).to(plan.masses), plan.weights
+        )
     means = (plan.atoms * (plan.masses / plan.masses.sum(2, keepdim=True))[..., None]).sum(2, keepdim=True)
     # Merging a sample's atoms at their mean stays inside any convex set. Without a moment bound, rounding does better.
     if program.transport.region.is_separable():

@@ -23,7 +23,7 @@ from ..._backends.threads import SMALL_SAMPLES, limit_assembly_threads
 from ..._errors import InputError, SolverError
 from ..._problem.ambiguity.base import SMOOTHING
 from ..._problem.component import Component
-from ..._problem.lowered import Lowered, Pieces
+from ..._problem.lowered import Lowered, LoweredConstraints, Pieces
 from ..._problem.padding import blank_absent_samples
 from ..._records import map_tensors, put, select
 from ..arguments.call import Call
@@ -91,7 +91,7 @@ def _replay(
     executor: Executor, outlines: Any, model: Model, call: Call, settings: Settings, earlier: Any
 ) -> Result | None:
     samples, weights = call.samples, call.weights
-    if extra := interior.count_padding(samples.shape[1]):
+    if (extra := interior.count_padding(samples.shape[1])) and not _has_rows_by_sample(model):
         weights = pad(weights, (0, extra))
         samples = blank_absent_samples(pad(samples, (0, 0, 0, extra)), weights)
     known = call.values | model.ambiguity._precompute(call.values, samples, weights, settings.smoothing > 0)
@@ -109,6 +109,11 @@ def _replay(
     rest = solve_call(model, call.subset(others), settings, select(earlier, others))
     merged = put(result._replace(state=None), others, rest)
     return merged._replace(state=map_tensors(lambda part: part.index_fill(0, others, torch.nan), result.state))
+
+
+def _has_rows_by_sample(model: Model) -> bool:
+    rules = model.constraints
+    return isinstance(rules, LoweredConstraints) and any(loss.by_sample for loss in rules.source.losses)
 
 
 def _solve_outlined(

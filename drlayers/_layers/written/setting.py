@@ -19,7 +19,8 @@ def describe_set(ambiguity: AmbiguitySet, values: Values, extent: Extent | None,
         full = "metric" in values and values["metric"].ndim == 3 and not ambiguity._keeps_to_boxes(values)
         ball = Ball(ambiguity.order, ambiguity.norm, full, has_support(values))
     rests = Trait.RESTS in ambiguity._traits
-    return Setting(type(ambiguity).__name__, rests, ambiguity._separates(values), ball, extent, count)
+    setting = Setting(type(ambiguity).__name__, rests, ambiguity._separates(values), ball, extent, count)
+    return setting._replace(reweighs=Trait.REWEIGHTS in ambiguity._traits)
 
 
 class Inputs:

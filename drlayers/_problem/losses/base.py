@@ -115,6 +115,10 @@ class Loss(Component):
         """The pieces. With `terms`, a sum over the coordinates gives each term's in turn, (B, K·J, 2, 1 + n)."""
         return self.pieces(values, size)
 
+    def _list_by_sample(self, values: Values) -> Map | None:
+        """A part of the loss that is given for each sample, (B, N, 1 + n). The pieces hold only its mean."""
+        return None
+
     def _typical_pieces(self, values: Values, pieces: Map) -> Map:
         """The pieces that the loss's scale is taken from."""
         return pieces

@@ -36,8 +36,9 @@ class SumLoss(Loss):
             fitting = max(each for each in range(size) if count**each <= MOST_PIECES)
             raise TooLargeError(
                 f"Under this set {type(self).__name__} has {count}^K pieces, so it takes {fitting} products or terms, "
-                f"not {size}. Empirical takes any number. So do Wasserstein and RankCRSO (rank_order=inf), if order "
-                "equals norm, any metric is a vector, and no RiskLimit on this loss has an alpha."
+                f"not {size}. Empirical and Divergence take any number. So do Wasserstein and RankCRSO "
+                "(rank_order=inf), if order equals norm, any metric is a vector, and no RiskLimit on this loss has "
+                "an alpha."
             )
         terms = dense(flat).unflatten(1, (size, count))
         patterns, places = (torch.arange(each, device=terms.device) for each in (count**size, size))

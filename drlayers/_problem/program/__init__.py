@@ -1,7 +1,7 @@
 """The one form in which every problem reaches a back end, and the back end's answer."""
 
 from .answer import Answer, LimitDuals, Plan
-from .expectation import Expectation, count_terms, spread_over_pieces
+from .expectation import Expectation, Reweighting, count_terms, spread_over_pieces
 from .maps import Bounds, Map, identity
 from .program import Program
 from .regions import DUAL_NORMS, Box, BoxMenu, MomentBound, Transport
@@ -22,6 +22,7 @@ __all__ = [
     "MomentBound",
     "Plan",
     "Program",
+    "Reweighting",
     "Transport",
     "count_terms",
     "identity",

@@ -85,7 +85,7 @@ class Answer(_Answer):
         def list_duals(part: Expectation) -> tuple[Tensor | None, Tensor | None]:
             region = part.transport and part.transport.region
             own = region.bound if isinstance(region, MomentBound) else none if isinstance(region, BoxMenu) else None
-            return none if region else None, own
+            return none if region or part.reweighting else None, own
 
         variables = value[:, None] + program.cost[:, 1:]
         rows = (program.equalities[..., 0], program.inequalities[..., 0])
@@ -123,6 +123,7 @@ class Plan(NamedTuple):
 
     atoms: Tensor  # (B, N, A, K)
     masses: Tensor  # (B, N, A)
+    weights: Tensor | None = None  # the samples' new probabilities, if it changes them, (B, N)
 
     @staticmethod
     def of_coordinates(points: Tensor, masses: Tensor) -> "Plan":

@@ -14,6 +14,13 @@ from .maps import Map, insert_variables, read_constants
 from .regions import Transport
 
 
+class Reweighting(NamedTuple):
+    """An adversary that changes the samples' probabilities from w to p, with Σ w·φ(p/w) at most the radius."""
+
+    radius: Tensor  # (B,)
+    kind: str  # which names φ
+
+
 class Expectation(NamedTuple):
     cost: Map  # (B, 1, width)
     pieces: Map  # (B, J, 1 + K, width)
@@ -22,6 +29,8 @@ class Expectation(NamedTuple):
     transport: Transport | None = None  # without it, the samples stay where they are
     certain: Tensor | None = None  # (B, K), one where a moment bound's adversary may not move the samples
     multiples: Tensor | None = None  # (B, J), if the slopes are these multiples of one
+    reweighting: Reweighting | None = None  # of samples that stay where they are
+    by_sample: Map | None = None  # (B, N, width), which each sample then adds to its loss
 
     @property
     def terms(self) -> int:
@@ -33,7 +42,8 @@ class Expectation(NamedTuple):
 
     def insert_variables(self, first: int, count: int) -> "Expectation":
         cost, pieces = (insert_variables(rows, first, count) for rows in (self.cost, self.pieces))
-        return self._replace(cost=cost, pieces=pieces)
+        by_sample = None if self.by_sample is None else insert_variables(self.by_sample, first, count)
+        return self._replace(cost=cost, pieces=pieces, by_sample=by_sample)
 
 
 def count_terms(pieces: Map, size: int) -> int:

@@ -1,4 +1,4 @@
-"""What a quadratic cost, a risk limit and many products cost in time."""
+"""What a quadratic cost, a risk limit, many products and a divergence cost in time."""
 
 import timeit
 from collections.abc import Callable, Sequence
@@ -13,7 +13,7 @@ from drlayers.extend import AmbiguitySet
 
 from .timing import Case, draw
 
-PRODUCTS = (25, 50, 100, 200)
+PRODUCTS, SAMPLES = (25, 50, 100, 200), (40, 400, 2000, 10_000)
 SEPARABLE: dict[str, Callable[[], AmbiguitySet]] = {
     "Empirical": dr.Empirical,
     "Wasserstein, order 1": partial(dr.Wasserstein, 3.0, 1, 1),
@@ -78,3 +78,16 @@ def time_products(seed: int, repeats: int) -> list[list[object]]:
             steps.append(_step(layer, 16 + 8 * uniform(100, size)))
         rows.append([name, *time_in_turns(steps, repeats).tolist()])
     return rows
+
+
+def time_divergences(seed: int, repeats: int) -> list[list[object]]:
+    """The sample average's milliseconds for each number of samples, and each kind's time over that."""
+    kinds, columns = ("kl", "chi2", "hellinger", "tv"), []
+    sets = dr.Empirical(), *(dr.Divergence(0.1, kind) for kind in kinds)
+    for count in SAMPLES:
+        problems = draw(Case("torch", "Linear-CRSO", 3, samples=count), seed)[0]
+        steps = ([_step(dr.RobustPortfolio(each, dr.MeanCVaR(10, 0.2)), one) for each in sets] for one in problems)
+        average, *others = np.mean([time_in_turns(each, 3 * repeats) for each in steps], 0)
+        columns.append([1e3 * average, *(others / average)])
+    names = "Empirical, ms", *(f"{kind}, times that" for kind in kinds)
+    return [[name, *row] for name, row in zip(names, np.transpose(columns).tolist(), strict=True)]

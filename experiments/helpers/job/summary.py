@@ -13,6 +13,7 @@ _PARAMETERS = {
     "rank_radius": "r0: the share of other returns that a return may pass",
 }
 _RELATIVE = {"radius": "R0: how far the returns may move, as a share of their spread"}
+_REWEIGHTING = {"radius": "how far the returns' probabilities may change"}
 _ESTIMATOR = {
     "mean_shrinkage": "how far the means move towards their average",
     "volatility_decay": "how much more recent periods count in the variances",
@@ -68,6 +69,7 @@ def _wrap(text: str) -> str:
 
 def _describe_parameters(result: dict[str, Any]) -> list[str]:
     meanings = _PARAMETERS | _ESTIMATOR | (_RELATIVE if result["relative_radius"] else {})
+    meanings |= _REWEIGHTING if result["config"]["ambiguity"]["name"] == "Divergence" else {}
     constraints, rows = {True: "binds", False: "slack"}, []
     for name, end in result["parameters"].items():
         if isinstance(end, float) and (name in meanings or name in result["learned"]):

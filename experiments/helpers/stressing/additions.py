@@ -36,7 +36,7 @@ def _add_trait(batch: Batch, trait: str, **arguments: Array) -> Batch:
 
 def _add_terms(random: np.random.Generator, batch: Batch) -> Batch:
     """A new loss on the same kind of data, with as many columns as the set allows."""
-    samples, separates = batch.arguments["samples"], batch.ambiguity in ("Empirical", "Wasserstein", "RankCRSO")
+    samples, separates = batch.arguments["samples"], batch.ambiguity not in ("LinearCRSO", "Moment")
     size, loss = pick(random, TERMS if separates else TERMS[:2]), pick(random, ["Newsvendor", "SumOfMaxima"])
     columns = [random.permutation(samples[..., random.integers(samples.shape[2])], axis=1) for _ in range(size)]
     samples = np.stack(columns, 2) * 10 ** random.uniform(-1, 0, size)
@@ -52,7 +52,7 @@ def _add_terms(random: np.random.Generator, batch: Batch) -> Batch:
         own |= {"intercept": random.standard_normal((*shape, size)) * spread[..., None]}
         own |= {"intercept_offset": random.standard_normal(shape) * spread}
     options, arguments = draw_set(random, batch.ambiguity, samples)
-    options |= {"norm": options["order"]} if options and separates else {}
+    options |= {"norm": options["order"]} if "order" in options and separates else {}
     arguments |= own | draw_limits(random, limits, samples)
     arguments |= {"samples": samples, "sample_weights": batch.arguments["sample_weights"]}
     return _add_trait(batch._replace(options=options, loss=loss, limits=limits, arguments=arguments), f"{size} terms")
@@ -74,7 +74,7 @@ def _add_benchmark(random: np.random.Generator, batch: Batch) -> Batch:
 
 def _add_certain(random: np.random.Generator, batch: Batch) -> Batch:
     count, _, size = batch.arguments["samples"].shape
-    if "radius" not in batch.arguments or size == 1:
+    if "norm" not in batch.options or size == 1:
         return batch
     certain = random.permuted(np.arange(size) < random.integers(1, size, (count, 1)), axis=1)
     gamma = {"gamma": batch.arguments["gamma"].clip(1.0001)} if "gamma" in batch.arguments else {}  # one is refused

@@ -14,6 +14,7 @@ Array = NDArray[np.float64]
 SHAPES = [(40, 10), (40, 10), (20, 5), (20, 5), (60, 8), (100, 4), (12, 3), (6, 8), (10, 14), (30, 1), (2, 4), (2, 1)]
 ORDER_SHAPES = [(40, 2), (20, 3), (30, 1), (2, 2)]
 SETS = ["LinearCRSO"] * 4 + ["RankCRSO"] * 2 + ["Wasserstein"] * 2 + ["Moment", "Empirical"]
+DIVERGENCES = ["kl", "chi2", "hellinger", "tv"]
 LOSSES = ["MeanCVaR"] * 4 + ["CVaR", "PiecewiseUtility", "Newsvendor", "PiecewiseAffine"]
 
 LIMITS = {"lower", "upper", "budget", "gross", "A_eq", "b_eq", "A_ub", "b_ub", "previous", "turnover", "cost"}
@@ -43,6 +44,8 @@ class Batch(NamedTuple):
 
     def sized(self) -> dict[str, Array]:
         factors = dict.fromkeys(SIZED | SIZED_WITH.get(self.loss, set()), self.sizes) | {"quadratic": 1 / self.sizes}
+        if self.ambiguity == "Divergence":
+            factors.pop("radius", None)
         return {name: (each.T * factors[name]).T if name in factors else each for name, each in self.arguments.items()}
 
     def subset(self, items: Sequence[int]) -> "Batch":
@@ -112,6 +115,9 @@ def draw_set(random: np.random.Generator, name: str, samples: Array) -> tuple[di
         options = {"order": pick(random, [1, 2]), "norm": pick(random, [1, 2, 2, math.inf])}
     if name in ("LinearCRSO", "Moment"):
         arguments["gamma"] = _sometimes(random, 1.0, 1 + 10 ** random.uniform(-3, 4, batch))
+    if name == "Divergence":
+        radii = 10 ** np.where(random.random(batch) < 0.1, random.uniform(2, 12, batch), random.uniform(-8, 1.5, batch))
+        options, arguments = {"kind": pick(random, DIVERGENCES)}, {"radius": _sometimes(random, 0.0, radii)}
     if name == "Moment":
         arguments["mean_radius"] = _sometimes(random, 0.0, 10 ** random.uniform(-4, 0.5, batch))
     if name == "RankCRSO":
@@ -141,10 +147,10 @@ def _draw_loss(random: np.random.Generator, name: str, samples: Array) -> dict[s
     return {"alpha": alpha} | ({"c": 10 ** random.uniform(-2, 1.3, batch)} if name == "MeanCVaR" else {})
 
 
-def draw(seed: int, index: int, batch: int, tables: Sequence[Array] = ()) -> Batch:
+def draw(seed: int, index: int, batch: int, tables: Sequence[Array] = (), name: str | None = None) -> Batch:
     """The batch with this index. A quarter of its windows come from `tables` of real returns, if there are any."""
     random = np.random.default_rng([seed, index])
-    name, loss = SETS[index % len(SETS)], pick(random, LOSSES)
+    name, loss = name or SETS[index % len(SETS)], pick(random, LOSSES)
     orders = loss == "Newsvendor"
     count, size = pick(random, ORDER_SHAPES if orders else SHAPES)
     windows = [

@@ -101,7 +101,7 @@ class _Model:
         self.points = (self.samples - self.mean) / self.spread
         self.radius = float(given.get("radius", 0)) / self.spread
         self.order, self.dual_norm = options.get("order"), {1: "inf", 2: 2, math.inf: 1}[options.get("norm", 2)]
-        self.price = cp.Variable(nonneg=True)
+        self.price, self.kind = cp.Variable(nonneg=True), options.get("kind", "kl")
         self.rules: list[Any] = []
         self.moving = given["certain"] == 0 if "certain" in given else np.ones(len(self.mean), dtype=bool)
 
@@ -121,13 +121,17 @@ class _Model:
         pieces = [(slope, (level + slope @ self.mean) / self.spread) for slope, level in pieces]
         if ambiguity == "Moment":
             return self.moment(pieces)
+        if ambiguity == "Divergence":
+            return self.losses(pieces)
         if self.radius == 0:
-            return self.empirical(pieces)
+            return self.weights @ self.losses(pieces)
         return self.linear(pieces) if ambiguity == "LinearCRSO" else self.boxes(pieces, smoothed)
 
     def worst_of_loss(self, ambiguity: str, loss: str, x: Any, own: dict[str, Array], smoothed: bool) -> Any:
         if loss in ("Newsvendor", "SumOfMaxima") and len(self.mean) > MOST_ENUMERATED:
             terms = [self._column(k).worst(ambiguity, each, smoothed) for k, each in enumerate(_terms(loss, x, own))]
+            if ambiguity == "Divergence":
+                return self.reweighted(sum(terms))
             return sum(terms) - (len(terms) - 1) * self.price * self.radius
         pieces = _pieces(loss, x, own)
         if own.get("tail", 1) < 1:
@@ -136,7 +140,8 @@ class _Model:
                 (0 * pieces[0][0], threshold),
                 *((g / alpha, threshold + (h - threshold) / alpha) for g, h in pieces),
             ]
-        return self.worst(ambiguity, pieces, smoothed)
+        worst = self.worst(ambiguity, pieces, smoothed)
+        return self.reweighted(worst) if ambiguity == "Divergence" else worst
 
     def _fees(self, paid: Any) -> Any:
         """What each sample pays for letting transport meet its row of these slopes."""
@@ -170,8 +175,30 @@ class _Model:
         self.rules += [cp.PSD(cp.hstack([triangle, edges[row]])[places]) for row in range(count)]
         return cp.sum(triangle[places.diagonal()[:size]])
 
-    def empirical(self, pieces: Pieces) -> Any:
-        return self.weights @ cp.max(cp.vstack([self.points @ slope + level for slope, level in pieces]), axis=0)
+    def losses(self, pieces: Pieces) -> Any:
+        return cp.max(cp.vstack([self.points @ slope + level for slope, level in pieces]), axis=0)
+
+    def reweighted(self, losses: Any) -> Any:
+        """The textbook duals, with the two edges written as what they are."""
+        radius, weights, price, shift = float(self.given["radius"]), self.weights, self.price, cp.Variable()
+        least, own, over = weights.min(), cp.Variable(len(weights)), cp.Variable(len(weights))
+        if radius == 0:
+            return weights @ losses
+        if radius >= {"kl": -math.log(least), "chi2": 1 / least, "hellinger": 2, "tv": 1}[self.kind]:
+            return cp.max(losses)
+        if self.kind == "chi2":
+            return shift + math.sqrt(1 + radius) * cp.norm(cp.multiply(np.sqrt(weights), cp.pos(losses - shift)))
+        if self.kind == "tv":
+            return radius * cp.max(losses) + (1 - radius) * shift + weights @ cp.pos(losses - shift)
+        prices = price * np.ones(len(weights))
+        self.rules.append(over >= losses - shift)
+        if self.kind == "kl":  # own ≥ w·λ·exp(over/λ)
+            self.rules.append(cp.ExpCone(over + price * np.log(weights), prices, own))
+        else:  # own ≥ w·λ²/(λ − over)
+            self.rules.append(
+                cp.SOC(own + prices - over, cp.vstack([own - prices + over, 2 * price * np.sqrt(weights)]))
+            )
+        return shift + (radius - 1) * price + cp.sum(own)
 
     def moment(self, pieces: Pieces) -> Any:
         root = self._root()

@@ -30,6 +30,7 @@ SETS: list[Callable[[], Any]] = [
     dr.Empirical,
     lambda: dr.Wasserstein(RADIUS, math.inf, 2),
     lambda: dr.Wasserstein(RADIUS, math.inf, 1, (-3, 3)),
+    lambda: dr.Divergence(RADIUS, "chi2"),
 ]
 
 
@@ -48,11 +49,11 @@ class Case(NamedTuple):
     @staticmethod
     def draw(seed: int, index: int) -> "Case":
         random, ambiguity = np.random.default_rng([seed, index]), SETS[index % len(SETS)]()
-        writer = Writer(random, rests := isinstance(ambiguity, dr.Empirical))
+        writer = Writer(random, (plain := isinstance(ambiguity, dr.Empirical)) or isinstance(ambiguity, dr.Divergence))
         samples, weights = random.normal(size=(COUNT, SIZE)).clip(-3, 3), random.dirichlet(np.full(COUNT, 5))
         values = random.uniform(0.2, 1.5, SIZE), random.normal(), random.uniform(0.1, 1), random.uniform(0.2, 0.9)
         while True:
-            parts = writer.loss(), writer.cost(), writer.loss() if rests and random.random() < 0.5 else None
+            parts = writer.loss(), writer.cost(), writer.loss() if plain and random.random() < 0.5 else None
             case = Case(ambiguity, *parts, int(random.choice([1, -1])), samples, weights, tuple(map(np.array, values)))
             with suppress(dr.TooLargeError):  # a loss with thousands of pieces is refused
                 case.build_layer()
@@ -135,6 +136,8 @@ def measure_value_error(case: Case, **options: Any) -> float:
     found.append(case.score(decision, worst.atoms[kept].numpy(), worst.probabilities[kept].numpy()))
     if isinstance(case.ambiguity, dr.Empirical):
         found.append(case.solve_plainly())
+    elif isinstance(case.ambiguity, dr.Divergence):
+        found.append(_measure_worst_weights(case, decision))
     else:
         found.append(value + max(0.0, _measure_worst_of_tangents(case, decision) - value))
         found.append(value + max(0.0, _measure_distance(case, worst) / RADIUS - 1))
@@ -149,6 +152,16 @@ def _measure_distance(case: Case, worst: dr.WorstCase) -> float:
         if ball.order == math.inf
         else (worst.probabilities.numpy()[kept] @ lengths**ball.order) ** (1 / ball.order)
     )
+
+
+def _measure_worst_weights(case: Case, decision: tuple[Array, ...]) -> float:
+    """The primal, in the probabilities and in their part that makes up the tail."""
+    losses, (factor, share) = np.array(list(map(case.fix(case.loss, decision), case.samples))), case.values[2:]
+    chances, tail = cp.Variable(COUNT), cp.Variable(COUNT, nonneg=True)
+    rules = [cp.sum(chances) == 1, cp.sum(tail) == 1, share * tail <= chances]
+    rules.append(cp.sum_squares((chances - case.weights) / np.sqrt(case.weights)) <= RADIUS)
+    worst = cp.Problem(cp.Maximize((chances + factor * tail) @ losses), rules).solve(cp.CLARABEL)
+    return worst + case.fix(case.cost, decision)(case.samples[0])
 
 
 def _measure_worst_of_tangents(case: Case, decision: tuple[Array, ...]) -> float:

@@ -54,7 +54,7 @@ class Menu(NamedTuple):
             picked = picks.reshape(menu.fees.shape).clamp_min(1e-300)
             move = (up * up_room - down * down_room).reshape(menu.lower.shape) / picked
             by_piece.append(Plan.of_coordinates((samples + move).clamp(menu.lower, menu.upper), picked))
-        points, masses = (torch.cat(parts, 2) for parts in zip(*by_piece, strict=True))
+        points, masses = (torch.cat(parts, 2) for parts in zip(*(each[:2] for each in by_piece), strict=True))
         masses = masses / masses.sum(2, keepdim=True)
 
         # An interior point leaves a trace of mass on every option. Keep the atoms that carry mass or go far with it.

@@ -37,9 +37,17 @@ class Focus:
         return self._for_blocks(barrier * self.shares)
 
     def aim(self, target: Target, affine_mass: Tensor | None) -> Target:
-        """With a barrier parameter for each block. A step that only centres keeps the shares."""
+        """With a barrier parameter for each block. A target that has one for each sample already gives half of it."""
+        barrier, shares = target.barrier, self.share(target, affine_mass)
+        if barrier.shape[2] > 1:
+            barrier = weighted_sum(barrier, self.weights)
+            shares = ((shares + target.barrier / barrier) / 2).where(target.correction > 0, shares)
+        return target._replace(barrier=self._for_blocks(barrier * shares))
+
+    def share(self, target: Target, affine_mass: Tensor | None) -> Tensor:
+        """Each sample's share of the barrier. A step that only centres keeps the present ones."""
         if affine_mass is None:
-            return target._replace(barrier=self.keep(target.barrier))
+            return self.shares
         chances = self.mass / self.mass.sum(1, keepdim=True)
         nearness = self._normalised(dot(chances, 1 - chances) + FOCUSING.least_nearness)
         # By (3), this is how far the predictor moves each block's slack.
@@ -50,5 +58,4 @@ class Focus:
         need = nearness * (squares / typical + FOCUSING.least_move).sqrt()
         # The power 3/4 damps the shares, as each feeds back into its own nearness.
         shares = self._normalised(self._normalised((need * need.sqrt()).sqrt()) + FOCUSING.least_share)
-        shares = shares.where(target.correction > 0, self.shares)
-        return target._replace(barrier=self._for_blocks(target.barrier * shares))
+        return shares.where(target.correction > 0, self.shares)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from ...._safeguards.interior import STEPPING
 from ..algebra import add_lower, dot, weighted_sum
 
 
@@ -49,6 +50,14 @@ class MassBalance:
     def add_curvature(self, matrix: Tensor, rows: Tensor, weights: Tensor) -> None:
         for difference, share in self.contrasts(rows, weights):
             add_lower(matrix, difference * share, difference)
+
+
+def share_barrier(weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Each sample's weight in the barrier, which is never tiny, and its own weight over that. All are (B, 1, N)."""
+    present = weights > 0
+    raised = weights.clamp_min(STEPPING.least_barrier_weight / present.to(weights).sum(2, keepdim=True))
+    raised = raised / (raised * present).sum(2, keepdim=True)  # the degree counts the samples as one
+    return raised * present, torch.where(present, weights / raised, 1.0)
 
 
 def scale_by_multiplier(demand: Tensor, multiplier: Tensor | None) -> Tensor:

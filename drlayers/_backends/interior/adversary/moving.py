@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ...._problem.program import DUAL_NORMS, Expectation, Plan, identity
 from ...._problem.program.maps import dense
-from ...._safeguards.interior import REGULARISATION, STEPPING
+from ...._safeguards.interior import REGULARISATION
 from ..algebra import dot, interpolate, largest, magnitude, weighted_sum
 from ..cones import Lengths, Target
 from ..matrix_free.operator import Operator, WholeSystem
@@ -27,7 +27,7 @@ from ..transport.squared import SquaredCost
 from .base import Duals
 from .elimination import Blocks, Elimination, Reduced, Residuals, State
 from .focus import Focus
-from .masses import measure_deficit, scale_by_multiplier
+from .masses import measure_deficit, scale_by_multiplier, share_barrier
 
 
 class Moving(NamedTuple):
@@ -47,10 +47,7 @@ class Moving(NamedTuple):
         assert transport
         pieces = dense(part.pieces).transpose(1, 2).flatten(1, 2)
         given = part.weights[:, None]
-        present = given > 0
-        raised = given.clamp_min(STEPPING.least_barrier_weight / present.to(given).sum(2, keepdim=True))
-        raised = raised / (raised * present).sum(2, keepdim=True)  # the degree counts the samples as one
-        sample_weights, supply = raised * present, torch.where(present, given / raised, 1.0)
+        sample_weights, supply = share_barrier(given)
         weights = sample_weights.repeat(1, 1, count)
         members = identity(count, pieces).repeat_interleave(sample_weights.shape[2], 1).repeat(batch, 1, 1)
         region = REGIONS[type(transport.region)].of(transport.region, count, matrix_free)

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...._problem.program import Expectation, Plan
-from ...._problem.program.maps import dense
+from ...._problem.program.maps import dense, widen
 from ...._records import map_tensors
 from ...._safeguards.interior import STEPPING
 from ..algebra import interpolate, largest, magnitude, weighted_sum
@@ -43,12 +43,16 @@ class Resting(NamedTuple):
     samples: Tensor
     pieces: int
     focused: bool
+    passes_light: bool  # whether steps pass over the samples that weigh next to nothing
 
     @staticmethod
-    def of(part: Expectation, focused: bool) -> "Resting":
-        losses = torch.einsum("bjkv,bik->bvji", dense(part.pieces), pad(part.samples, (1, 0), value=1.0)).flatten(2)
-        rows, constants = losses[:, 1:].contiguous(), losses[:, :1]
-        return Resting(rows, constants, part.weights[:, None], part.samples, part.pieces.shape[1], focused)
+    def of(part: Expectation, focused: bool, passes_light: bool = True) -> "Resting":
+        losses = torch.einsum("bjkv,bik->bvji", dense(part.pieces), pad(part.samples, (1, 0), value=1.0))
+        if part.by_sample is not None:
+            losses = losses + dense(widen(part.by_sample, losses.shape[1])).mT[:, :, None]
+        rows, constants = losses.flatten(2)[:, 1:].contiguous(), losses.flatten(2)[:, :1]
+        own = part.weights[:, None], part.samples, part.pieces.shape[1]
+        return Resting(rows, constants, *own, focused, passes_light)
 
     def losses(self, variables: Tensor) -> Tensor:
         return self.constants.baddbmm(variables.mT, self.rows)
@@ -136,10 +140,22 @@ class RestingSystem:
         return self._gradient(self.balance.share.view_as(self.weights)), give
 
     def cost_offset(self, reduced: Reduced) -> Tensor:
-        return weighted_sum(self.balance.level(reduced.mass_rhs, reduced.deficit), self.data.weights)
+        return weighted_sum(self.level_offsets(reduced), self.data.weights)
 
     def load(self, reduced: Reduced, multiplier_step: Tensor) -> Reduced:
         return reduced._replace(deficit=reduced.deficit + multiplier_step)
+
+    def levels(self, step: State | None = None) -> Tensor:
+        """Each sample's, or its step."""
+        return (step or self.state).level
+
+    def level_rows(self) -> tuple[Tensor, Tensor]:
+        """How each level follows v, (B, n, N), and how far it falls when its sample's mass must grow by one."""
+        by_piece = self.data.rows.unflatten(2, (self.data.pieces, -1))
+        return (by_piece * self.balance.share[:, None]).sum(2), self.balance.whole.reciprocal()
+
+    def level_offsets(self, reduced: Reduced) -> Tensor:
+        return self.balance.level(reduced.mass_rhs, reduced.deficit)
 
     def expand(self, reduced: Reduced, change: Tensor) -> State:
         mass_rhs = reduced.mass_rhs.baddbmm(change.mT, self.data.rows)
@@ -147,6 +163,8 @@ class RestingSystem:
         return State(level, Pair(self.cone.respond(reduced.rhs, mass), mass))
 
     def rates(self, step: State) -> list[Lengths]:
+        if not self.data.passes_light:
+            return [self.cone.rates(step.blocks)]
         may_shorten = self.may_shorten.repeat(1, 1, self.data.pieces)
         return [self.cone.rates(Pair(step.blocks.primal * may_shorten, step.blocks.dual * may_shorten))]
 
@@ -155,6 +173,8 @@ class RestingSystem:
 
     def add_step(self, step: State, lengths: Lengths) -> State:
         state, before = self.state.add_step(step, lengths), self.state.blocks
+        if not self.data.passes_light:
+            return state
         left = (state.blocks.primal / before.primal).minimum(state.blocks.dual / before.dual)
         kept = self.may_shorten | (self._by_piece(left).amin(1, keepdim=True) > STEPPING.recentre_below)
         return map_tensors(

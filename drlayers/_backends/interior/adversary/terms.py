@@ -152,6 +152,19 @@ class TermsSystem:
     def load(self, reduced: Any, multiplier_step: Tensor) -> Any:
         return self.inner.load(reduced, self.data.repeat(multiplier_step))
 
+    def _sum_levels(self, levels: Tensor) -> Tensor:
+        return self.data.unfold(levels).sum(1)
+
+    def levels(self, step: Any = None) -> Tensor:
+        return self._sum_levels(self.inner.levels(step))
+
+    def level_rows(self) -> tuple[Tensor, Tensor]:
+        rows, gives = self.inner.level_rows()
+        return self.lift.transpose_each(self.data.unfold(rows)), self._sum_levels(gives)
+
+    def level_offsets(self, reduced: Any) -> Tensor:
+        return self._sum_levels(self.inner.level_offsets(reduced))
+
     def expand(self, reduced: Any, change: Tensor) -> Any:
         return self.inner.expand(reduced, self.data.apply(change))
 
@@ -167,5 +180,5 @@ class TermsSystem:
         return self.data.unfold(self.inner.add_step(step, self.data.repeat(lengths)))
 
     def plan(self) -> Plan:
-        atoms, masses = self.data.unfold(self.inner.plan())
+        atoms, masses, _ = self.data.unfold(self.inner.plan())
         return Plan.of_coordinates(atoms[..., 0].movedim(1, 3), masses.movedim(1, 3))

@@ -24,7 +24,7 @@ def count_leading(program: Program) -> int:
     """L: the first block's size if the program's patterns keep its variables apart, and otherwise one."""
     leading, pieces, terms = program.blocks[0].size, program.objective.pieces, program.terms
     coupled = program.limits or program.curvature is not None or program._list_groups(Cone.SECOND_ORDER)
-    if leading < LEAST_SPARSE_WIDTH or terms == 1 or coupled:
+    if leading < LEAST_SPARSE_WIDTH or terms == 1 or coupled or program.objective.reweighting:
         return 1
     thin = [group.rows for group in program.groups if not is_dense(group) and not isinstance(group.rows, Bounds)]
     dense_rows = sum(group.size for group in program.groups if is_dense(group))

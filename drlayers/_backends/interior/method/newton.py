@@ -14,6 +14,7 @@ from ..adversary.focus import gains_from_focus
 from ..adversary.limited import Limited, LimitedSystem
 from ..adversary.moving import Moving
 from ..adversary.resting import Resting
+from ..adversary.reweighted import Reweighted
 from ..adversary.terms import Terms
 from ..algebra import Affine, largest, magnitude
 from ..cones import Lengths, Target
@@ -52,11 +53,13 @@ class Residuals(NamedTuple):
         return own.maximum(magnitude(self.adversary.limits)) if hasattr(self.adversary, "limits") else own
 
 
-def _build_adversary(part: Expectation, exact: bool, matrix_free: bool = False) -> Adversary:
-    if part.terms > 1:
-        return Terms.of(part, lambda inner: _build_adversary(inner, exact))
+def _build_adversary(part: Expectation, exact: bool, matrix_free: bool = False, reweighted: bool = False) -> Adversary:
     focused = exact and gains_from_focus(part)
-    return Moving.of(part, focused, matrix_free) if part.transport else Resting.of(part, focused)
+    if part.reweighting:
+        return Reweighted.of(part, focused, lambda inner: _build_adversary(inner, exact, reweighted=True))
+    if part.terms > 1:
+        return Terms.of(part, lambda inner: _build_adversary(inner, exact, reweighted=reweighted))
+    return Moving.of(part, focused, matrix_free) if part.transport else Resting.of(part, focused, not reweighted)
 
 
 class Problem(NamedTuple):

@@ -236,6 +236,7 @@ RULES: dict[str, Callable[..., object]] = {
     "pow": _power,
     "sqrt": _plain("ROOT"),
     "rsqrt": lambda tape, out, values: tape.divide(out, 1.0, tape.computed("ROOT", values)),
+    "log": _plain("LOGARITHM"),
     "abs": _plain("ABSOLUTE"),
     "nan_to_num": _finite,
     "relu": lambda tape, out, values: tape.map("MAXIMUM", out, values, 0.0),

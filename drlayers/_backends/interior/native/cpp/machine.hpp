@@ -40,6 +40,7 @@ void execute(const Instruction& instruction, Index rows, Index columns, Matrix o
   switch (Kind) {
     case Operation::COPY: return copy<W>(rows, columns, out, a);
     case Operation::ROOT: return unary([](double x) { return std::sqrt(x); });
+    case Operation::LOGARITHM: return unary([](double x) { return std::log(x); });
     case Operation::ABSOLUTE: return unary([](double x) { return std::abs(x); });
     case Operation::FINITE: return unary([](double x) { return x - x == 0 ? x : 0.0; });
     case Operation::ADD: return binary([=](double x, double y) { return x + alpha * y; });

@@ -88,6 +88,7 @@ DEVICE void elementwise(CONTEXT) {
       case ADD_QUOTIENT: result = x + alpha * GET(second) / GET(third); break;
       case INTERPOLATE: result = x + GET(third) * (GET(second) - x); break;
       case ROOT: result = sqrt(x); break;
+      case LOGARITHM: result = log(x); break;
       case ABSOLUTE: result = fabs(x); break;
       case FINITE: result = x - x == 0 ? x : 0.0; break;
       case MAXIMUM: result = larger(x, GET(second)); break;
