@@ -64,6 +64,11 @@ def select(record: Record, items: Tensor | slice) -> Record:
     return map_tensors(lambda tensor: tensor[items], record)
 
 
+def fold(record: Record) -> Record:
+    """With the first two dimensions as one batch."""
+    return map_tensors(lambda part: part.flatten(0, 1), record)
+
+
 def concatenate(records: list[Record]) -> Record:
     return records[0] if len(records) == 1 else map_tensors(lambda *parts: torch.cat(parts), *records)
 

@@ -34,6 +34,7 @@ ROUTES = {
     "cvxpylayers": "our cvxpylayers",
     "clarabel": "Clarabel, forward only",
     "stock_cvxpylayers": "stock cvxpylayers",
+    "highs": "HiGHS, forward only",
     "moreau": "Moreau",
     "skfolio": "skfolio, forward only",
 }
@@ -95,7 +96,10 @@ def _list_cases(part: str, singles: int, paths: list[str]) -> dict[str, Case]:
         case "large":
             return {"clarabel": one._replace(route="clarabel")} | _list_large_cases(paths)
         case "rank_orders":
-            return {name: Case("cvxpylayers", name, 1) for name in FINITE_ORDERS}
+            cases = {f"one {name} {route}": Case(route, name, singles) for name in FINITE_ORDERS for route in OURS}
+            footrule = Case("torch", FINITE_ORDERS[0], singles)
+            cases |= {"highs": footrule._replace(route="highs"), "clarabel": one._replace(route="clarabel")}
+            return cases | {f"footrule {count}": footrule._replace(samples=count, assets=20) for count in (250, 1000)}
     return {}
 
 
@@ -104,6 +108,7 @@ def _group_cases(cases: dict[str, Case], repeats: int) -> list[dict[str, Case]]:
     groups: dict[str, dict[str, Case]] = defaultdict(dict)
     for name, case in cases.items():
         quick = case.samples == 40 and case.problems <= BATCH and (case.route == "torch" or name.startswith("one"))
+        quick &= case.route == "torch" or case.ambiguity not in FINITE_ORDERS
         groups[name if case.regime else case.ambiguity][name] = case._replace(repeats=repeats if quick else 1)
     return list(groups.values())
 
@@ -146,8 +151,10 @@ def _compute_ratios(results: dict[str, dict[str, Any]]) -> dict[str, float]:
         **{
             f"{name}, one problem: times faster than our cvxpylayers": time[f"one {name} cvxpylayers"]
             / time[f"one {name} torch"]
-            for name in (*OTHERS, MOMENT)
+            for name in (*OTHERS, MOMENT, *FINITE_ORDERS)
         },
+        "Footrule, one problem: times faster than HiGHS": time["highs"] / time["one Footrule torch"],
+        "Footrule on 250 × 20: in Clarabel's Linear-CRSO solves": time["footrule 250"] / time["clarabel"],
         "Wasserstein, one problem: in Clarabel's forward solves": time["one Wasserstein torch"]
         / time["one Wasserstein clarabel"],
         "One problem: times faster than skfolio": time[f"one {SKFOLIO} skfolio"] / time[f"one {SKFOLIO} torch"],

@@ -17,12 +17,12 @@ from .helpers.reports.journal import Journal
 from .helpers.reports.text import format_table
 from .helpers.stressing import leaks, units, written
 from .helpers.stressing.additions import extend
-from .helpers.stressing.cases import Array, draw
+from .helpers.stressing.cases import FINITE_ORDER, Array, draw
 from .helpers.stressing.checks import AGREEMENT, GRADIENT_ERROR, PATH_AGREEMENT, PATHS, check, path_errors
 
 BATCH = 25
 WRITTEN_EVERY = 4  # batches, a problem in cvxpy is drawn too
-DIVERGENCE_EVERY = 11  # batches, a divergence ball takes the turn of another set
+CYCLE, GUESTS = 11, {5: FINITE_ORDER, 10: "Divergence"}  # in each cycle of batches, these take other sets' turns
 FAULTS = ("failed", "non-finite gradients", "disagree", "wrong gradients", "leaks")
 
 
@@ -122,8 +122,7 @@ def run(config: Config, folder: Path) -> float:
     print(journal.status(), flush=True)
     for index, start in enumerate(tqdm(starts, "Stress", unit="batch", disable=not config["progress"])):
         if str(index) not in journal.units:
-            name = "Divergence" if (index + 1) % DIVERGENCE_EVERY == 0 else None
-            batch = draw(config["seed"], index, min(BATCH, problems - start), tables, name)
+            batch = draw(config["seed"], index, min(BATCH, problems - start), tables, GUESTS.get(index % CYCLE))
             if np.random.default_rng([config["seed"], index, 3]).random() < extended:
                 batch = extend(batch, config["seed"], index)
             chosen = np.random.default_rng([config["seed"], index, 1]).random() < differenced

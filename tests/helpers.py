@@ -13,6 +13,8 @@ SETS = {
     "rank": lambda: dr.RankCRSO(0.03, 0.13),
     "rank order 1": lambda: dr.RankCRSO(0.02, 0.13, order=1, support=(-0.3, 0.4)),
     "rank l1": lambda: dr.RankCRSO(0.05, 0.13, norm=1),
+    "footrule": lambda: dr.RankCRSO(0.05, 0.02, 1, 1, 1, 1, (-0.3, math.inf)),
+    "squared ranks": lambda: dr.RankCRSO(0.04, 0.03, 2, 2, 2, 2),
     "wasserstein": lambda: dr.Wasserstein(0.01),
     "wasserstein order 2 max": lambda: dr.Wasserstein(0.01, order=2, norm=math.inf),
     "wasserstein support": lambda: dr.Wasserstein(0.05, order=2, support=(-0.2, math.inf)),
@@ -21,6 +23,7 @@ SETS = {
     "divergence": lambda: dr.Divergence(0.1),
     "total variation": lambda: dr.Divergence(0.07, "tv"),
 }
+MENUS = ("footrule", "squared ranks")
 FAMILIES = ["linear", "rank", "wasserstein", "moment", "empirical", "divergence"]
 
 

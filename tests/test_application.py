@@ -290,3 +290,13 @@ def test_an_infeasible_trial_does_not_end_a_sweep(command, tmp_path, capsys):
     command("-m", "constraints.upper=0.1,0.5", "ambiguity=empirical", "hydra.sweep.dir=sweep", *QUICK)
     assert [(tmp_path / f"sweep/{job}/result.json").exists() for job in range(2)] == [False, True]
     assert "has no result: The constraints are infeasible" in capsys.readouterr().err
+
+
+def test_the_ranks_experiment_scores_every_set_on_both_markets(command):
+    sizes = "experiment.repetitions=8", "experiment.histories=2", "experiment.windows=3", "data.samples=8"
+    regrets = command("experiment=ranks", "experiment.rhos=[0.9]", "data.assets=3", *sizes)["regrets"]
+    assert list(regrets) == ["Normal, ρ = 0.9", "Student t, ρ = 0.9"]
+    for sets in regrets.values():
+        assert len({each["average"] for each in sets.values()}) == 1  # they met the same windows
+        assert min(min(each["tuned"]) for each in sets.values()) > 0
+        assert list(sets["Footrule"]["learned"]) == ["radius", "rank_radius"]

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from helpers import SETS, double, normal, portfolio, returns
+from helpers import MENUS, SETS, double, normal, portfolio, returns
 
 import drlayers as dr
 from drlayers._backends.interior.native import cpp, replay
@@ -15,7 +15,7 @@ pytestmark = pytest.mark.skipif(not dr.native_kernels(), reason="the native solv
 
 LIMITS = {"gross": 1.5, "upper": 0.6, "previous": [0.25] * 4, "cost": 0.001, "turnover": 0.5, "A_ub": [[1.0, 1, 0, 0]]}
 LAYERS = {
-    **{name: lambda name=name: portfolio(name) for name in SETS},
+    **{name: lambda name=name: portfolio(name) for name in SETS if name not in MENUS},
     "limits": lambda: portfolio("linear", dr.Constraints(**LIMITS, b_ub=[0.8], learn=[*LIMITS, "b_ub"])),
     "orders": lambda: dr.RobustDecision(
         dr.Wasserstein(0.01, 2, learn="radius"), dr.Newsvendor(1.0, 3.0, learn="holding"), dr.Constraints(lower=-1.0)

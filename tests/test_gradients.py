@@ -156,7 +156,7 @@ def test_the_coefficients_of_any_loss():
 
 @pytest.mark.parametrize("options", [{"rank_order": 2, "rank_norm": 2}, {"rank_order": 1}], ids=str)
 def test_finite_rank_orders(options):
-    layer = portfolio(dr.RankCRSO(0.03, 0.05, **options))
+    layer = portfolio(dr.RankCRSO(0.03, 0.05, **options), backend="cvxpylayers")
     inputs = {"samples": returns(8, 3), "radius": 0.03, "rank_radius": 0.05}
     compare_with_differences(probed(layer), inputs, step=2e-3, tolerance=2e-2)
 

@@ -173,7 +173,7 @@ def test_the_gap_bounds_the_distance_to_the_optimum(name, backend):
     assert excess > 0.05 * solution.gap  # so the gap is no loose bound
 
 
-@pytest.mark.parametrize("name", SETS)
+@pytest.mark.parametrize("name", [name for name in SETS if name != "squared ranks"])  # which test_menus.py bounds
 def test_iterations_stay_few(name):
     exact, rough = (
         portfolio(name, **each).solve(BATCH).iterations.double()

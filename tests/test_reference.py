@@ -14,8 +14,7 @@ CASES = json.loads(Path(__file__).with_name("cases.json").read_text())
 
 
 def routes(case):
-    if case["args"].get("rank_order", "inf") == "inf":
-        yield "torch", "clarabel"
+    yield "torch", "clarabel"
     yield "cvxpylayers", "clarabel"
     if case["set"] not in ("LinearCRSO", "Moment"):
         yield "cvxpylayers", "moreau"

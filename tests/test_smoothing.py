@@ -54,8 +54,7 @@ def test_custom_constraints(name):
 
 @pytest.mark.parametrize("name", [*FAMILIES, "footrule"])
 def test_every_set_on_cvxpylayers(name):
-    footrule = dr.RankCRSO(0.05, 0.05, 1, 1, 1, 1, (-0.3, 0.4))
-    assert_smooth_and_near(footrule if name == "footrule" else name, None, "cvxpylayers")
+    assert_smooth_and_near(name, None, "cvxpylayers")
 
 
 @pytest.mark.parametrize("solver", ["scs", "moreau"])

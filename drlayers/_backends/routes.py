@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from .._errors import InputError, TooLargeError
-from .._problem.program import Box, Expectation, Program
+from .._problem.program import Box, BoxMenu, Expectation, Program
 from .._problem.program.maps import Bounds, Map, compress, count_entries
 from .._problem.program.sparse import Sparse
 from . import interior
@@ -57,8 +57,10 @@ def _measure_samples(part: Expectation) -> SparseSizes:
     (_, count, size), pieces = part.samples.shape, part.pieces.shape[1] // part.terms
     count = 1 if pieces == 1 and not (part.transport or part.reweighting) else count
     nonzeros, fill = (part.terms * each for each in _measure_block(count * pieces, 2 + size / part.terms))
-    # A sample that moves has a slope, walls and a cone of its own.
-    return SparseSizes(nonzeros * (32 if part.transport else 1) + 8 * count * bool(part.reweighting), fill)
+    # A sample that moves has a slope, walls and a cone of its own, for each box that it may pick.
+    region = part.transport and part.transport.region
+    copies = 12 * region.fees.shape[2] if isinstance(region, BoxMenu) else 32 if region else 1
+    return SparseSizes(nonzeros * copies + 8 * count * bool(part.reweighting), fill)
 
 
 def choose_backend(program: Program, settings: Settings) -> str:

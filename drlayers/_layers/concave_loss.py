@@ -52,7 +52,7 @@ def quadratic_worst_case(
     """
     from .._backends.conic.concave import find_nearest_points
 
-    if not isinstance(ambiguity, TransportSet) or ambiguity.needs_cvxpylayers():
+    if not isinstance(ambiguity, TransportSet) or ambiguity.needs_cvxpylayers() or ambiguity._count_boxes(1) > 1:
         raise InputError("A quadratic loss needs LinearCRSO, Wasserstein, or RankCRSO with rank_order=inf.")
     # Only the set's part of the program is used, so any loss will do for building it.
     loss = MeanCVaR()

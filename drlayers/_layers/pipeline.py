@@ -94,7 +94,7 @@ def solve(
 
 
 def _solve_batch(model: Model, call: Call, settings: Settings, earlier: Any = None) -> Result:
-    if len(call.samples) > (fitting := memory.count_fitting(call, settings)):
+    if len(call.samples) > (fitting := memory.count_fitting(call, model.ambiguity, settings)):
         model = Model._make(map(snapshot, model))  # the backward pass solves each part again
         return solve_in_parts(lambda part, state: _solve_batch(model, part, settings, state), call, earlier, fitting)
     return solve_fast(model, call, settings, earlier) or solve_call(model, call, settings, earlier)

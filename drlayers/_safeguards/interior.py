@@ -94,6 +94,8 @@ class Regularisation:
     # of its two walls must cancel.
     least_box_width: float = 1e-9
     least_box_share: float = 1e-7
+    # A fee counts as at most this many allowances, so that a trace of mass may take any option.
+    most_fee: float = 1e10
     # The equalities' weight in the Schur complement. It only keeps that definite, and equation (13) enforces them.
     augmentation: float = 1.0
     # The diagonal is raised by this share, so that a direction without curvature does not stop the factorisation.

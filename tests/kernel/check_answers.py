@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from opencl import CPU, OpenCLLauncher, pretend_gpu  # isort: skip. It puts the helpers on the path.
-from helpers import SETS, portfolio, returns
+from helpers import MENUS, SETS, portfolio, returns
 from taped import assert_instructions_match_torch, solved
 
 import drlayers as dr
@@ -31,7 +31,7 @@ def test_each_instruction_matches_torch(threads):
 @pytest.mark.parametrize("smoothing", [0.0, 0.01])
 @pytest.mark.parametrize("name", SETS)
 def test_every_set_agrees_with_the_host(name, smoothing, launcher):
-    samples, launches = returns(3, 12, 4), 2 + ("rank" in name)  # forward and backward, and for ranks the start
+    samples, launches = returns(3, 12, 4), 2 + (name in MENUS)  # forward and backward, and a menu's start
     (kernel, ours), (host, theirs) = (
         solved(name, samples, native=each, smoothing=smoothing) for each in ("kernel", "host")
     )

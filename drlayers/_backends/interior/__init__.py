@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._problem.program import Answer, Box, Cone, Expectation, Plan, Program
+from ..._problem.program import Answer, Box, BoxMenu, Cone, Expectation, Plan, Program
 from ..._problem.program.maps import dense
 from ..._records import concatenate, map_tensors
 from ..settings import Settings
@@ -19,8 +19,8 @@ from .routes import choose_route
 
 
 def supports(program: Program) -> bool:
-    regions = (type(part.transport.region) for part in program._expectations if part.transport)
-    return all(kind in REGIONS for kind in regions) and not program._list_groups(
+    regions = (part.transport.region for part in program._expectations if part.transport)
+    return all(type(each) in REGIONS or isinstance(each, BoxMenu) for each in regions) and not program._list_groups(
         Cone.SEMIDEFINITE, Cone.EXPONENTIAL, Cone.POWER
     )
 
@@ -53,22 +53,25 @@ def count_padding(count: int) -> int:
 def _pad_samples(part: Expectation, route: Route) -> Expectation:
     if not route.executor or not (extra := count_padding(part.weights.shape[1])):
         return part
-    heaviest = part.weights.argmax(1)[:, None, None]
+    heaviest = part.weights.argmax(1)
 
     def longer(rows: Tensor) -> Tensor:
-        return torch.cat([rows, rows.detach().gather(1, heaviest.expand(-1, extra, rows.shape[2]))], 1)
+        places = heaviest.view(-1, *[1] * (rows.ndim - 1)).expand(-1, extra, *rows.shape[2:])
+        return torch.cat([rows, rows.detach().gather(1, places)], 1)
 
     if (transport := part.transport) and isinstance(transport.region, Box):
         transport = transport._replace(
             region=map_tensors(lambda edge: longer(edge.expand_as(part.samples)), transport.region)
         )
+    elif transport and isinstance(menu := transport.region, BoxMenu):
+        transport = transport._replace(region=menu._make([*map(longer, menu[:3]), menu.allowance]))
     if part.by_sample is not None:
         part = part._replace(by_sample=longer(dense(part.by_sample)))
     return part._replace(samples=longer(part.samples), weights=pad(part.weights, (0, extra)), transport=transport)
 
 
 def _trim_region(part: Expectation) -> Expectation:
-    if not (transport := part.transport):
+    if not (transport := part.transport) or isinstance(transport.region, BoxMenu):
         return part
     region = REGIONS[type(transport.region)].trim(transport.region)
     return part._replace(transport=transport._replace(region=region))

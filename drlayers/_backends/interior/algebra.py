@@ -116,3 +116,7 @@ def orthonormalise(columns: Tensor) -> Tensor:
         gram.diagonal(dim1=-2, dim2=-1).mul_(1 + shift)
         columns = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram).L, columns.mT, upper=False).mT
     return columns
+
+
+def mirror_lower(matrix: Tensor) -> Tensor:
+    return matrix.where(torch.ones_like(matrix[0], dtype=torch.bool).tril(), matrix.mT)

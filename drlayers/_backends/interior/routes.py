@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from ..._errors import TooLargeError
-from ..._problem.program import Program
+from ..._problem.program import BoxMenu, HullMenu, Program
 from ..._safeguards.interior import MATRIX_FREE
 from ..settings import Settings
 from .batching import Route
@@ -23,13 +23,18 @@ LEAST_MATRIX_FREE = 30
 MOST_NATIVE_BYTES = 2.5e7
 # With an arrow there is no large product or factorisation, which is where those kernels gain.
 MOST_NATIVE_ARROW_BYTES = 4e8
-# Nor is there with samples at rest and up to this many variables.
-FEW_VARIABLES, MOST_NATIVE_THIN_BYTES = 32, 1e8
+# Nor is there with samples at rest or on a menu, and up to this many variables.
+FEW_VARIABLES, MOST_NATIVE_THIN_BYTES = 32, 2e8
 # Fitted on one thread, for a whole solve: an operation of a matrix product, an entry of a block, an adversary's Python.
 PRODUCT_SECONDS, ENTRY_SECONDS, ADVERSARY_SECONDS = 1.3e-9, 5e-6, 0.05
 # How much faster another device is taken to be. It is an assumption, as none has been measured.
 ACCELERATION = 20
 _LEANER = " With a RiskLimit or certain, LinearCRSO forms its whole Newton matrix, which Wasserstein does not need."
+
+
+def _count_option_floats(menu: BoxMenu) -> float:
+    _, _, options, size = menu.lower.shape
+    return options * (70 if isinstance(menu, HullMenu) else 120 + 120 * menu.fees.shape[3] / size)
 
 
 class Sizes(NamedTuple):
@@ -45,19 +50,22 @@ class Sizes(NamedTuple):
     pinned: bool = False
     leading: int = 1  # of the Newton matrix, if it is an arrow
     reweighted: bool = False
+    option_floats: float = 0  # that a menu keeps for each sample, piece and coordinate
 
     @staticmethod
     def of(program: Program) -> "Sizes":
         parts, others = program._expectations, filter(is_dense, program.groups)
         transport = next((part.transport for part in parts if part.transport), None)
         rows = sum(math.prod(group.rows.shape[1:-1]) for group in others)
-        moment_order = REGIONS[type(transport.region)].dual_order(transport.region) if transport else 0
+        regions = [part.transport.region for part in parts if part.transport]
+        moment_order = REGIONS[kind].dual_order(regions[0]) if regions and (kind := type(regions[0])) in REGIONS else 0
         norm = transport.norm if transport else None
         _, count, size = program.samples.shape
         pieces, terms = sum(part.pieces.shape[1] for part in parts), min(part.terms for part in parts)
         own = terms, len(parts), program.certain is not None, count_leading(program)
         reweighted = any(part.reweighting for part in parts)
-        return Sizes(count, size, pieces, program.variables, rows, moment_order, norm, *own, reweighted)
+        options = max((_count_option_floats(each) for each in regions if isinstance(each, BoxMenu)), default=0)
+        return Sizes(count, size, pieces, program.variables, rows, moment_order, norm, *own, reweighted, options)
 
     @property
     def stored(self) -> float:
@@ -76,7 +84,8 @@ class Sizes(NamedTuple):
         blocks, size, moment_order = self.pieces * self.samples, self.coordinates / self.terms, self.moment_order
         floats = 8 * (self.stored * self.pieces * size + self.variables * self.rows)
         seen = self.variables if self.terms == 1 else 2 * self.pieces / self.terms  # by one block
-        if self.norm is None:
+        if self.norm is None or self.option_floats:
+            floats += blocks * size * self.option_floats
             floats += self.reweighted * self.adversaries * self.samples * (4 * self.variables + 60)
             return 8 * (floats + 4 * self.variables * self.stored + blocks * (6 * seen + 60))
         floats += blocks * (3 * self.pieces / self.terms + 200 + size * (100 if self.norm == 2 else 160))
@@ -94,9 +103,9 @@ class Sizes(NamedTuple):
         return 8 * (floats + 3 * matrix + 8 * (seen + own) * blocks)
 
     def suits_tape(self) -> bool:
-        thin = self.norm is None and self.variables <= FEW_VARIABLES
-        most = MOST_NATIVE_ARROW_BYTES if self.leading > 1 else MOST_NATIVE_THIN_BYTES if thin else MOST_NATIVE_BYTES
-        return self.bytes(None) <= most
+        thin = (self.norm is None or self.option_floats > 0) and self.variables <= FEW_VARIABLES
+        most = MOST_NATIVE_THIN_BYTES if thin else MOST_NATIVE_BYTES
+        return self.bytes(None) <= (MOST_NATIVE_ARROW_BYTES if self.leading > 1 else most)
 
     def seconds(self, batch: int, accelerated: bool = False) -> float:
         """A rough time for each problem of a batch, with a dense Newton matrix."""

@@ -33,9 +33,10 @@ def measure_free_address_space() -> float:
     return float("inf")
 
 
-def count_fitting(call: Call, settings: Settings) -> int:
+def count_fitting(call: Call, ambiguity: AmbiguitySet, settings: Settings) -> int:
     """How many of the call's problems may be built at once."""
     entries = max(value.shape[1:].numel() for value in (call.samples, *call.values.values()))
+    entries = max(entries, call.samples.shape[1:].numel() * (2 * ambiguity._count_boxes(call.samples.shape[1]) - 1))
     return max(
         1, int(settings.memory_budget / max(BUILDING_BYTES * call.samples.shape[2] ** 2, ARGUMENT_BYTES * entries))
     )

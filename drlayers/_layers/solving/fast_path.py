@@ -75,6 +75,8 @@ def solve_fast(model: Model, call: Call, settings: Settings, earlier: Any) -> Re
     (batch, count, size), outlines = call.samples.shape, tuple(map(Outline.of, model))
     if settings.backend != "torch" or not batch or max(count, size) * size > SMALL_SAMPLES or not all(outlines):
         return None
+    if model.ambiguity._count_boxes(count) > 1:  # a menu's length depends on the data
+        return None
     with (
         suppress(Unusual, InputError, SolverError, torch.linalg.LinAlgError),
         limit_assembly_threads(call.samples, settings),

@@ -145,6 +145,10 @@ class AmbiguitySet(Component):
         """The worst case, from the answer to the program that `attach` made of the `given` one."""
         raise NotImplementedError
 
+    def _count_boxes(self, count: int) -> int:
+        """About how many each of so many samples may pick from."""
+        return 1
+
     def needs_cvxpylayers(self) -> str | None:
         """Say whether this set needs the `cvxpylayers` back end.
 

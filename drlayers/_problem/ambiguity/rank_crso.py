@@ -6,22 +6,21 @@ import math
 from collections.abc import Iterable
 from typing import ClassVar
 
-import torch
 from torch import Tensor
 
-from ..._errors import InputError, TooLargeError, warn
+from ..._errors import InputError, warn
 from ..._types import Numeric, Support
 from ..checks import check_flag, choice, number
 from ..columns import Columns
 from ..component import Trait, Values
 from ..domains import AtLeast
-from ..program import Answer, Box, BoxMenu, Program, Transport
-from . import ranks
+from ..program import Answer, Box, BoxMenu, HullMenu, Program, Transport
+from . import menus, ranks
 from .base import SUPPORT_DOMAINS, Context, Reach, enclose_samples, read_support, split_support
 from .metric import FULL_METRIC, MetricSet, pin_certain
 
-# The most (sample, piece, box, coordinate) entries that a finite rank order may have.
-MOST_ENTRIES = 200_000
+# The allowance is at most one. So at this fee, a box can take too little mass to matter.
+MOST_FEE = 1e12
 _LOWER, _UPPER = "_lower_edges", "_upper_edges"
 
 
@@ -39,7 +38,7 @@ class RankCRSO(MetricSet):
         order: p. 1 limits the mean distance moved, and 2 (default) its root mean square.
         norm: how the length of a move is measured: 1, 2 (default) or `math.inf`.
         rank_order: q, at least 1. The default, `math.inf`, limits every sample's move in rank. A finite q limits the
-            mean q-th power of those moves, and needs the `cvxpylayers` back end.
+            mean q-th power of those moves.
         rank_norm: how a move in rank is measured across the coordinates. The default is `math.inf`. 1 or 2 need
             `rank_order == rank_norm` and `order == norm`.
         support: `(lower, upper)`, the range of each coordinate in the data's units. Each end is a number or has shape
@@ -106,8 +105,10 @@ class RankCRSO(MetricSet):
     def _separates(self, values: Values) -> bool:
         return self.rank_order == math.inf and super()._separates(values)
 
-    def needs_cvxpylayers(self) -> str | None:
-        return None if self.rank_order == math.inf else "RankCRSO has a finite rank_order"
+    def _count_boxes(self, count: int) -> int:
+        if self.rank_order == math.inf:
+            return 1
+        return 4 * count.bit_length() if self.rank_norm == self.order == 1 else 1 + count
 
     def _precompute(self, values: Values, samples: Tensor, weights: Tensor, smoothed: bool) -> Values:
         self.require(values, "rank_radius")
@@ -118,7 +119,6 @@ class RankCRSO(MetricSet):
     def attach(self, program: Program, context: Context) -> Program:
         self.require(context.values, "rank_radius")
         # Ranks come from the data as given, since rescaling could make or break a tie.
-        support, rank_radius = read_support(context), context.values["rank_radius"]
         region: Box | BoxMenu
         if self.rank_order == math.inf:
             given = context.values, context.samples, program.weights, program.smoothing is not None
@@ -126,13 +126,7 @@ class RankCRSO(MetricSet):
             edges = pin_certain((known[_LOWER], known[_UPPER]), context)
             region = Box(*(context.units.points(edge[:, :, 0]) for edge in edges))
         else:
-            lower, upper, distances = self._build_menu(program, context.samples, support)
-            ends = pin_certain((lower, upper), context)
-            lower, upper = (context.units.points(edge.flatten(1, 2)).view_as(edge) for edge in ends)
-            # Fees are relative to the allowance, or to one step in rank, so that a high order stays well scaled.
-            unit = self._choose_rank_unit(program, rank_radius)
-            fees = (distances / unit[:, None, None, None]) ** self.rank_order
-            region = BoxMenu(lower, upper, fees, (rank_radius / unit) ** self.rank_order)
+            region = self._build_menu(program, context)
         return program._replace(transport=Transport(self.scaled_radius(context), self.order, self.norm, region))
 
     def _find_reach(self, context: Context) -> Reach:
@@ -148,29 +142,22 @@ class RankCRSO(MetricSet):
     def _choose_rank_unit(self, program: Program, rank_radius: Tensor) -> Tensor:
         return rank_radius.detach().clamp(1 / program.samples.shape[1], 1.0)
 
-    def _build_menu(
-        self, program: Program, samples: Tensor, support: tuple[Tensor, Tensor]
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The boxes on offer to each sample, and the rank distance of each."""
-        count = samples.shape[1]
-        self._refuse_if_large(program, count + 2)
-        points, distances = ranks.list_breakpoints(samples, program.weights, support)
-        if self.rank_norm != math.inf:
-            own = samples[:, :, None]
-            return torch.where(points < own, points, own), torch.where(points < own, own, points), distances
-        radii = ranks.list_distinct(distances.flatten(2), count)
-        self._refuse_if_large(program, radii.shape[2])
-        return *ranks.build_boxes(samples, program.weights, support, radii), radii[..., None]
-
-    def _refuse_if_large(self, program: Program, boxes: int) -> None:
-        (_, count, size), pieces = program.samples.shape, program.objective.pieces.shape[1]
-        entries = count * pieces * boxes * size
-        if entries > MOST_ENTRIES:
-            fitting = int(count * math.sqrt(MOST_ENTRIES / entries)) - 1
-            raise TooLargeError(
-                f"A finite rank_order with N={count}, K={size} and {pieces} pieces takes {entries:,} entries, and the "
-                f"limit is {MOST_ENTRIES:,}. About {fitting} samples would fit, and rank_order=inf has no such limit."
-            )
+    def _build_menu(self, program: Program, context: Context) -> BoxMenu:
+        given, rank_radius = (context.samples, program.weights, read_support(context)), context.values["rank_radius"]
+        linear = self.rank_norm != math.inf and self.order == 1
+        if self.rank_norm == math.inf:
+            *ends, distances = menus.offer_boxes(*given)
+            # No fee stops a vanishing mass that goes without end, but a radius of zero must.
+            ends = [edge.where(edge.isfinite() | (rank_radius > 0).view(-1, 1, 1, 1), edge[:, :, :1]) for edge in ends]
+        else:
+            *ends, distances = menus.offer_intervals(*given, int(self.rank_order) if linear else None)
+        pinned = pin_certain(tuple(ends), context)
+        lower, upper = (context.units.points(edge.flatten(1, 2)).view_as(edge) for edge in pinned)
+        # Fees are relative to the allowance, or to one step in rank, so that a high order stays well scaled.
+        unit = self._choose_rank_unit(program, rank_radius)
+        fees = (distances / unit[:, None, None, None]).clamp_max(MOST_FEE ** (1 / self.rank_order)) ** self.rank_order
+        kind = HullMenu if linear else BoxMenu
+        return kind(lower, upper, fees, (rank_radius / unit) ** self.rank_order)
 
     def prices(self, program: Program, answer: Answer, context: Context) -> dict[str, Tensor]:
         multipliers = super().prices(program, answer, context)

@@ -75,19 +75,3 @@ def build_boxes(
     """The lower and upper edges, (B, N, L, K), of the boxes within each of the rank radii (B, 1 or N, L)."""
     lower = -_find_upper_edges(-samples, weights, -support[0], radii, slide)
     return lower, _find_upper_edges(samples, weights, support[1], radii, slide)
-
-
-def list_breakpoints(samples: Tensor, weights: Tensor, support: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-    """Where the rank cost can change, (B, 1, N + 2, K), and each sample's distance from there, (B, N, N + 2, K)."""
-    marginals = Marginals.of(samples, weights)
-    points = torch.cat([support[0], marginals.ordered.mT, support[1]], 1)
-    (below, through), (start, stop) = marginals.interval(samples), marginals.interval(points)
-    return points[:, None], measure_rank_gap((below[:, :, None], through[:, :, None]), (start[:, None], stop[:, None]))
-
-
-def list_distinct(distances: Tensor, least: int) -> Tensor:
-    """The different values in each row of (B, N, any), rising, padded to at least `least` by repeating the last."""
-    ordered = distances.sort(2).values
-    repeated = pad(ordered.diff(dim=2) <= DEGENERACY.rank_tolerance / 2, (1, 0))
-    count = max([least, *(~repeated).sum(2).amax(1).tolist()])
-    return torch.where(repeated, ordered[..., -1:], ordered).sort(2).values[..., :count]

@@ -4,7 +4,7 @@ from .answer import Answer, LimitDuals, Plan
 from .expectation import Expectation, Reweighting, count_terms, spread_over_pieces
 from .maps import Bounds, Map, identity
 from .program import Program
-from .regions import DUAL_NORMS, Box, BoxMenu, MomentBound, Transport
+from .regions import DUAL_NORMS, Box, BoxMenu, HullMenu, MomentBound, Transport
 from .structure import Block, Cone, Group
 
 __all__ = [
@@ -17,6 +17,7 @@ __all__ = [
     "Cone",
     "Expectation",
     "Group",
+    "HullMenu",
     "LimitDuals",
     "Map",
     "MomentBound",

@@ -1,5 +1,6 @@
 """What a back end returns."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -11,6 +12,8 @@ from .expectation import Expectation
 from .program import Program
 from .regions import BoxMenu, MomentBound
 from .structure import Cone, split_by_group
+
+NEGLIGIBLE_MASS = 1e-7  # as a share of one sample's
 
 
 class LimitDuals(NamedTuple):
@@ -141,3 +144,12 @@ class Plan(NamedTuple):
         middles = ((cuts[..., 1:] + cuts[..., :-1]) / 2)[:, :, None].expand(-1, -1, masses.shape[3], -1)
         options = torch.searchsorted(quantiles.mT.contiguous(), middles.contiguous()).clamp_max(masses.shape[2] - 1)
         return Plan(points.gather(2, options.mT), cuts.diff(dim=2) * whole.mean(3))
+
+    @staticmethod
+    def of_options(by_piece: Iterable["Plan"], samples: Tensor, weights: Tensor) -> "Plan":
+        """An interior point leaves a trace of mass on every option. This keeps the atoms that carry mass or go far."""
+        points, masses = (torch.cat(parts, 2) for parts in zip(*(each[:2] for each in by_piece), strict=True))
+        masses = masses / masses.sum(2, keepdim=True)
+        importance = masses * (1 + (points - samples[:, :, None]).norm(dim=3)) * (weights[..., None] > 0)
+        kept = importance.topk(max(1, int((importance > NEGLIGIBLE_MASS).sum(2).max())), 2).indices
+        return Plan(points.take_along_dim(kept[..., None], 2), masses.gather(2, kept))

@@ -104,6 +104,15 @@ class BoxMenu(NamedTuple):
         return [shares.nan_to_num(2.0).clamp_max(2.0)]
 
 
+class HullMenu(BoxMenu):
+    """A menu for order 1 and the ℓ1 norm, whose options need be taken only to their far ends.
+
+    Each is an interval that ends at the sample. The first is the sample alone. An endless one is open to all samples.
+    """
+
+    __slots__ = ()
+
+
 class Transport(NamedTuple):
     """An adversary that moves the samples inside a region, within a Wasserstein radius."""
 

@@ -1,4 +1,4 @@
-"""Linear-CRSO's dual as a user of a general solver would write it, and the stock routes through it."""
+"""The duals as a user of a general solver would write them, and the stock routes through them."""
 
 import time
 from collections.abc import Callable
@@ -144,5 +144,45 @@ def moreau(dual: PlainDual, probe: Tensor) -> Route:
         solver.solve()
         derivative = float(solver.backward(force)["dq"].ravel() @ cost_slope)
         return time.perf_counter() - start, derivative
+
+    return route
+
+
+def write_footrule(returns: np.ndarray, radius: float, rank_radius: float, lowest: float) -> dict[str, Any]:
+    """Spearman's footrule as `linprog`'s arguments. The weights are long only, so it lists every downward move.
+
+    The variables are the weights, the threshold, λ, β, the levels, and a gain for each piece, sample and asset.
+    """
+    from scipy import sparse
+
+    count, size = returns.shape
+    stops, ranks = np.vstack([np.full(size, lowest), np.sort(returns, 0)]), returns.argsort(0).argsort(0)
+    sample, asset, stop = np.nonzero(np.arange(count) <= ranks[..., None])
+    moves, fees = returns[sample, asset] - stops[stop, asset], (ranks[sample, asset] - stop) / count
+    rows, none = np.arange(len(moves)), [None, None]
+    along = sparse.coo_array((moves, (rows, asset)), (len(rows), size))
+    owners = sparse.coo_array((np.ones(len(rows)), (rows, sample * size + asset)), (len(rows), count * size))
+    sums, blocks = sparse.kron(sparse.eye_array(count), np.ones((1, size))), []
+    for piece, (slope, shift) in enumerate(((1, C), (1 + C / ALPHA, C * (1 - 1 / ALPHA)))):
+        totals, gains = ([*none[:piece], each, *none[piece + 1 :]] for each in (sums, -owners))
+        blocks.append([-slope * returns, np.full((count, 1), shift), None, -sparse.eye_array(count), *totals])
+        blocks.append([slope * along, None, -np.stack([moves, fees], 1), None, *gains])
+    matrix = sparse.block_array(blocks)
+    cost, least = np.zeros((2, matrix.shape[1]))
+    cost[size + 1 : size + 3 + count] = [radius, rank_radius, *[1 / count] * count]
+    least[size] = least[size + 3 : size + 3 + count] = -np.inf
+    budget = {"A_eq": [np.arange(len(cost)) < size], "b_eq": [1], "bounds": [(each, None) for each in least]}
+    return {"c": cost, "A_ub": matrix, "b_ub": np.zeros(matrix.shape[0])} | budget
+
+
+def highs(options: dict[str, Any]) -> Route:
+    """HiGHS's forward solve of the footrule, without the time to write it."""
+    from scipy import optimize
+
+    def route(returns: Tensor, radius: Tensor, gamma: Tensor) -> tuple[float, None]:
+        program = write_footrule(returns.numpy(), float(radius), options["rank_radius"], options["support"][0])
+        start = time.perf_counter()
+        optimize.linprog(**program)
+        return time.perf_counter() - start, None
 
     return route

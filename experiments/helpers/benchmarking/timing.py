@@ -120,7 +120,12 @@ def run_rounds(case: Case, seed: int, device: str) -> Iterator[Round]:
         from . import peers
 
         dual = peers.PlainBall if case.ambiguity == "Wasserstein" else peers.PlainDual
-        route = getattr(peers, case.route)(dual(case.samples, case.assets), build_probe(case))
+        given = (
+            (SETS[case.ambiguity][1],)
+            if case.route == "highs"
+            else (dual(case.samples, case.assets), build_probe(case))
+        )
+        route = getattr(peers, case.route)(*given)
         for problem in zip(*problems, strict=True):
             # Clarabel needs a few runs on the ball to reach its speed.
             runs = [route(*problem) for _ in range(9 if dual is peers.PlainBall else 1)]
@@ -128,7 +133,7 @@ def run_rounds(case: Case, seed: int, device: str) -> Iterator[Round]:
         return
 
     # Warm up, and compile. A large problem is its own warm-up.
-    small = case if case.assets <= 10 else Case(case.route, case.ambiguity, 1)
+    small = case if case.assets <= 10 or case.ambiguity == "Footrule" else Case(case.route, case.ambiguity, 1)
     first, second = (time_case(small, device, *(part[:1] for part in draw(small, seed))).seconds for _ in range(2))
     singles = zip(*(part.split(1) for part in problems), strict=True)
     for group in itertools.repeat(problems) if case.batched else singles:

@@ -37,6 +37,7 @@ def _add_trait(batch: Batch, trait: str, **arguments: Array) -> Batch:
 def _add_terms(random: np.random.Generator, batch: Batch) -> Batch:
     """A new loss on the same kind of data, with as many columns as the set allows."""
     samples, separates = batch.arguments["samples"], batch.ambiguity not in ("LinearCRSO", "Moment")
+    separates &= not (finite := "rank_order" in batch.options)
     size, loss = pick(random, TERMS if separates else TERMS[:2]), pick(random, ["Newsvendor", "SumOfMaxima"])
     columns = [random.permutation(samples[..., random.integers(samples.shape[2])], axis=1) for _ in range(size)]
     samples = np.stack(columns, 2) * 10 ** random.uniform(-1, 0, size)
@@ -52,7 +53,7 @@ def _add_terms(random: np.random.Generator, batch: Batch) -> Batch:
         own |= {"intercept": random.standard_normal((*shape, size)) * spread[..., None]}
         own |= {"intercept_offset": random.standard_normal(shape) * spread}
     options, arguments = draw_set(random, batch.ambiguity, samples)
-    options |= {"norm": options["order"]} if "order" in options and separates else {}
+    options |= {"norm": options["order"]} if "order" in options and separates else batch.options if finite else {}
     arguments |= own | draw_limits(random, limits, samples)
     arguments |= {"samples": samples, "sample_weights": batch.arguments["sample_weights"]}
     return _add_trait(batch._replace(options=options, loss=loss, limits=limits, arguments=arguments), f"{size} terms")

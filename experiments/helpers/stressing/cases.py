@@ -14,6 +14,8 @@ Array = NDArray[np.float64]
 SHAPES = [(40, 10), (40, 10), (20, 5), (20, 5), (60, 8), (100, 4), (12, 3), (6, 8), (10, 14), (30, 1), (2, 4), (2, 1)]
 ORDER_SHAPES = [(40, 2), (20, 3), (30, 1), (2, 2)]
 SETS = ["LinearCRSO"] * 4 + ["RankCRSO"] * 2 + ["Wasserstein"] * 2 + ["Moment", "Empirical"]
+FINITE_ORDER = "RankCRSO, finite order"
+FINITE_SHAPES = [(20, 5), (20, 5), (12, 3), (6, 8), (30, 1), (2, 4), (2, 1)]  # plain cvxpy lists every option
 DIVERGENCES = ["kl", "chi2", "hellinger", "tv"]
 LOSSES = ["MeanCVaR"] * 4 + ["CVaR", "PiecewiseUtility", "Newsvendor", "PiecewiseAffine"]
 
@@ -152,7 +154,8 @@ def draw(seed: int, index: int, batch: int, tables: Sequence[Array] = (), name: 
     random = np.random.default_rng([seed, index])
     name, loss = name or SETS[index % len(SETS)], pick(random, LOSSES)
     orders = loss == "Newsvendor"
-    count, size = pick(random, ORDER_SHAPES if orders else SHAPES)
+    finite, name = name == FINITE_ORDER, name.partition(",")[0]
+    count, size = pick(random, ORDER_SHAPES if orders else FINITE_SHAPES if finite else SHAPES)
     windows = [
         (_draw_real(random, count, size, tables) if tables and random.random() < 0.25 else None)
         or _simulate(random, count, size)
@@ -164,6 +167,14 @@ def draw(seed: int, index: int, batch: int, tables: Sequence[Array] = (), name: 
         samples = samples - samples.min(1, keepdims=True) + np.ptp(samples, 1, keepdims=True) * pick(random, [0, 10])
         samples = (samples + 1e-6) / (samples + 1e-6).mean(1).sum(1)[:, None, None]
     options, arguments = draw_set(random, name, samples)
+    if finite:  # so that the rank radius binds about as often as not
+        moderate = samples.std(1).mean(1) * 10 ** random.uniform(-1, 0.5, batch)
+        arguments["radius"] = np.where(random.random(batch) < 0.5, moderate, arguments["radius"])
+        arguments["rank_radius"] *= np.where(random.random(batch) < 0.5, 1 / count, 1)
+    if finite and random.random() < 0.5:
+        options |= {"norm": options["order"]} | dict.fromkeys(("rank_order", "rank_norm"), pick(random, [1, 2]))
+    elif finite:
+        options |= {"rank_order": pick(random, [1, 2, 3.5])}
     limits = pick(random, ORDER_LIMITS if orders else PORTFOLIO_LIMITS if size > 2 else PORTFOLIO_LIMITS[:3])
     arguments |= _draw_loss(random, loss, samples) | draw_limits(random, limits, samples)
     if orders:  # with nothing to stop it, an order that is free to hold has no best size

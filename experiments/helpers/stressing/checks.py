@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from . import models
-from .cases import LIMITS, OF_LOSSES, Array, Batch
+from .cases import FINITE_ORDER, LIMITS, OF_LOSSES, Array, Batch
 from .layers import solve
 
 # Each is relative to the problem's own scale.
@@ -183,7 +183,7 @@ def check(batch: Batch, device: str = "cpu", compared: int = 0, differenced: int
             errors.append(_value_error(batch, item, value) if math.isfinite(value) else math.inf)
     count = min(differenced, len(values)) if batch.smoothing else 0
     return {
-        "set": batch.ambiguity,
+        "set": FINITE_ORDER if "rank_order" in batch.options else batch.ambiguity,
         "iterations": solution.iterations.tolist(),
         "failed": failed,
         "non_finite": int((~finite).sum()),

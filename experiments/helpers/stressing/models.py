@@ -74,6 +74,9 @@ def _pieces(loss: str, x: Any, given: dict[str, Array]) -> Pieces:
     return [(-mean * x, c * threshold), (-(mean + c / alpha) * x, c * (1 - 1 / alpha) * threshold)]
 
 
+_SIDES = (("upper", 1), ("lower", -1))
+
+
 def _highest(column: Array, weights: Array, end: float, rank_radius: float, smoothed: bool) -> Array:
     """How high each sample may go: from stop to stop, sliding on to the next as the docs say."""
     order = np.argsort(column, kind="stable")
@@ -102,6 +105,7 @@ class _Model:
         self.radius = float(given.get("radius", 0)) / self.spread
         self.order, self.dual_norm = options.get("order"), {1: "inf", 2: 2, math.inf: 1}[options.get("norm", 2)]
         self.price, self.kind = cp.Variable(nonneg=True), options.get("kind", "kl")
+        self.rank_order, self.rank_norm = options.get("rank_order", 0), options.get("rank_norm")
         self.rules: list[Any] = []
         self.moving = given["certain"] == 0 if "certain" in given else np.ones(len(self.mean), dtype=bool)
 
@@ -125,6 +129,8 @@ class _Model:
             return self.losses(pieces)
         if self.radius == 0:
             return self.weights @ self.losses(pieces)
+        if self.rank_order:
+            return self.menus(pieces)
         return self.linear(pieces) if ambiguity == "LinearCRSO" else self.boxes(pieces, smoothed)
 
     def worst_of_loss(self, ambiguity: str, loss: str, x: Any, own: dict[str, Array], smoothed: bool) -> Any:
@@ -149,7 +155,7 @@ class _Model:
         if self.order == 1:
             self.rules.append(cp.norm(paid, self.dual_norm, axis=1) <= self.price)
             return 0
-        lengths, fees = cp.Variable(len(self.points)), cp.Variable(len(self.points))
+        lengths, fees = cp.Variable(paid.shape[0]), cp.Variable(paid.shape[0])
         self.rules.append(cp.norm(paid, self.dual_norm, axis=1) <= lengths)
         self.rules.append(cp.SOC(self.price + fees, cp.vstack([self.price - fees, lengths])))  # 4·price·fee ≥ length²
         return self.radius * fees
@@ -224,13 +230,52 @@ class _Model:
                 rank_radius = float(self.given["rank_radius"])
                 edges = np.stack([_highest(each, self.weights, end, rank_radius, smoothed) for each, end in columns], 1)
             rooms.append((edges - sign * self.samples) / self.spread)
-        tops, (up, down) = cp.Variable(len(self.points)), (np.nan_to_num(room, posinf=0) for room in rooms)
+        tops = cp.Variable(len(self.points))
         for slope, level in pieces:
-            rise, fall = (cp.multiply(np.isfinite(room), cp.Variable(room.shape, nonneg=True)) for room in rooms)
-            walls = cp.sum(cp.multiply(rise, up) + cp.multiply(fall, down), axis=1)
-            fees = self._fees(self._in_each_row(slope) - rise + fall)
-            self.rules.append(tops >= level + self.points @ slope + walls + fees)
+            gains = self._gains(slope, *rooms)
+            self.rules.append(tops >= level + self.points @ slope + gains)
         return self.price * self.radius + self.weights @ tops
+
+    def _gains(self, slope: Any, *rooms: Array) -> Any:
+        """The most that a move gains in each box, which has this much room up and down."""
+        rise, fall = (cp.multiply(np.isfinite(room), cp.Variable(room.shape, nonneg=True)) for room in rooms)
+        up, down = (np.nan_to_num(room, posinf=0) for room in rooms)
+        walls = cp.sum(cp.multiply(rise, up) + cp.multiply(fall, down), axis=1)
+        return walls + self._fees(cp.outer(np.ones(len(up)), slope) - rise + fall)
+
+    def _list_boxes(self) -> tuple[Array, ...]:
+        """For each sample and each distance in rank: the sample's index, that distance, and the room up and down."""
+        size, rows = len(self.mean), []
+        ends = [self.given.get(f"support_{name}", sign * np.full(size, np.inf)) for name, sign in _SIDES]
+        stops = np.vstack([self.samples, *ends])
+        below, through = (self.weights @ compare(self.samples, stops[:, None]) for compare in (np.less, np.less_equal))
+        for index, sample in enumerate(self.samples):
+            gaps = np.maximum(below - through[index], below[index] - through)
+            gaps, moves = np.where(gaps > 1e-7, gaps, 0), np.where(self.moving, stops - sample, 0) / self.spread
+            for gap in gaps.flatten()[np.unique(gaps.round(9), return_index=True)[1]]:
+                rooms = (np.where(gaps <= gap + 1e-9, sign * moves, 0).max(0) for _, sign in _SIDES)
+                rows.append((index, gap, *rooms))
+        return tuple(map(np.array, zip(*rows, strict=True)))
+
+    def menus(self, pieces: Pieces) -> Any:
+        """A finite rank order, with every box that a sample, or each of its coordinates, could pick."""
+        size, reach = len(self.mean), float(self.given["rank_radius"])
+        parts = [(self._column(k), [k]) for k in range(size)] if self.rank_norm else [(self, list(range(size)))]
+        tops, rank_price = cp.Variable(len(self.points)), cp.Variable(nonneg=True)
+        losses = [level + self.points @ slope for slope, level in pieces]
+        for part, columns in parts:
+            owners, gaps, *rooms = part._list_boxes()
+            kept = gaps <= 10 ** (8 / self.rank_order) * reach  # the others can take no mass to speak of
+            fees = (gaps[kept] / (reach or 1)) ** self.rank_order
+            for place, (slope, _) in enumerate(pieces):
+                best, gains = (
+                    cp.Variable(len(self.points)),
+                    part._gains(slope[columns], *(each[kept] for each in rooms)),
+                )
+                self.rules.append(cp.multiply(best[owners[kept]] - gains + fees * rank_price, (1 + fees) ** -0.5) >= 0)
+                losses[place] = losses[place] + best
+        self.rules += [tops >= each for each in losses]
+        return self.price * self.radius + rank_price + self.weights @ tops
 
 
 def spread_of(given: dict[str, Array]) -> float:

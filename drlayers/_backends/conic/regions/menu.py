@@ -12,8 +12,6 @@ from ..expressions import Parts
 from .base import Adversary, Array, Points, repeat_as_rows
 from .boxes import Boxes
 
-NEGLIGIBLE_MASS = 1e-7  # as a share of one sample's
-
 
 class Menu(NamedTuple):
     boxes: Boxes
@@ -54,13 +52,7 @@ class Menu(NamedTuple):
             picked = picks.reshape(menu.fees.shape).clamp_min(1e-300)
             move = (up * up_room - down * down_room).reshape(menu.lower.shape) / picked
             by_piece.append(Plan.of_coordinates((samples + move).clamp(menu.lower, menu.upper), picked))
-        points, masses = (torch.cat(parts, 2) for parts in zip(*(each[:2] for each in by_piece), strict=True))
-        masses = masses / masses.sum(2, keepdim=True)
-
-        # An interior point leaves a trace of mass on every option. Keep the atoms that carry mass or go far with it.
-        importance = masses * (1 + (points - samples).norm(dim=3)) * (program.weights[..., None] > 0)
-        kept = importance.topk(max(1, int((importance > NEGLIGIBLE_MASS).sum(2).max())), 2).indices
-        return Plan(points.gather(2, kept[..., None].expand(-1, -1, -1, points.shape[3])), masses.gather(2, kept))
+        return Plan.of_options(by_piece, program.samples, program.weights)
 
     @staticmethod
     def points(region: BoxMenu, weights: Array) -> Points:

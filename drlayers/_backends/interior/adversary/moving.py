@@ -75,17 +75,22 @@ class Moving(NamedTuple):
 
     def start(self, variables: Tensor, least_barrier: Tensor, multiplier: Tensor | None = None) -> tuple[State, Tensor]:
         # Transport starts by paying for the whole slope, which is feasible however wide the region is.
-        intercept, slope = self.intercepts_and_slopes(variables)
-        count = self.blocks.members.shape[1]
+        (intercept, slope), count = self.intercepts_and_slopes(variables), self.blocks.members.shape[1]
         paid = slope if self.pinned is None else slope * (1 - self.pinned.sgn())
         radius_dual = 1 + 2 * largest(torch.linalg.vector_norm(paid, DUAL_NORMS[self.norm], 1, keepdim=True))
         barrier = (radius_dual * (0.2 + self.radius) / count).maximum(least_barrier)
         # This keeps the central spending within the budget.
         radius_dual = radius_dual.maximum(barrier * count / self.radius)
-        own = scale_by_multiplier(self.supply, multiplier)
+        return self.centre(intercept, slope, radius_dual, barrier, multiplier), barrier
+
+    def centre(
+        self, intercept: Tensor, slope: Tensor, radius_dual: Tensor, barrier: Tensor, multiplier: Tensor | None
+    ) -> State:
+        """The central state with this λ."""
+        own, count = scale_by_multiplier(self.supply, multiplier), self.blocks.members.shape[1]
         bounds, supply = radius_dual.expand_as(self.blocks.weights), own.repeat(1, 1, count)
         level = (intercept + dot(slope, self.blocks.samples)).view(len(slope), count, -1).mean(1, keepdim=True)
-        state = State(
+        return State(
             level + barrier * count / own,
             radius_dual,
             NORMS[self.norm].start(bounds, slope, barrier)
@@ -96,7 +101,6 @@ class Moving(NamedTuple):
                 Start(supply / count, self.blocks.samples, self.blocks.weights, count, self.radius, barrier, multiplier)
             ),
         )
-        return state, barrier
 
     def export(self, state: State) -> State:
         return state._replace(region=self.region.export(state.region))

@@ -7,21 +7,16 @@ the terms. A linear map lifts what they report to θ. The inner records are (B, 
 from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
 
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ...._problem.program import Expectation, Plan, identity
 from ...._problem.program.maps import after, read_constants
-from ...._records import Record, map_tensors
-from ..algebra import largest
+from ...._records import Record, fold, map_tensors
+from ..algebra import largest, mirror_lower
 from ..cones import Lengths, Target
 from ..lift import Lift
 from .base import Adversary, Duals
-
-
-def _fold(record: Record) -> Record:
-    return map_tensors(lambda part: part.flatten(0, 1), record)
 
 
 class Terms(NamedTuple):
@@ -74,22 +69,22 @@ class Terms(NamedTuple):
 
     def start(self, variables: Tensor, least_barrier: Tensor, multiplier: Tensor | None = None) -> tuple[Any, Tensor]:
         """With one barrier, all the terms start at the same λ."""
-        inner, own = _fold(self.inner), self.coefficients(variables)
+        inner, own = fold(self.inner), self.coefficients(variables)
         barrier = largest(self.by_term(inner.start(own, self.repeat(least_barrier))[1]))
         return self.unfold(inner.start(own, *self.repeat((barrier, multiplier)))[0]), barrier
 
     def export(self, state: Any) -> Any:
-        return self.unfold(_fold(self.inner).export(_fold(state)))
+        return self.unfold(fold(self.inner).export(fold(state)))
 
     def blend(self, exported: Any, start: Any, share: Tensor) -> Any:
-        return self.unfold(_fold(self.inner).blend(_fold(exported), _fold(start), self.repeat(share)))
+        return self.unfold(fold(self.inner).blend(fold(exported), fold(start), self.repeat(share)))
 
     def read_duals(self, state: Any) -> Duals:
-        radius_dual = _fold(self.inner).read_duals(_fold(state)).transport
+        radius_dual = fold(self.inner).read_duals(fold(state)).transport
         return Duals(None if radius_dual is None else self.dual_factor * self.by_term(radius_dual)[:, 0, 0], None)
 
     def at(self, state: Any, multiplier: Tensor | None = None) -> "TermsSystem":
-        return TermsSystem(self, _fold(self.inner).at(_fold(state), self.repeat(multiplier)))
+        return TermsSystem(self, fold(self.inner).at(fold(state), self.repeat(multiplier)))
 
 
 class TermsSystem:
@@ -128,9 +123,7 @@ class TermsSystem:
         return largest(self.data.by_term(self.inner.infeasibility(residuals)))
 
     def schur_complement(self) -> Tensor:
-        lower = self.inner.schur_complement()
-        whole = lower.where(torch.ones_like(lower[0], dtype=torch.bool).tril(), lower.mT)
-        own = self.lift.matrix
+        whole, own = mirror_lower(self.inner.schur_complement()), self.lift.matrix
         matrix = own.new_zeros(len(own), self.lift.size, 1 + self.lift.size - self.data.leading)
         self.lift.add_curvature(matrix, whole.bmm(own.flatten(0, 1)).view_as(own))
         return matrix

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...._problem.program import Expectation, Program
+from ...._problem.program import BoxMenu, Expectation, Program
 from ...._problem.program.maps import dense, join, widen
 from ...._records import map_tensors
 from ...._safeguards.interior import STARTING, TERMINATION
@@ -19,6 +19,7 @@ from ..adversary.terms import Terms
 from ..algebra import Affine, largest, magnitude
 from ..cones import Lengths, Target
 from ..matrix_free.conjugate import ConjugateGradients, PreconditionerBudget
+from ..menus.picking import Picking
 from . import decision
 from .cholesky import CholeskySolver
 from .decision import Decision, DecisionSystem
@@ -57,6 +58,8 @@ def _build_adversary(part: Expectation, exact: bool, matrix_free: bool = False, 
     focused = exact and gains_from_focus(part)
     if part.reweighting:
         return Reweighted.of(part, focused, lambda inner: _build_adversary(inner, exact, reweighted=True))
+    if part.transport and isinstance(part.transport.region, BoxMenu):
+        return Picking.of(part, exact)
     if part.terms > 1:
         return Terms.of(part, lambda inner: _build_adversary(inner, exact, reweighted=reweighted))
     return Moving.of(part, focused, matrix_free) if part.transport else Resting.of(part, focused, not reweighted)

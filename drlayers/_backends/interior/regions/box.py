@@ -72,11 +72,11 @@ class Walls(NamedTuple):
         return BoxSystem(self, state, weights, pieces)
 
 
-def _repeat_for_walls(vector: Tensor) -> Tensor:
+def repeat_for_walls(vector: Tensor) -> Tensor:
     return torch.cat([vector, vector], 1)
 
 
-def _sum_walls(walls: Tensor) -> Tensor:
+def sum_walls(walls: Tensor) -> Tensor:
     return torch.add(*walls.chunk(2, 1))
 
 
@@ -86,7 +86,7 @@ class BoxSystem(RegionSystem):
         self.blocks, self.walls = Orthant(state.blocks), Orthant(state.walls)
         self.degree = pieces * (1.0 + data.offset.shape[1])
         self.mass, self.moment = state.blocks.dual, state.moment
-        self.slope = _sum_walls(data.normal * state.walls.primal)
+        self.slope = sum_walls(data.normal * state.walls.primal)
         self.level = state.blocks.primal + dot(data.offset, state.walls.primal)
 
     def atoms(self) -> Tensor:
@@ -95,7 +95,7 @@ class BoxSystem(RegionSystem):
         return super().atoms().clamp(down, up)
 
     def stretch(self) -> Tensor:
-        return 1 + _sum_walls(self.state.walls.primal)
+        return 1 + sum_walls(self.state.walls.primal)
 
     def gap(self) -> Tensor:
         return weighted_sum(self.blocks.gap() + self.walls.gap(), self.weights)
@@ -104,7 +104,7 @@ class BoxSystem(RegionSystem):
         return weighted_sum(self.blocks.off_centre(barrier) + self.walls.off_centre(barrier), self.weights)
 
     def residual(self, multiplier: Tensor | None) -> Tensor:
-        wall_slack = (self.data.offset * self.mass).addcmul_(self.data.normal, _repeat_for_walls(self.moment), value=-1)
+        wall_slack = (self.data.offset * self.mass).addcmul_(self.data.normal, repeat_for_walls(self.moment), value=-1)
         return wall_slack - self.state.walls.dual
 
     def infeasibility(self, residual: Tensor) -> Tensor:
@@ -113,9 +113,9 @@ class BoxSystem(RegionSystem):
     def linearise(self, transport_diagonal: Tensor) -> DiagonalInverse:
         offset, normal = self.data
         scaled_normal = self.walls.scaling * normal
-        self.scaling = _sum_walls(scaled_normal * normal)
-        self.centre = _sum_walls(scaled_normal * offset) / self.scaling.clamp_min(torch.finfo(scaled_normal.dtype).tiny)
-        self.clearance = offset.addcmul(normal, _repeat_for_walls(self.centre), value=-1)
+        self.scaling = sum_walls(scaled_normal * normal)
+        self.centre = sum_walls(scaled_normal * offset) / self.scaling.clamp_min(torch.finfo(scaled_normal.dtype).tiny)
+        self.clearance = offset.addcmul(normal, repeat_for_walls(self.centre), value=-1)
         self.mass_scaling = self.blocks.scaling + dot(self.walls.scaling * self.clearance, self.clearance)
         return DiagonalInverse((self.scaling + transport_diagonal).reciprocal())
 
@@ -124,12 +124,12 @@ class BoxSystem(RegionSystem):
         wall_rhs = self.walls.rhs(target, affine.walls if affine else None)
         wall_duals = self.walls.respond(wall_rhs, residual)
         level = block_rhs + dot(self.clearance, wall_duals)
-        return RegionOffsets(_sum_walls(self.data.normal * wall_duals), level, (block_rhs, wall_rhs, residual))
+        return RegionOffsets(sum_walls(self.data.normal * wall_duals), level, (block_rhs, wall_rhs, residual))
 
     def step(self, offsets: RegionOffsets, mass: Tensor, shift: Tensor, dual_step: Any) -> State:
         block_rhs, wall_rhs, residual = offsets.own
         wall_slack = residual.addcmul(self.clearance, mass).addcmul_(
-            self.data.normal, _repeat_for_walls(shift), value=-1
+            self.data.normal, repeat_for_walls(shift), value=-1
         )
         return State(
             shift.addcmul(self.centre, mass),
