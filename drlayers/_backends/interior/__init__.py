@@ -64,7 +64,7 @@ def _pad_samples(part: Expectation, route: Route) -> Expectation:
             region=map_tensors(lambda edge: longer(edge.expand_as(part.samples)), transport.region)
         )
     elif transport and isinstance(menu := transport.region, BoxMenu):
-        transport = transport._replace(region=menu._make([*map(longer, menu[:3]), menu.allowance]))
+        transport = transport._replace(region=map_tensors(lambda each: longer(each) if each.ndim > 1 else each, menu))
     if part.by_sample is not None:
         part = part._replace(by_sample=longer(dense(part.by_sample)))
     return part._replace(samples=longer(part.samples), weights=pad(part.weights, (0, extra)), transport=transport)
