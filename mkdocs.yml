@@ -17,6 +17,7 @@ nav:
       - guides/modelling.md
       - guides/training.md
       - guides/tuning.md
+      - guides/calibration.md
       - guides/gpu.md
       - guides/command.md
       - guides/files.md

@@ -4,6 +4,9 @@ The names listed here, in `drlayers.extend` and in `drlayers.skfolio` are the wh
 """
 
 from ._backends.interior.native.cpp import native_kernels
+from ._calibration.calibrate import calibrate
+from ._calibration.online import OnlineRadius
+from ._calibration.report import Calibration
 from ._data.reader import read_returns
 from ._dependence import comonotonicity_distance, gaussian_copula_distances, rank_distance, spearman_footrule
 from ._errors import EmptySetError, InfeasibleError, InputError, SolverError, TooLargeError
@@ -25,6 +28,7 @@ from ._tuning.tuner import History, Tuner
 
 __all__ = [
     "CVaR",
+    "Calibration",
     "Constraints",
     "Divergence",
     "Empirical",
@@ -38,6 +42,7 @@ __all__ = [
     "MeanCVaR",
     "Moment",
     "Newsvendor",
+    "OnlineRadius",
     "PiecewiseAffine",
     "PiecewiseUtility",
     "RankCRSO",
@@ -52,6 +57,7 @@ __all__ = [
     "Tuner",
     "Wasserstein",
     "WorstCase",
+    "calibrate",
     "comonotonicity_distance",
     "gaussian_copula_distances",
     "native_kernels",

@@ -36,6 +36,7 @@ ROWS = {
     "`support`": {"options": {"support": (-1, 1)}},
     "`certain`": {"options": {"certain": 0, "relative": True, "metric": [1.0, 2.0, 3.0]}},
     "A full `metric`": {"options": {"metric": torch.eye(3) + 0.1}},
+    "[`calibrate`]": {"calibrated": True},
     "`torch`": {"backend": "torch"},
     "`cvxpylayers` with Clarabel": {"backend": "cvxpylayers"},
     "`cvxpylayers` with SCS": {"backend": "cvxpylayers", "solver": "scs", "tolerance": 1e-6},
@@ -43,7 +44,11 @@ ROWS = {
 }
 
 
-def solve(kind, arguments, options=None, loss=None, size=3, written=None, **layer):
+def solve(kind, arguments, options=None, loss=None, size=3, written=None, calibrated=False, **layer):
+    if calibrated:
+        layer = dr.RobustPortfolio(kind(**arguments), dr.CVaR(0.5))
+        dr.calibrate(layer, returns(30, 3), window=5, hold=5, confidence=0.3)
+        return layer.solve(returns(5, 3))
     if written:
         goal, rules = written(Uncertain(3), cp.Variable(3))
         return RobustLayer(cp.Problem(cp.Minimize(goal), rules), kind(**arguments)).solve(returns(5, 3))

@@ -109,7 +109,7 @@ class Objective:
                 arguments[name] = Argument(value, owner._labels.get(argument, ()))
         samples, weights = self.windows(picks)
         if self.rolling:
-            decision, status = rebalance(layer, self.labelled(samples), weights, arguments)
+            decision, status, _ = rebalance(layer, self.labelled(samples), weights, arguments)
         else:
             solution = layer.solve(self.labelled(samples), sample_weights=weights, **arguments)
             decision, status = solution.decision, solution.status

@@ -1,7 +1,7 @@
 """Deciding window after window, while assets enter and leave and trades may be limited or charged."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,15 +27,21 @@ def find_listed(windows: Tensor, weights: Tensor) -> Tensor:
     return (windows.isfinite() | (weights[..., None] == 0)).all(-2)
 
 
-def rebalance(layer: Layer, windows: Argument, weights: Tensor, arguments: dict[str, Any]) -> tuple[Tensor, Tensor]:
-    """The decisions (F, ..., D) and their statuses, for consecutive windows (F, ..., N, K)."""
+class Decided(NamedTuple):
+    decisions: Tensor  # (F, ..., D)
+    statuses: Tensor
+    values: Tensor  # without the cost of trading
+
+
+def rebalance(layer: Layer, windows: Argument, weights: Tensor, arguments: dict[str, Any]) -> Decided:
+    """For consecutive windows (F, ..., N, K)."""
 
     def at(index: int | slice, samples: Tensor = windows.tensor) -> tuple[Argument, Tensor]:
         return Argument(samples[index], windows.labels, placed=True), weights[index]
 
     call = build_call(layer, *at(0, windows.tensor.nan_to_num(0.0)), arguments)
     given = {name: value.reshape((*call.shape, *value.shape[1:])) for name, value in call.values.items()}
-    listed, decisions, statuses = find_listed(windows.tensor, weights), [], []
+    listed, steps = find_listed(windows.tensor, weights), []
     held = given.get("previous")
     for index in range(len(listed)) if has_trading(given) else [slice(None)]:
         changes: dict[str, Any] = {}
@@ -49,11 +55,12 @@ def rebalance(layer: Layer, windows: Argument, weights: Tensor, arguments: dict[
                 changes["turnover"] = given["turnover"] + 2 * held.masked_fill(listed[index], 0.0).abs().sum(-1)
         samples, own = at(index)
         solution = layer.solve(samples, sample_weights=own, **arguments | changes)
-        decision = solution.decision.detach()
+        decision, value = solution.decision.detach(), solution.value
+        if held is not None and "cost" in given:
+            value = value - (given["cost"] * (solution.decision - held).abs()).sum(-1)
         held = decision if held is None else decision.where(solution.converged[..., None], held)
-        decisions.append(solution.decision)
-        statuses.append(solution.status)
-    return (torch.stack(decisions), torch.stack(statuses)) if has_trading(given) else (decisions[0], statuses[0])
+        steps.append(Decided(solution.decision, solution.status, value))
+    return Decided(*map(torch.stack, zip(*steps, strict=True))) if has_trading(given) else steps[0]
 
 
 @torch.no_grad()
@@ -70,7 +77,7 @@ def cut_windows(
     gaps = given.tensor.isnan() & layer.loss.portfolio
     call = build_call(layer, replace(given, tensor=given.tensor.masked_fill(gaps, 0.0)), row_weights, arguments)
     if call.shape:
-        raise InputError("tune learns one setting for a history, so no argument may be batched.")
+        raise InputError("One setting serves a whole history, so no argument may be batched.")
     rows, weights = call.samples[0].masked_fill(gaps.to(call.samples.device), torch.nan), call.weights[0]
     ends = torch.arange(window + (len(rows) - window) % hold, len(rows), hold, device=rows.device)
     past, _, future, _ = make_rolling_folds(ends, window, hold)
@@ -97,7 +104,7 @@ def _find_feasible(layer: Layer, windows: Argument, weights: Tensor, arguments: 
     names = collect_domains(list_parts(nominal.loss, nominal.constraints))
     nominal.on_failure = "mask"
     own = {name: value for name, value in arguments.items() if name in names} | {"cost": None, "turnover": None}
-    infeasible = rebalance(nominal, windows, weights, own)[1] == Status.INFEASIBLE
+    infeasible = rebalance(nominal, windows, weights, own).statuses == Status.INFEASIBLE
     if infeasible.all():  # which the search reports with the solver's own error
         return infeasible
     _warn_of_dropped(infeasible, "too few assets are listed for the constraints")

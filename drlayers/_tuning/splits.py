@@ -25,6 +25,14 @@ class Folds(NamedTuple):
         return Folds(self.training[-count:], self.present[-count:], self.validation[owner >= 0], owner[owner >= 0])
 
 
+def drop_overlaps(folds: Folds) -> Folds:
+    """Of rolling folds, the latest ones that share no row."""
+    window, hold, ends = folds.training.shape[1], len(folds.owner) // len(folds.training), list[int]()
+    for last in folds.training[:, -1].flip(0).tolist():
+        ends += [last + 1] * (not ends or last + 1 + hold + window <= ends[-1])
+    return make_rolling_folds(folds.owner.new_tensor(ends[::-1]), window, hold)
+
+
 def make_folds(split: str, count: int, folds: int, seed: int, device: torch.device) -> Folds:
     needed = {"kfold": max(folds, 3), "holdout": 5, "walk_forward": max(2 * folds, 4)}[split]
     if count < needed:

@@ -70,6 +70,24 @@ class Compiler:
                 found[place] = whole, breach
         return found
 
+    @cached_property
+    def limits(self) -> dict[str, "Compiler"]:
+        """For each row of a constraint on a risk: its left side less its right."""
+        survey, found = Survey(), {}
+        for place, rule in enumerate(self.statement.constraints):
+            if Holds.RISK not in survey(rule):
+                continue
+            if place not in self.excesses:
+                raise InputError(
+                    f"{quote(rule)} cannot be scored on later outcomes. It must be an inequality without recourse, in "
+                    'variables that the layer returns. List them in variables, or use promise="value".'
+                )
+            excess, _ = as_comparison(rule) or (None, True)
+            for row in range(rule.size):
+                name = f"constraint_{place}" + f"[{row}]" * (rule.size > 1)
+                found[name] = self.restate(expectation(cp.vec(excess, order="C")[row]))
+        return found
+
     def lower(self, setting: Setting) -> tuple[LoweredLoss, LoweredConstraints, Recipe]:
         if found := self.kept.get(setting._replace(samples=0)) or self.kept.get(setting):
             return found
@@ -174,6 +192,13 @@ class WrittenProblem(Loss):
 
     def _measure_breaches(self, values: Values, decision: Tensor, samples: Tensor, weights: Tensor) -> list[Tensor]:
         return [breach.score(values, decision, samples, weights) for _, breach in self.compiler.excesses.values()]
+
+    def _list_excesses(self) -> list[tuple[str, Any]]:
+        return [(name, each.score) for name, each in self.compiler.limits.items()]
+
+    @property
+    def _sign(self) -> int:
+        return self.compiler.statement.sign
 
     def _count_entries(self, values: Values, size: int, count: int = 1) -> int:
         return self.early_entries + count * self.late_entries

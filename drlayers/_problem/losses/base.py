@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -126,6 +128,15 @@ class Loss(Component):
     def _measure_breaches(self, values: Values, decision: Tensor, samples: Tensor, weights: Tensor) -> list[Tensor]:
         """If it holds constraints in the outcome too, how far each is broken, (B,). The arguments are `expected`'s."""
         return []
+
+    def _list_excesses(self) -> list[tuple[str, Callable[..., Tensor]]]:
+        """If it holds risk limits too, each one's name and its risk less its bound, as a function like `expected`."""
+        return []
+
+    @property
+    def _sign(self) -> int:
+        """From a solve's value to a loss."""
+        return 1
 
     def _count_entries(self, values: Values, size: int, count: int = 1) -> int:
         """Of the decision, for so many samples."""

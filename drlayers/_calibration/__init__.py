@@ -1,0 +1,1 @@
+"""Choosing the radius at which what a layer promises holds on outcomes that it has not seen."""
