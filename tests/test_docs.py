@@ -38,6 +38,8 @@ def test_the_tutorial_s_claims(tmp_path, monkeypatch):
     assert found.radius > 0.1
     assert found.after < found.hedged < found.before
     assert found.informed < 2 / 3 * found.blind
+    assert found.unbacked < 0.1
+    assert found.backed == pytest.approx(0.9, abs=0.06)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
