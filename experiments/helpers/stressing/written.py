@@ -17,6 +17,7 @@ from .expressions import SIZE, Build, Leaves, Writer
 
 Array = NDArray[np.float64]
 COUNT, RADIUS = 6, 0.2
+REACH = 2.99  # of the samples, so that a difference keeps them inside every support
 SETS: list[Callable[[], Any]] = [
     dr.Empirical,
     lambda: dr.LinearCRSO(RADIUS, 1.3),
@@ -50,7 +51,7 @@ class Case(NamedTuple):
     def draw(seed: int, index: int) -> "Case":
         random, ambiguity = np.random.default_rng([seed, index]), SETS[index % len(SETS)]()
         writer = Writer(random, (plain := isinstance(ambiguity, dr.Empirical)) or isinstance(ambiguity, dr.Divergence))
-        samples, weights = random.normal(size=(COUNT, SIZE)).clip(-3, 3), random.dirichlet(np.full(COUNT, 5))
+        samples, weights = random.normal(size=(COUNT, SIZE)).clip(-REACH, REACH), random.dirichlet(np.full(COUNT, 5))
         values = random.uniform(0.2, 1.5, SIZE), random.normal(), random.uniform(0.1, 1), random.uniform(0.2, 0.9)
         while True:
             parts = writer.loss(), writer.cost(), writer.loss() if plain and random.random() < 0.5 else None
