@@ -232,18 +232,18 @@ class _Model:
             rooms.append((edges - sign * self.samples) / self.spread)
         tops = cp.Variable(len(self.points))
         for slope, level in pieces:
-            gains = self._gains(slope, *rooms)
+            gains = self.gains(slope, *rooms)
             self.rules.append(tops >= level + self.points @ slope + gains)
         return self.price * self.radius + self.weights @ tops
 
-    def _gains(self, slope: Any, *rooms: Array) -> Any:
+    def gains(self, slope: Any, *rooms: Array) -> Any:
         """The most that a move gains in each box, which has this much room up and down."""
         rise, fall = (cp.multiply(np.isfinite(room), cp.Variable(room.shape, nonneg=True)) for room in rooms)
         up, down = (np.nan_to_num(room, posinf=0) for room in rooms)
         walls = cp.sum(cp.multiply(rise, up) + cp.multiply(fall, down), axis=1)
         return walls + self._fees(cp.outer(np.ones(len(up)), slope) - rise + fall)
 
-    def _list_boxes(self) -> tuple[Array, ...]:
+    def list_boxes(self) -> tuple[Array, ...]:
         """For each sample and each distance in rank: the sample's index, that distance, and the room up and down."""
         size, rows = len(self.mean), []
         ends = [self.given.get(f"support_{name}", sign * np.full(size, np.inf)) for name, sign in _SIDES]
@@ -264,13 +264,13 @@ class _Model:
         tops, rank_price = cp.Variable(len(self.points)), cp.Variable(nonneg=True)
         losses = [level + self.points @ slope for slope, level in pieces]
         for part, columns in parts:
-            owners, gaps, *rooms = part._list_boxes()
+            owners, gaps, *rooms = part.list_boxes()
             kept = gaps <= 10 ** (8 / self.rank_order) * reach  # the others can take no mass to speak of
             fees = (gaps[kept] / (reach or 1)) ** self.rank_order
             for place, (slope, _) in enumerate(pieces):
                 best, gains = (
                     cp.Variable(len(self.points)),
-                    part._gains(slope[columns], *(each[kept] for each in rooms)),
+                    part.gains(slope[columns], *(each[kept] for each in rooms)),
                 )
                 self.rules.append(cp.multiply(best[owners[kept]] - gains + fees * rank_price, (1 + fees) ** -0.5) >= 0)
                 losses[place] = losses[place] + best
