@@ -56,7 +56,7 @@ def calibrate(
         promise: `"value"` is that a solve's value bounds the loss on the next `hold` rows. `"limits"` is that each
             risk limit holds on the pooled outcomes. The default, `"auto"`, takes the limits if the layer has any.
         overlap: whether windows may share rows. The default is True. Without that, there are far fewer windows, but
-            the value's coverage is exact for independent rows.
+            independent rows then give the exchangeable windows that the value's guarantee needs.
         seed: the seed of the resamples. The default is 0.
         **arguments: numeric arguments that every call of the layer gets.
 

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError
-from .._layers.arguments.collecting import collect_domains, list_parts
 from .._problem.component import Values
 from .._problem.losses import Loss
 from .._solution import Status
@@ -75,9 +74,8 @@ class ValueBound:
     def judge(self, decided: Decided) -> Verdict:
         """A window without a decision counts as a breach."""
         layer: Any = self.walk.layer
-        names = collect_domains(list_parts(layer.loss, layer.constraints))
-        own = {name: each for name, each in self.walk.arguments.items() if name in names}
-        own |= {"cost": None, "turnover": None} if has_trading(self.walk.call.values) else {}
+        untraded = {"cost": None, "turnover": None} if has_trading(self.walk.call.values) else {}
+        own = self.walk.arguments | untraded  # nominal_loss drops the set's arguments itself
         losses = layer.nominal_loss(
             decided.decisions, self.walk.labelled(self.samples), sample_weights=self.weights, **own
         )

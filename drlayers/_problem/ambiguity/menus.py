@@ -10,7 +10,7 @@ from ..._errors import TooLargeError
 from ..._safeguards.problem import DEGENERACY
 from .ranks import Marginals, build_boxes, measure_rank_gap
 
-# The most (sample, box, coordinate) entries of one problem. Building them takes about 200 bytes each.
+# The most (sample, box, coordinate) entries of one problem.
 MOST_ENTRIES = 15_000_000
 # A hull's length depends on the data. It is padded to a multiple of this, so that like data share a recording.
 HULL_STEP = 4
