@@ -97,20 +97,24 @@ def test_a_cap_holds_out_of_sample_once_calibrated():
     assert 0.012 < realised_tail(layer, fresh, 12) < 0.02
 
 
+@pytest.mark.parametrize("degrees", [1e9, 3])
 @pytest.mark.parametrize("confidence", [0.8, 0.9, 0.95])
-def test_a_cap_holds_about_as_often_as_asked_on_normal_returns(confidence):
-    """On heavy tails it holds less often, as the guide says."""
+def test_a_cap_holds_about_as_often_as_asked(confidence, degrees):
     random, held, sets = np.random.default_rng(0), [], 20
 
     def draw(*shape):
-        return torch.tensor(0.01 + 0.02 * random.normal(size=(*shape, 1)))
+        return torch.tensor(0.01 + 0.02 * random.standard_t(degrees, (*shape, 1)))
 
-    past, future = draw(300, 10), draw(300, 200)
+    # With one asset the decision has a closed form, so the true risk can be measured on many windows.
+    past, future = draw(200_000, 10), draw(200_000, 5)
+    means, tails = past.mean(1), -past.topk(2, 1, largest=False).values.mean(1)
     for _ in range(sets):
         layer = capped(bound=0.005, budget="free", upper=1.0)
-        dr.calibrate(layer, draw(260), window=10, hold=10, confidence=confidence)
-        losses = -(layer(past)[:, None] * future).flatten()
-        held.append(losses.topk(len(losses) // 5).values.mean() <= 0.005)
+        radius = dr.calibrate(layer, draw(260), window=10, hold=10, confidence=confidence).radius
+        weights = 0.005 / (tails + radius / 0.2).clamp_min(0.005) * (means > radius)
+        assert (layer(past[:20]) - weights[:20]).abs().median() < 1e-4
+        losses = -(weights[:, None] * future).flatten()
+        held.append(losses.topk(len(losses) // 5, sorted=False).values.mean() <= 0.005)
     assert abs(np.mean(held) - confidence) < 3 * (confidence * (1 - confidence) / sets) ** 0.5
 
 
@@ -132,6 +136,15 @@ def test_a_problem_in_cvxpy_gets_the_same_radius(limited):
     found, wanted = dr.calibrate(written, HISTORY, cap=0.02, **SIZES), dr.calibrate(ready, HISTORY, **SIZES)
     assert (found.radius, found.loss) == pytest.approx((wanted.radius, wanted.loss), rel=3e-3)
     assert len(found.excesses) == 2 * limited
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_a_written_tail_needs_enough_rows(given):
+    xi, x, share = Uncertain(3), cp.Variable(3, nonneg=True), cp.Parameter(name="share", pos=True)
+    rules = [cp.sum(x) <= 2 * share, cvar(-xi @ x, share / 50 if given else 0.01) <= 0.02]
+    layer = RobustLayer(cp.Problem(cp.Maximize(expectation(xi @ x)), rules), dr.Wasserstein(0.1), [share], [x])
+    with pytest.raises(dr.InputError, match="about 500 rows"):
+        dr.calibrate(layer, HISTORY, share=0.5, **SIZES)
 
 
 def test_a_limit_that_cannot_be_scored_is_refused():

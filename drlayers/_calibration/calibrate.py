@@ -104,7 +104,7 @@ def calibrate(
 
 def _list_radii(walk: Objective) -> list[float]:
     ambiguity, shape = walk.layer.ambiguity, (walk.folds.training.shape[1], walk.samples.shape[-1])
-    own = walk.call.values["radius"].item() or 1.0
+    own = float(walk.call.values.get("radius", 0)) or 1.0
     low, high = ambiguity.ranges(walk.measure_spreads().item(), *shape).get("radius", (own / 100, own))
     low, high = BELOW_RANGE * low, ABOVE_RANGE * high
     return [NEXT_TO_NONE * low, *(low * 2**power for power in range(1 + math.ceil(math.log2(high / low))))]

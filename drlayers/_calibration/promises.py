@@ -1,12 +1,14 @@
 """What a layer promises, and by what margin the decisions of a walk through a history kept it."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._errors import InputError
 from .._problem.component import Values
@@ -16,6 +18,7 @@ from .._tuning.objective import Objective
 from .._tuning.rebalancing import Decided, has_trading
 
 RESAMPLES, RESAMPLED_AT_ONCE = 1000, 50
+MOST_STRETCH = 4.0  # of a resample's error, which may have none of a rare loss and so no spread at all
 LEAST_TAIL = 5  # rows in the tail of a limited CVaR
 _MORE_WINDOWS = "Give a longer history, shorten window or hold, or lower the confidence."
 
@@ -98,7 +101,11 @@ def _measure_excess(bind: Callable[[Values], tuple[Loss, Values, Tensor]], value
 
 
 class RiskLimits:
-    """That each limit holds on the pooled outcomes, in a share of their resamples in blocks."""
+    """That each limit holds on the pooled outcomes, by a studentised bootstrap in blocks.
+
+    A history that lacks the rare large losses understates both the risk and its standard error. The resamples'
+    percentiles miss that. So each resample's error is measured in its own standard errors, and then in the history's.
+    """
 
     missing_allowed = 0
 
@@ -108,7 +115,7 @@ class RiskLimits:
             raise InputError('promise="limits" needs a layer with a risk limit. Use promise="value".')
         # A block spans a decision's rows at least. The cube root is the usual rate for the block bootstrap.
         block = max(count // len(walk.folds.training), round(count ** (1 / 3)))
-        tails = [
+        tails = walk.layer.loss._list_limited_tails(walk.call.values) + [
             each.min().item()
             for name, each in walk.call.values.items()
             if name.startswith("risk") and name.endswith("alpha")
@@ -120,8 +127,8 @@ class RiskLimits:
             )
         generator = torch.Generator().manual_seed(seed)
         starts = torch.randint(count, (RESAMPLES, -(-count // block), 1), generator=generator, device="cpu")
-        drawn = ((starts + torch.arange(block, device="cpu")) % count).flatten(1)[:, :count].to(outcomes.owners.device)
-        self.counts = torch.zeros_like(drawn).scatter_add_(1, drawn, torch.ones_like(drawn)).to(outcomes.weights)
+        drawn = ((starts + torch.arange(block, device="cpu")) % count).flatten(1)[:, :count]
+        self.drawn, self.block = drawn.to(outcomes.owners.device), block
         self.rank = math.ceil(RESAMPLES * confidence - 1e-9)
         which = "the risk limit" if len(self.limits) == 1 else f"each of the {len(self.limits)} risk limits"
         self.words = f"{which} holds out of sample, with a confidence of {confidence:.4g}"
@@ -132,10 +139,25 @@ class RiskLimits:
         margins, held, excesses = [], [], {}
         for name, function in self.limits.items():
             measure = partial(self.outcomes.measure, function, decided.decisions)
-            with torch.no_grad():
-                ordered, order = torch.cat([*map(measure, self.counts.split(RESAMPLED_AT_ONCE))]).sort()
-                low, high = ordered.quantile(ordered.new_tensor([0.025, 0.975])).tolist()
-                excesses[name] = measure().item(), low, high
-            margins.append(-measure(self.counts[order[self.rank - 1], None]))
+            parts = (self._resample(function, decided.decisions, each) for each in self.drawn.split(RESAMPLED_AT_ONCE))
+            resampled, errors = map(torch.cat, zip(*parts, strict=True))
+            realised, stretches = measure(), (resampled.std() / errors).nan_to_num(1.0).clamp_max(MOST_STRETCH)
+            ordered, order = (realised.detach() + (realised.detach() - resampled) * stretches).sort()
+            low, high = ordered.quantile(ordered.new_tensor([0.025, 0.975])).tolist()
+            excesses[name] = realised.item(), low, high
+            deciding = order[self.rank - 1, None]
+            margins.append((measure(self._count(self.drawn[deciding])) - realised) * stretches[deciding] - realised)
             held.append(int((ordered <= 0).sum()))
         return Verdict(torch.cat(margins).min(), min(held), RESAMPLES, excesses)
+
+    def _count(self, drawn: Tensor) -> Tensor:
+        return torch.zeros_like(drawn).scatter_add_(1, drawn, torch.ones_like(drawn)).to(self.outcomes.weights)
+
+    def _resample(self, function: Measure, decisions: Tensor, drawn: Tensor) -> tuple[Tensor, Tensor]:
+        """Each resample's excess, and its standard error. The gradient in a row's count is that row's influence."""
+        counts = self._count(drawn).requires_grad_()
+        excesses = self.outcomes.measure(function, decisions.detach(), counts)
+        with warnings.catch_warnings(action="ignore"):  # a written limit's threshold may be tied, but not its value
+            (influences,) = torch.autograd.grad(excesses.sum(), counts, materialize_grads=True)
+        in_order = pad(influences.gather(1, drawn), (0, -drawn.shape[1] % self.block))
+        return excesses.detach(), in_order.unflatten(1, (-1, self.block)).sum(2).norm(dim=1)

@@ -103,6 +103,11 @@ class cvar(Risk):
         return False
 
 
+def list_shares(node: Any) -> list[Any]:
+    """The `alpha` of each `cvar` in an expression or a constraint."""
+    return [node.args[1]] if isinstance(node, cvar) else [share for each in node.args for share in list_shares(each)]
+
+
 class Holds(Flag):
     """What an expression depends on."""
 

@@ -113,4 +113,4 @@ def _find_feasible(layer: Layer, windows: Argument, weights: Tensor, arguments: 
 
 def _warn_of_dropped(dropped: Tensor, reason: str) -> None:
     if count := int(dropped.sum()):
-        warn(f"Tuning leaves out {count} of {len(dropped)} windows, where {reason}.")
+        warn(f"The walk through the history leaves out {count} of {len(dropped)} windows, where {reason}.")

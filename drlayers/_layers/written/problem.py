@@ -11,7 +11,7 @@ from ..._backends.settings import Settings
 from ..._errors import InputError, warn
 from ..._modelling.cones import as_comparison
 from ..._modelling.features import Recipe
-from ..._modelling.language import Holds, Recourse, Survey, expectation, quote
+from ..._modelling.language import Holds, Recourse, Survey, expectation, list_shares, quote
 from ..._modelling.layout import lay_out
 from ..._modelling.lowering import draft_problem
 from ..._modelling.scope import Extent, Scope, Setting, Statement
@@ -195,6 +195,14 @@ class WrittenProblem(Loss):
 
     def _list_excesses(self) -> list[tuple[str, Any]]:
         return [(name, each.score) for name, each in self.compiler.limits.items()]
+
+    def _list_limited_tails(self, values: Values) -> list[float]:
+        statement = self.compiler.statement
+        given = {
+            id(each): cp.Constant(values[name][0].numpy(force=True)) for name, each in statement.parameters.items()
+        }
+        shares = (share for rule in statement.constraints for share in list_shares(rule))
+        return [float(cp.sum(share).tree_copy(given).value) for share in shares]
 
     @property
     def _sign(self) -> int:

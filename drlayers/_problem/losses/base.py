@@ -133,6 +133,10 @@ class Loss(Component):
         """If it holds risk limits too, each one's name and its risk less its bound, as a function like `expected`."""
         return []
 
+    def _list_limited_tails(self, values: Values) -> list[float]:
+        """The share α of each CVaR in those limits, for one problem."""
+        return []
+
     @property
     def _sign(self) -> int:
         """From a solve's value to a loss."""
