@@ -12,7 +12,7 @@ import torch
 from tqdm import tqdm
 
 import drlayers as dr
-from drlayers.extend import number, tail_mean
+from drlayers.extend import number
 
 from .helpers.building import (
     Config,
@@ -25,6 +25,8 @@ from .helpers.building import (
     read_window,
     tracks,
 )
+from .helpers.intervals import split_cvar
+from .helpers.promising.backtest_cap import SIMULATED_HISTORY, CalibratedRadius, impose_cap, prepare_cap
 from .helpers.reports import files
 from .helpers.reports.journal import Journal
 from .helpers.reports.plots import drawing, make_legible
@@ -32,14 +34,17 @@ from .helpers.reports.text import escape_controls, format_label, format_table
 from .helpers.trading import Record, equal_weights, trade
 
 LABELS = {"equal": "Equal weights", "average": "Sample average", "grid": "Grid-tuned", "gradient": "Gradient-tuned"}
+LABELS |= {"calibrated": "Calibrated"}
 SIMULATED_PERIODS = 48  # where experiment.periods is null and there is no file to end
 
 
 class Optimised:
     """A strategy that solves a layer at each rebalancing, and tunes a fresh one at every `retune`-th."""
 
-    def __init__(self, name: str, config: Config, journal: Journal, bar: tqdm) -> None:
-        self.name, self.config, self.journal, self.bar = name, config, journal, bar
+    def __init__(
+        self, name: str, config: Config, journal: Journal, bar: tqdm, calibrated: CalibratedRadius | None = None
+    ) -> None:
+        self.name, self.config, self.journal, self.bar, self.calibrated = name, config, journal, bar, calibrated
         self.parameters: dict[int, dict[str, Any]] = {}  # by rebalancing
 
     def __call__(self, step: int, past: np.ndarray, held: np.ndarray) -> np.ndarray:
@@ -51,9 +56,11 @@ class Optimised:
         return np.array(self.journal.units[key]["weights"])
 
     def _decide(self, step: int, past: torch.Tensor, held: np.ndarray) -> dict[str, Any]:
-        config, options = self.config, self.config["experiment"]
+        config, options = impose_cap(self.config, past.shape[1]), self.config["experiment"]
         layer, parameters = build_layer(config, dr.Empirical() if self.name == "average" else None), {}
-        if self.parameters and step % options["retune"]:
+        if self.calibrated:
+            parameters = self.calibrated.read()
+        elif self.parameters and step % options["retune"]:
             parameters = self.parameters[max(self.parameters)]
         elif layer.ambiguity.learn:
             grid = config["tuner"].get("grid", {}) if self.name == "grid" else {}
@@ -68,17 +75,16 @@ class Optimised:
             return {"weights": layer(past, **parameters, **costs), "parameters": parameters}
 
 
-def _compute_figures(record: Record, alpha: float, yearly: int | None) -> dict[str, float]:
+def _compute_figures(record: Record, alpha: float, yearly: int | None, options: Config) -> dict[str, float]:
     returns, wealth = record.returns, np.cumprod(np.append(1, 1 + record.returns))
-    losses = -torch.from_numpy(returns)
-    deviation = returns.std(ddof=1)
+    deviation, cap = returns.std(ddof=1), options.get("cap")
     return {
         "mean": returns.mean(),
-        "cvar": float(tail_mean(losses, torch.full_like(losses, 1 / len(losses)), losses.new_tensor(alpha))),
+        "cvar": split_cvar(-returns, alpha).mean(),
         "sharpe": returns.mean() / deviation * math.sqrt(yearly or 1) if deviation > 0 else math.nan,
         "drawdown": (1 - wealth / np.maximum.accumulate(wealth)).max(),
         "turnover": record.turnover[1:].mean() if len(record.turnover) > 1 else 0.0,  # the first only invests the cash
-    }
+    } | ({"over_cap": split_cvar(-returns, options["cap_alpha"]).mean() / cap} if cap else {})
 
 
 def _plot(
@@ -90,7 +96,7 @@ def _plot(
         wealth, holdings, radii = figure.subplots(3, sharex=True, height_ratios=[3, 3, 2])
         for colour, (name, record) in enumerate(records.items()):
             wealth.plot(dates, np.cumprod(1 + record.returns), color=f"C{colour}", label=LABELS[name])
-            learned = strategies[name].parameters if name in ("grid", "gradient") else {}
+            learned = strategies[name].parameters if name in strategies and name != "average" else {}
             if first := next(iter(next(iter(learned.values()), {})), None):
                 values = [each[first] for each in learned.values()]
                 radii.step(
@@ -114,6 +120,7 @@ def _plot(
 
 
 def run(config: Config, folder: Path) -> float:
+    config, notes = prepare_cap(config)
     (hold, _), options = read_counts(config, hold=1, retune=1), config["experiment"]
     periods = None if options["periods"] is None else read_counts(config, periods=2)[0]
     cost, window = number("experiment.cost", options["cost"], 0, 0.25), read_window(config)
@@ -121,7 +128,10 @@ def run(config: Config, folder: Path) -> float:
     tracking = tracks(config)
     if window is None:
         raise dr.InputError("A backtest needs data.window: how many past periods each decision sees.")
-    frame = load_returns(config, extra=periods or SIMULATED_PERIODS)
+    calibrating = options.get("calibrate")
+    if config["data"]["name"] == "market":
+        periods = periods or SIMULATED_PERIODS
+    frame = load_returns(config, extra=(periods or 0) + SIMULATED_HISTORY * (calibrating == "history"))
     config = order_limits(config, frame, list(frame.columns))
     first = max(window, len(frame) - (periods or len(frame)))
     if len(frame) - first < 2:
@@ -135,17 +145,22 @@ def run(config: Config, folder: Path) -> float:
         folder, settings | {"returns": hashlib.sha256(np.nan_to_num(returns, nan=9.0).tobytes()).hexdigest()}
     )
     span = f"Trading {len(traded):,} {period}s, {format_label(traded.index[0])} to {format_label(traded.index[-1])}."
-    print(*map(escape_controls, frame.attrs["notes"]), span, journal.status(), sep="\n", flush=True)
+    print(*map(escape_controls, frame.attrs["notes"]), span, *notes, journal.status(), sep="\n", flush=True)
+    calibrated = CalibratedRadius(config, returns[:first], window, journal) if calibrating else None
 
-    with tqdm(total=3 * math.ceil(len(traded) / hold), desc="Backtest", disable=not config["progress"]) as bar:
+    total = (3 + bool(calibrated)) * math.ceil(len(traded) / hold)
+    with tqdm(total=total, desc="Backtest", disable=not config["progress"]) as bar:
         strategies = {name: Optimised(name, config, journal, bar) for name in ("average", "grid", "gradient")}
         budget = config["constraints"]["budget"] if isinstance(config["constraints"]["budget"], int | float) else 1
         records = {"equal": trade(returns, first, window, hold, cost, equal_weights(budget, tracking), tracking)}
         records |= {
             name: trade(returns, first, window, hold, cost, each, tracking) for name, each in strategies.items()
         }
+        if calibrated:
+            last = strategies["calibrated"] = Optimised("calibrated", config, journal, bar, calibrated)
+            records["calibrated"] = trade(returns, first, window, hold, cost, last, observe=calibrated.observe)
     alpha, yearly = config["loss"].get("alpha", 0.05), frame.attrs.get("periods_per_year")
-    figures = {name: _compute_figures(record, alpha, yearly) for name, record in records.items()}
+    figures = {name: _compute_figures(record, alpha, yearly, options) for name, record in records.items()}
     objective = (
         config["loss"].get("c", 1) * figures["gradient"]["cvar"] - ("c" in config["loss"]) * figures["gradient"]["mean"]
     )
@@ -176,8 +191,9 @@ def run(config: Config, folder: Path) -> float:
         "Sharpe, yearly" if yearly else "Sharpe",
         "Drawdown",
         "Turnover",
+        *([f"CVaR {options['cap_alpha']:.0%} over its cap"] if options.get("cap") else []),
     ]
-    forms = ("{:.3%}", "{:.3%}", "{:.2f}", "{:.1%}", "{:.1%}")
+    forms = ("{:.3%}", "{:.3%}", "{:.2f}", "{:.1%}", "{:.1%}", "{:.2f}")
     shown = [[LABELS[name], *map(str.format, forms, each.values())] for name, each in figures.items()]
     print(f"\n{format_table(['After costs', *header], shown)}\n")
     print("Turnover is for each rebalancing. The risk-free rate is taken as zero.")

@@ -15,13 +15,14 @@ from .helpers.building import Config, read_counts
 from .helpers.reports import files
 from .helpers.reports.journal import Journal
 from .helpers.reports.text import format_table
-from .helpers.stressing import leaks, units, written
+from .helpers.stressing import calibrating, leaks, units, written
 from .helpers.stressing.additions import extend
 from .helpers.stressing.cases import FINITE_ORDER, Array, draw
 from .helpers.stressing.checks import AGREEMENT, GRADIENT_ERROR, PATH_AGREEMENT, PATHS, check, path_errors
 
 BATCH = 25
 WRITTEN_EVERY = 4  # batches, a problem in cvxpy is drawn too
+CALIBRATED_EVERY = 8  # batches, a radius is calibrated too
 CYCLE, GUESTS = 11, {5: FINITE_ORDER, 10: "Divergence"}  # in each cycle of batches, these take other sets' turns
 FAULTS = ("failed", "non-finite gradients", "disagree", "wrong gradients", "leaks")
 
@@ -90,6 +91,12 @@ def _summarise_written(batches: list[dict[str, Any]]) -> dict[str, dict[str, Any
     )
 
 
+def _summarise_calibrations(batches: list[dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    found = [batch["calibration"] for batch in batches if "calibration" in batch]
+    row = {"problems": len(found)} | {each: found.count(each) for each in calibrating.OUTCOMES}
+    return {"in any units": row} if found else {}
+
+
 def _format_totals(name: str, rows: dict[str, dict[str, Any]]) -> str:
     return format_table([name, *next(iter(rows.values()))], [[label, *each.values()] for label, each in rows.items()])
 
@@ -136,6 +143,9 @@ def run(config: Config, folder: Path) -> float:
                 if index % WRITTEN_EVERY == 0:  # some have cones that the torch back end does not take
                     own = options | {"backend": "auto"} if options["backend"] == "torch" else options
                     result["written"] = written.check(config["seed"], index // WRITTEN_EVERY, **own)
+                if index % CALIBRATED_EVERY == 0:
+                    place = config["seed"], index // CALIBRATED_EVERY, config["device"]
+                    result["calibration"] = calibrating.check(*place, **options)
             journal.add(str(index), result | {"paths": errors, "smoothed": batch.smoothing > 0})
     batches = list(journal.units.values())
     names = dict.fromkeys(batch["set"] for batch in batches)
@@ -146,7 +156,8 @@ def run(config: Config, folder: Path) -> float:
     kinds = {"exact": False, "smoothed": True}
     others = {f"{path}, {kind}": _summarise_path(batches, path, kinds[kind]) for path in against for kind in kinds}
     rescaled, modelled, memory = _summarise_units(batches), _summarise_written(batches), _measure_growths(config)
-    rows = totals["All"], *others.values(), *rescaled.values(), *modelled.values(), *memory.values()
+    calibrated = _summarise_calibrations(batches)
+    rows = totals["All"], *(row for table in (others, rescaled, modelled, calibrated, memory) for row in table.values())
     objective = sum(each.get(key, 0) for each in rows for key in FAULTS)
     content = {
         "objective": objective,
@@ -154,6 +165,7 @@ def run(config: Config, folder: Path) -> float:
         "paths": others,
         "units": rescaled,
         "written": modelled,
+        "calibrated": calibrated,
         "memory": memory,
         "failures": failures,
         "config": config,
@@ -164,6 +176,7 @@ def run(config: Config, folder: Path) -> float:
         "Against": others,
         "In other units": rescaled,
         "In cvxpy": modelled,
+        "Calibrated": calibrated,
         "Memory kept in training": memory,
     }
     for title, table in tables_by_title.items():

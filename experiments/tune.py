@@ -20,6 +20,7 @@ from .helpers.building import (
     tracks,
 )
 from .helpers.job.binding import find_binding
+from .helpers.job.bounding import read_confidence
 from .helpers.job.latest import cut_latest_window, describe, keep_whole_rows
 from .helpers.job.picture import draw_job
 from .helpers.job.protocols import choose_protocol
@@ -41,7 +42,7 @@ def _note_starting_points(config: Config, layer: dr.RobustPortfolio) -> list[str
 
 
 def run(config: Config, folder: Path) -> float:
-    build_layer(config), build_tuner(config)  # a mistake in these shows before a long read
+    build_layer(config), build_tuner(config), read_confidence(config)  # a mistake in these shows before a long read
     length, chosen = read_window(config), config["data"]["name"] == "market" or bool(config["data"]["assets"])
     frame = load_returns(config)
     window, left_out = cut_latest_window(frame, length, chosen)
@@ -70,6 +71,7 @@ def run(config: Config, folder: Path) -> float:
             "worst_case_loss": float(solution.value),
             "binding": find_binding(layer, returns, solution, names, tracks(config)),
             **comparison,
+            "bounds": protocol.bound(returns),
             "left_out": left_out,
             "notes": notes,
             "warnings": frame.attrs.get("warnings", []),

@@ -23,7 +23,9 @@ from .helpers.reserves.grid import ALPHA, LAGS, ZONES, Grid, Hours, prepare
 
 WEEK = 168
 LENGTHS = {"week": WEEK, "month": 720, "year": 8760}
-PLAIN, BALL, CRSO = "The network, no layer", "Through the ball", "Through Linear-CRSO"
+GAUSSIAN, PLAIN, BALL, CRSO = "Gaussian rule", "The network, no layer", "Through the ball", "Through Linear-CRSO"
+# Of 0.001, 0.003, 0.01, 0.03 and 0.1, the least step that kept each within 5.25% on the first year's short histories.
+ONLINE_STEPS = {GAUSSIAN: 0.01, PLAIN: 0.001, BALL: 0.03, CRSO: 0.01}
 
 
 def _list_rules(grid: Grid, hours: Hours, most_steps: int) -> dict[str, Callable[[], rules.Rule]]:
@@ -32,7 +34,7 @@ def _list_rules(grid: Grid, hours: Hours, most_steps: int) -> dict[str, Callable
     both = dr.LinearCRSO(0.05, 1.3, order=2, relative=True, learn=("radius", "gamma"))
     found: dict[str, Callable[[], rules.Rule]] = {
         "Constant reserves": partial(rules.constant, grid, hours),
-        "Gaussian rule": partial(rules.gaussian, grid, hours, network),
+        GAUSSIAN: partial(rules.gaussian, grid, hours, network),
         "Predict, then optimise": partial(rules.predict_then_optimise, grid, hours, network),
         PLAIN: partial(rules.without_layer, grid, hours, network, steps),
         BALL: partial(rules.through_layer, grid, hours, network, steps, ball),
@@ -43,15 +45,21 @@ def _list_rules(grid: Grid, hours: Hours, most_steps: int) -> dict[str, Callable
 def _compare(grid: Grid, training: Hours, test: Hours, steps: int, seed: int) -> dict[str, Any]:
     """Each rule's cost in each test hour, and whether it fell short."""
     torch.manual_seed(seed)
-    results = {}
+    fixed, online = {}, {}
     for name, build in _list_rules(grid, training, steps).items():
         torch.manual_seed(seed)
         rule = build()
         with torch.no_grad():
-            reserves = torch.cat([rule(part) for part in test.features.split(512)])
-        breaches = grid.shortfall(reserves, test.errors) > 0
-        results[name] = {"costs": grid.cost(reserves, test.errors).round(decimals=4), "breaches": breaches.int()}
-    return results
+            fixed[name] = torch.cat([rule(part) for part in test.features.split(512)])
+        if grid.limited and name in ONLINE_STEPS:
+            online[f"{name}, online"] = rules.follow_online(grid, rule, test, ONLINE_STEPS[name])
+    return {
+        name: {
+            "costs": grid.cost(reserves, test.errors).round(decimals=4),
+            "breaches": (grid.shortfall(reserves, test.errors) > 0).int(),
+        }
+        for name, reserves in (fixed | online).items()
+    }
 
 
 def _summarise(runs: list[dict[str, Any]], stride: int, seed: int) -> dict[str, dict[str, Any]]:
@@ -69,7 +77,7 @@ def _summarise(runs: list[dict[str, Any]], stride: int, seed: int) -> dict[str, 
     return {
         name: {
             "cost": estimate(costs),
-            "over_no_layer": estimate(costs - found["costs"][PLAIN]),
+            "over_no_layer": estimate(costs - found["costs"][PLAIN + ", online" * name.endswith("online")]),
             "breach_rate": estimate(found["breaches"][name]),
         }
         for name, costs in found["costs"].items()
@@ -92,9 +100,9 @@ def _draw(path: Path, summaries: dict[str, dict[str, Any]]) -> None:
             for name, own in summary.items():
                 (rate, *rates), (cost, *costs) = 100 * np.array(own["breach_rate"]), own["cost"]
                 spreads = np.abs(np.array([rates]).T - rate), np.abs(np.array([costs]).T - cost)
-                axes.errorbar(
-                    rate, cost, xerr=spreads[0], yerr=spreads[1], fmt="o", markersize=4, linewidth=0.7, label=name
-                )
+                fixed = name.removesuffix(", online")
+                style = {"fmt": "o" if name == fixed else "^", "color": f"C{[*summary].index(fixed)}", "label": name}
+                axes.errorbar(rate, cost, xerr=spreads[0], yerr=spreads[1], markersize=4, linewidth=0.7, **style)
             axes.axvline(100 * ALPHA, color="grey", linestyle=":")
             axes.set(title=f"Trained on a {length}", xlabel="Hours short, % (limit dotted)")
         panels[0].set(ylabel="Cost of an hour")
@@ -120,12 +128,13 @@ def run(config: Config, folder: Path) -> float:
     }
     work = [(name, repeat) for name in cases for repeat in range(repeats)]
     for name, repeat in tqdm(work, "Wind", disable=not config["progress"]):
-        if f"{name} {repeat}" not in journal.units:
-            limited, length, every = cases[name]
+        (limited, length, every), saved = cases[name], journal.units.get(f"{name} {repeat}", {})
+        if (f"{BALL}, online" if limited else BALL) not in saved:  # older progress has only the fixed rules
             end = half - (half - length) * repeat // repeats
             parts = hours.take(slice(end - length, end)), hours.take(slice(half, None, every))
             most = limited_steps if limited else steps
-            journal.add(f"{name} {repeat}", _compare(Grid(deviations, limited), *parts, most, config["seed"] + repeat))
+            found = _compare(Grid(deviations, limited), *parts, most, config["seed"] + repeat)
+            journal.add(f"{name} {repeat}", found | saved)
 
     runs = {name: [journal.units[f"{name} {repeat}"] for repeat in range(repeats)] for name in cases}
     summaries = {name: _summarise(runs[name], cases[name][2], config["seed"]) for name in cases}

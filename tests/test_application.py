@@ -59,7 +59,10 @@ def test_the_default_job_learns_both_numbers_and_beats_its_rivals(command, capsy
         Market(0.97).true_loss(np.full(10, 0.1), 10, 0.2) - Market(0.97).least_loss(10, 0.2), abs=1e-6
     )
     assert result["history"]["solves"] <= 1100 < result["solves"]["grid"]
-    assert "both the radius and γ matter" in capsys.readouterr().out
+    bounds, printed = result["bounds"], capsys.readouterr().out
+    assert all(abs(each["held"] - 0.9) < 0.1 for each in bounds.values())
+    assert bounds["linear_crso"]["bound"] < 0.5 * bounds["ball"]["bound"] < 0.5 * result["worst_case_loss"]
+    assert all(text in printed for text in ("both the radius and γ matter", "neither a forecast nor a bound"))
 
 
 def test_typing_a_displayed_default_changes_nothing(command):

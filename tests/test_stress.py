@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from drlayers._experiments.helpers.stressing import additions, cases, checks
+from drlayers._experiments.helpers.stressing import additions, calibrating, cases, checks
 
 import drlayers as dr
 
@@ -20,6 +20,11 @@ def test_awkward_problems(index, extended):
     assert result["errors"][-1] <= checks.AGREEMENT  # those before it are NaN, as Clarabel failed
     assert len(result["gradient_errors"]) == (2 if batch.smoothing else 0)
     assert all(error <= checks.GRADIENT_ERROR for error in result["gradient_errors"])
+
+
+@pytest.mark.parametrize("index", range(3))
+def test_calibration_in_awkward_units(index):
+    assert calibrating.check(seed=0, index=index) == "least"
 
 
 @pytest.mark.parametrize("native", [True, False])

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from drlayers._experiments.helpers.reserves import grid
+from drlayers._experiments.helpers.reserves import grid, rules
 from helpers import normal, returns
 
 import drlayers as dr
@@ -52,5 +52,16 @@ def test_the_wind_experiment_runs(command, tmp_path):
     options = "path=farms.csv lengths=[week] steps=3 limited_steps=0 repeats=1 stride=40"
     summaries = command("experiment=wind", *(f"experiment.{each}" for each in options.split()))["summaries"]
     assert summaries["trial"]["Through the ball"]["cost"][0] < summaries["trial"]["Constant reserves"]["cost"][0]
-    assert len(summaries["week"]) == 6
+    assert len(summaries["week"]) == 10
     assert (tmp_path / "out/wind.png").exists()
+
+
+def test_the_online_radius_keeps_the_limit_that_a_short_history_breaks():
+    zones, blank = grid.Grid(torch.ones(6).double(), limited=True), torch.zeros(400, 1).double()
+    calm, windy = grid.Hours(blank, 0.6 * normal(400, 6)), grid.Hours(blank, normal(400, 6, seed=1))
+    network = rules.Scales(1, calm.errors.std(0))
+    torch.manual_seed(0)
+    rule = rules.through_layer(zones, calm, network, 0, dr.Wasserstein(0.02, order=2, relative=True))
+    fixed, online = rule(blank[:1]), rules.follow_online(zones, rule, windy, step=0.1)
+    assert (zones.shortfall(fixed, windy.errors) > 0).double().mean() > 0.1
+    assert 0.03 < (zones.shortfall(online, windy.errors) > 0).double().mean() <= 0.055

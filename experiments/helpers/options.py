@@ -23,6 +23,7 @@ _READS = {
     "backtest": _SHARED,
     "paper": (*_MARKET, *_LAYER),
     "best_fixed": (*_MARKET, *_LAYER),
+    "promises": _MARKET,
     "ranks": (*_MARKET[:3], *_LAYER),
     "search": (*_MARKET, *_LAYER),
     "end_to_end": _LAYER,

@@ -21,13 +21,20 @@ class Record(NamedTuple):
 
 
 def trade(
-    returns: np.ndarray, first: int, window: int, hold: int, cost: float, strategy: Strategy, tracking: bool = False
+    returns: np.ndarray,
+    first: int,
+    window: int,
+    hold: int,
+    cost: float,
+    strategy: Strategy,
+    tracking: bool = False,
+    observe: Callable[[float], object] = float,
 ) -> Record:
     """Trade the rows from `first` on. A decision sees only the `window` rows before it.
 
     An asset may be bought once it has a return in each of those rows. One that has no return while it is held is
     sold at its last price, and the cash waits for the next rebalancing. With `tracking`, the returns are in excess
-    of the last column.
+    of the last column. `observe` gets each period's loss as soon as it is known.
     """
     held, exits = np.zeros(returns.shape[1]), 0
     gains, turnover = [], []
@@ -51,6 +58,7 @@ def trade(
                 f"A portfolio lost all its wealth in row {row + 1} of the returns, so trading ends there."
             )
         gains.append((1 - cost * (traded + sold.sum())) * growth - 1 - tracking * moves[-1])
+        observe(-gains[-1])
         held = held * (1 + moves) / growth
     return Record(np.array(gains), np.array(weights), np.array(turnover), exits)
 

@@ -16,8 +16,10 @@ from drlayers.extend import number, whole_number
 
 from ..baselines import build_minimum_variance
 from ..building import BOTH_MATTER, Config, build_layer, build_market, build_tuner, load_defaults, tracks, wants_history
+from ..promising.bounds import Windows
 from ..trading import by_layer, equal_weights, spread_evenly, trade
 from ..truth import Truth
+from .bounding import calibrate_sets
 
 LEAST_WINDOWS, MOST_WINDOWS, TESTED = 12, 120, 0.25
 # A simulated portfolio is held for this many times its window. Rows cost nothing there, and solves do.
@@ -58,6 +60,10 @@ class WithinWindow:
         }
         return {"validation": {name: self.tuner.validation_loss(each, self.rows) for name, each in layers.items()}}
 
+    def bound(self, latest: Tensor) -> dict[str, Any]:
+        """Calibrated bounds on the next loss. One window cannot give any."""
+        return {}
+
 
 @dataclass
 class AcrossFile(WithinWindow):
@@ -84,6 +90,10 @@ class AcrossFile(WithinWindow):
             for name, each in gains.items()
         }
         return {"validation": {"untuned": losses["tuned"]} | losses}
+
+    def bound(self, latest: Tensor) -> dict[str, Any]:
+        tested = latest.new_tensor(self.returns[len(self.rows) - len(latest) :])
+        return calibrate_sets(self.config, self.rows, Windows.cut(tested, len(latest), self.tuner.hold or 0), latest)
 
 
 @dataclass
@@ -118,6 +128,13 @@ class AcrossSimulation(WithinWindow):
         losses = {name: float(self.truth.losses(each).mean()) for name, each in weights.items()}
         regrets = {name: loss - self.truth.least for name, loss in losses.items()}
         return {"validation": losses, "regret": regrets, "solves": solves}
+
+    def bound(self, latest: Tensor) -> dict[str, Any]:
+        """For as many periods as a window has, and on as many windows as tuning saw."""
+        window, random = len(latest), np.random.default_rng([self.config["seed"], 2])
+        counts = (len(self.rows) - window) // (self.tuner.hold or 1) + 1, len(self.fresh)
+        history, future = (self.truth.market.sample(count * window, random).to(latest) for count in counts)
+        return calibrate_sets(self.config, history, Windows(self.fresh, future.view_as(self.fresh)), latest)
 
 
 def choose_protocol(config: Config, frame: pd.DataFrame, window: pd.DataFrame) -> WithinWindow:

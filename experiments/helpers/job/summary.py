@@ -3,6 +3,7 @@
 import textwrap
 from typing import Any
 
+from ..promising.bounds import GAMMA
 from ..reports.text import escape_controls, format_table, list_names
 from .protocols import AcrossFile, AcrossSimulation, WithinWindow
 
@@ -34,6 +35,7 @@ _COMPARED = {
     "equal_weights": "Equal weights",
     "sample_average": "Sample average (no robustness)",
 }
+_BOUNDING = {"linear_crso": f"Linear-CRSO, γ = {GAMMA:g}", "ball": "The Wasserstein ball"}
 _SPLITS = {
     "kfold": "each period with weights that were fitted to other periods",
     "holdout": "30% of the periods with weights that were fitted to the rest",
@@ -106,6 +108,36 @@ def _describe_comparison(result: dict[str, Any], protocol: WithinWindow) -> list
     return [format_table([name, f"Per {result['period']}"], losses), *map(_wrap, [*warnings, meaning])]
 
 
+def _describe_bounds(result: dict[str, Any], protocol: WithinWindow) -> list[str]:
+    warning = (
+        "The worst-case loss is neither a forecast nor a bound with a known confidence. It only says how wide the set "
+        "is, and nothing chose that width to make it a bound."
+    )
+    found = {_BOUNDING[name]: each for name, each in result["bounds"].items()}
+    refusals = [
+        f"{name} has no calibrated bound. {each['refused']}" for name, each in found.items() if "refused" in each
+    ]
+    if not (kept := {name: each for name, each in found.items() if "refused" not in each}):
+        return [*map(_wrap, [warning, *refusals])]
+    rows = [
+        (
+            name,
+            each["radius"],
+            *(_format_percent(each[key]) for key in ("latest", "bound", "loss")),
+            f"{each['held']:.0%} of {each['windows']}",
+        )
+        for name, each in kept.items()
+    ]
+    first, where = next(iter(kept.values())), "test" if isinstance(protocol, AcrossFile) else "fresh"
+    header = [f"Calibrated {100 * first['confidence']:g}% bound", "Radius", "Now", "Mean bound", "Mean loss", "Held in"]
+    meaning = (
+        f"Each row is another portfolio, whose radius was calibrated on {first['calibrated_on']} windows so that its "
+        f"worst-case loss bounds its loss over the next {first['hold']} {result['period']}s. The radius is a share of "
+        f"the returns' spread. The last three columns are for the {where} windows, which calibration did not see."
+    )
+    return [_wrap(warning), format_table(header, rows), *map(_wrap, [meaning, *refusals])]
+
+
 def summarise(result: dict[str, Any], protocol: WithinWindow) -> str:
     weights = sorted(result["weights"].items(), key=lambda pair: -pair[1])
     in_sample = [
@@ -120,5 +152,6 @@ def summarise(result: dict[str, Any], protocol: WithinWindow) -> str:
         format_table(["Asset", "Weight"], [(name, _format_percent(weight)) for name, weight in weights]),
         "\n".join([*_describe_limits(result["binding"]), f"Solved on the {result['backend']} back end."]),
         format_table(["This portfolio", f"Per {result['period']}"], in_sample),
+        *_describe_bounds(result, protocol),
     ]
     return "\n\n".join(sections)

@@ -1,6 +1,6 @@
 """Six zones of wind farms, their forecast errors, and what holding reserves against those costs."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -51,9 +51,9 @@ class Grid(NamedTuple):
             problem, ambiguity, smoothing=smoothing, on_failure="mask", tolerance=1e-4, max_iterations=300
         )
 
-    def decide(self, layer: RobustLayer, scenarios: Tensor) -> Tensor:
+    def decide(self, layer: RobustLayer, scenarios: Tensor, **arguments: Any) -> Tensor:
         """Where no reserves meet the limit, all that can be had are held."""
-        solution = layer.solve(scenarios)
+        solution = layer.solve(scenarios, **arguments)
         return solution.decision.where(solution.converged[..., None], CAPACITY * self.deviations)
 
 

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from typing import Protocol
 
 import torch
 from torch import Tensor, nn
@@ -11,11 +12,15 @@ from drlayers.extend import AmbiguitySet, tail_mean
 
 from .grid import ALPHA, IMPORT, ZONES, Grid, Hours
 
-Rule = Callable[[Tensor], Tensor]  # from features to reserves
-
 UNITS, SCENARIOS, MANY_SCENARIOS, MOST_CONSTANT = 32, 40, 400, 2000
 BATCH, RATE = 64, 3e-3
+AS_TRAINED = torch.tensor(1.0)
 BREACH_PRICE = 10.0  # in training, of a minibatch's CVaR of the shortfall above zero
+
+
+class Rule(Protocol):
+    def __call__(self, features: Tensor, caution: Tensor = ..., /) -> Tensor:
+        """The reserves. `caution` multiplies a layer's radius, or else the network's scales."""
 
 
 class Scales(nn.Module):
@@ -82,7 +87,7 @@ def _standardised(network: Scales, hours: Hours, count: int) -> Tensor:
 def constant(grid: Grid, hours: Hours) -> Rule:
     scenarios = hours.errors[torch.randperm(len(hours.errors))[:MOST_CONSTANT]] if grid.limited else hours.errors
     reserves = grid.decide(grid.build_layer(dr.Empirical(), smoothing=0.0), scenarios)
-    return lambda features: reserves.expand(len(features), -1)
+    return lambda features, caution=AS_TRAINED: caution * reserves.expand(len(features), -1)
 
 
 def gaussian(grid: Grid, hours: Hours, network: Scales) -> Rule:
@@ -90,8 +95,8 @@ def gaussian(grid: Grid, hours: Hours, network: Scales) -> Rule:
     quantile = -torch.special.ndtri(torch.tensor(ALPHA / (ZONES + 1)))
     correlations = _standardised(network, hours, len(hours.errors)).T.corrcoef()
 
-    def rule(features: Tensor) -> Tensor:
-        scales = network(features)
+    def rule(features: Tensor, caution: Tensor = AS_TRAINED) -> Tensor:
+        scales = caution * network(features)
         own = (quantile * scales - IMPORT * grid.deviations).relu()
         missing = (quantile * (scales @ correlations * scales).sum(1).sqrt() - own.sum(1)).relu()
         return (own + missing[:, None] / ZONES).minimum(grid.capacities)
@@ -101,7 +106,7 @@ def gaussian(grid: Grid, hours: Hours, network: Scales) -> Rule:
 
 def predict_then_optimise(grid: Grid, hours: Hours, network: Scales) -> Rule:
     layer, shapes = grid.build_layer(dr.Empirical()), _standardised(network, hours, MANY_SCENARIOS)
-    return lambda features: grid.decide(layer, network(features)[:, None] * shapes)
+    return lambda features, caution=AS_TRAINED: grid.decide(layer, (caution * network(features))[:, None] * shapes)
 
 
 def without_layer(grid: Grid, hours: Hours, network: Scales, steps: int) -> Rule:
@@ -109,8 +114,8 @@ def without_layer(grid: Grid, hours: Hours, network: Scales, steps: int) -> Rule
     network = copy.deepcopy(network)
     multiple = nn.Parameter(grid.deviations.new_tensor(3.5 if grid.limited else 1.8).log())
 
-    def rule(features: Tensor) -> Tensor:
-        return (multiple.exp() * network(features)).minimum(grid.capacities)
+    def rule(features: Tensor, caution: Tensor = AS_TRAINED) -> Tensor:
+        return (caution * multiple.exp() * network(features)).minimum(grid.capacities)
 
     groups: list[dict] = [{"params": network.parameters()}, {"params": [multiple], "lr": 10 * RATE}]
     _descend(groups, _training_loss(grid, rule), hours, steps)
@@ -123,9 +128,20 @@ def through_layer(grid: Grid, hours: Hours, network: Scales, steps: int, ambigui
     shapes = _standardised(network, hours, SCENARIOS)
     network = copy.deepcopy(network)
 
-    def rule(features: Tensor) -> Tensor:
-        return grid.decide(layer, network(features)[:, None] * shapes)
+    def rule(features: Tensor, caution: Tensor = AS_TRAINED) -> Tensor:
+        radius = caution * ambiguity.arguments()["radius"]
+        return grid.decide(layer, network(features)[:, None] * shapes, radius=radius)
 
     groups: list[dict] = [{"params": network.parameters()}, {"params": layer.parameters(), "lr": 10 * RATE}]
     _descend(groups, _training_loss(grid, rule), hours, steps)
     return rule
+
+
+@torch.no_grad()
+def follow_online(grid: Grid, rule: Rule, hours: Hours, step: float) -> Tensor:
+    """The rule's reserves hour by hour, with a caution that follows the share of the earlier hours that fell short."""
+    online, reserves = dr.OnlineRadius(ALPHA, start=1.0, step=step), []
+    for features, errors in zip(hours.features.split(1), hours.errors, strict=True):
+        reserves.append(rule(features, online.radius)[0])
+        online.update(float(grid.shortfall(reserves[-1], errors) > 0))
+    return torch.stack(reserves)
