@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 NATIVE := $(wildcard $(addprefix drlayers/_backends/interior/native/,*.h cpp/*pp))
-KERNEL := drlayers/_backends/interior/native/gpu/machine.cu
+KERNEL := $(wildcard drlayers/_backends/interior/native/gpu/*.cu*)
 
 .PHONY: run test test-kernel test-oldest test-sanitized lint docs wheel
 

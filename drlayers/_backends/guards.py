@@ -79,6 +79,19 @@ def refuse_transforms(what: str) -> None:
         raise NotImplementedError(f"drlayers does not support {what} under torch.func. It takes batches by itself.")
 
 
+def run_apart(function: Callable[..., Result], *arguments: Any) -> Result:
+    """On a new thread, which has none of the caller's hooks, modes, autocast or default device, but on its stream."""
+    stream = torch.cuda.current_stream() if torch.cuda.is_initialized() else None
+
+    def run() -> Result:
+        # The caller may be the one thread that runs its device's backward passes, so ours must not wait for that.
+        with torch.autograd.set_multithreading_enabled(False), torch.cuda.stream(stream) if stream else nullcontext():
+            return function(*arguments)
+
+    with ThreadPoolExecutor(1) as fresh:
+        return fresh.submit(run).result()
+
+
 def define_operator(name: str, schema: str, implementation: Callable[..., Any]) -> None:
     """Autograd passes it by, so that the implementation may build graphs of its own."""
 
@@ -88,16 +101,10 @@ def define_operator(name: str, schema: str, implementation: Callable[..., Any]) 
         if recording or torch.is_inference_mode_enabled():
             return implementation(*arguments)
         # Under a dispatch mode, as in a compiled graph's first run, autograd is off for this thread whatever we ask.
-        stream = torch.cuda.current_stream() if torch.cuda.is_initialized() else None
+        return run_apart(torch.no_grad()(implementation), *arguments)
 
-        def on_the_same_stream() -> Any:
-            with torch.no_grad(), torch.cuda.stream(stream) if stream else nullcontext():
-                return implementation(*arguments)
-
-        with ThreadPoolExecutor(1) as fresh:
-            return fresh.submit(on_the_same_stream).result()
-
-    LIBRARY.define(name + schema)
+    # A solve reads from the device, which a CUDA graph cannot capture. Older torch has no tag for that.
+    LIBRARY.define(name + schema, tags=[torch.Tag.cudagraph_unsafe] if hasattr(torch.Tag, "cudagraph_unsafe") else [])
     LIBRARY.impl(name, with_autograd, "CompositeExplicitAutograd")
     LIBRARY.impl(name, torch.library.fallthrough_kernel, "Autograd")
 

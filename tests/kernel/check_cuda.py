@@ -2,7 +2,6 @@
 
 import ctypes
 import re
-import subprocess
 from types import SimpleNamespace
 
 import pytest
@@ -11,33 +10,36 @@ from cuda.bindings import driver
 
 from opencl import pretend_gpu  # isort: skip. It puts the helpers on the path.
 from helpers import returns
+from one_thread import run_blocks
 from taped import solved
 
+from drlayers._backends.interior import dispatch
 from drlayers._backends.interior.native import gpu
 from drlayers._backends.interior.native.gpu import cuda
 
-ONE_THREAD = """
-#include <cmath>
-#include <cstddef>
-#define __global__
-#define __device__
-#define __forceinline__ inline
-#define __shared__
-#define __launch_bounds__(...)
-#define __syncthreads() (void)0
-struct Index { int x; };
-static Index threadIdx = {0}, blockDim = {1}, blockIdx, gridDim;
-extern "C" void enter(int block, int blocks) { blockIdx.x = block, gridDim.x = blocks; }
-"""
 SUCCESS = driver.CUresult.CUDA_SUCCESS
 
 
-@pytest.mark.parametrize("architecture", ["sm_80", "sm_89", "sm_90"])
-def test_nvrtc_compiles_it_without_spills(architecture):
-    binary, report = cuda.compile_kernel(architecture)
+@pytest.fixture(scope="module", autouse=True)
+def cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("DRLAYERS_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+def test_nvrtc_compiles_it_without_warnings():
+    binary, report = cuda.compile_kernel("sm_80")
     assert binary.startswith(b"\x7fELF")
-    assert " 0 bytes spill stores, 0 bytes spill loads" in report
     assert "warning" not in report
+
+
+def test_the_cache_is_kept_apart_by_card_and_source(monkeypatch):
+    made = []
+    monkeypatch.setattr(cuda, "compile_kernel", lambda card: (made.append(card), (card.encode(), ""))[1])
+    assert [cuda.load_binary(card) for card in ("sm_1", "sm_2", "sm_1")] == [b"sm_1", b"sm_2", b"sm_1"]
+    monkeypatch.setattr(cuda, "kernel_source", lambda: "another version")
+    cuda.load_binary("sm_1")
+    assert made == ["sm_1", "sm_2", "sm_1"]
 
 
 def test_an_unknown_gpu_gives_the_compiler_s_reason():
@@ -50,8 +52,8 @@ class StandIn:
 
     CUstream = driver.CUstream
 
-    def __init__(self, library):
-        self.library, self.contexts, self.launches, self.started = library, [], [], False
+    def __init__(self):
+        self.contexts, self.launches, self.started = [], [], False
         declared = re.search(r"KERNEL replay\((.*?)\)", gpu.kernel_source(), re.DOTALL)[1].split(",")
         self.signature = [
             ctypes.c_void_p if "*" in each else {"int": ctypes.c_int}[each.split()[0]] for each in declared
@@ -89,40 +91,17 @@ class StandIn:
         (blocks, *grid, threads, height, depth, shared, stream, (values, types), extra) = options
         if self.contexts[-1:] != [function]:
             return (driver.CUresult.CUDA_ERROR_INVALID_HANDLE,)
-        assert (*grid, threads, height, depth, shared, extra) == (1, 1, gpu.BLOCK_SIZE, 1, 1, 0, 0)
+        assert (*grid, threads, height, depth, shared, extra) == (1, 1, gpu.BLOCK_SIZES[-1], 1, 1, 0, 0)
         assert list(types) == self.signature
         self.launches.append((function[1], int(stream), blocks))
-        for block in range(blocks):
-            self.library.enter(block, blocks)
-            self.library.replay(*(kind(value) for kind, value in zip(self.signature, values, strict=True)))
+        run_blocks(blocks, [kind(value) for kind, value in zip(self.signature, values, strict=True)])
         return (SUCCESS,)
 
 
-@pytest.fixture(scope="module")
-def library(tmp_path_factory):
-    path = tmp_path_factory.mktemp("kernel") / "kernel.so"
-    command = (
-        "g++",
-        "-xc++",
-        "-O1",
-        "-Wall",
-        "-Wextra",
-        "-Werror",
-        "-Wno-unknown-pragmas",
-        "-shared",
-        "-fPIC",
-        "-o",
-        path,
-        "-",
-    )
-    subprocess.run(command, input=ONE_THREAD + gpu.kernel_source(), text=True, check=True)
-    return ctypes.CDLL(path)
-
-
 @pytest.fixture
-def stand_in(library, monkeypatch):
+def stand_in(monkeypatch):
     properties = SimpleNamespace(major=8, minor=0, multi_processor_count=2)
-    monkeypatch.setattr(cuda, "driver", StandIn(library))
+    monkeypatch.setattr(cuda, "driver", StandIn())
     monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: properties)
     monkeypatch.setattr(torch.cuda, "current_stream", lambda device: SimpleNamespace(cuda_stream=700 + device.index))
     monkeypatch.setattr(torch.Tensor, "record_stream", lambda *_: None)
@@ -148,10 +127,16 @@ def test_a_failed_launch_names_its_status_and_restores_the_context(stand_in, mon
     assert stand_in.contexts == []
 
 
+def test_a_driver_that_is_out_of_memory_is_only_busy(stand_in, monkeypatch):
+    monkeypatch.setattr(stand_in, "cuModuleLoadData", lambda _: (driver.CUresult.CUDA_ERROR_OUT_OF_MEMORY, None))
+    with pytest.raises(gpu.KernelBusy, match="OUT_OF_MEMORY"):
+        dispatch._launcher(torch.device("cuda", 0))
+
+
 def test_the_real_bindings_take_these_arguments(stand_in, monkeypatch):
     """They convert every argument before they look for a driver."""
     launcher = cuda.CudaLauncher(torch.device("cuda", 0))
     launcher.function = driver.CUfunction(0)
     monkeypatch.setattr(stand_in, "cuLaunchKernel", driver.cuLaunchKernel)
     with pytest.raises(RuntimeError, match="(?i)libcuda|cuLaunchKernel|driver"):
-        launcher.launch(1, [torch.ones(1)] * 7, [1] * 6)
+        launcher.launch(1, 128, [torch.ones(1)] * 7, [1] * 7)

@@ -14,7 +14,6 @@ from drlayers._backends.interior.native.gpu import schedule
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 CPU = torch.device("cpu")
-BARRIER = "barrier(CLK_LOCAL_MEM_FENCE | CLK_GLOBAL_MEM_FENCE)"
 
 
 @cache
@@ -25,22 +24,19 @@ def compiled(source):
 
 
 class OpenCLLauncher:
-    blocks = 2  # few, so that arenas are used again
+    def __init__(self, threads):
+        self.blocks, self.launches = {threads: 2}, 0  # few, so that arenas are used again
 
-    def __init__(self, threads, counting=False):
-        self.threads, self.source, self.barriers = threads, gpu.kernel_source(), []
-        if counting:  # in the part of the arena that shared memory stands in for
-            self.source = self.source.replace(BARRIER, f"{{ {BARRIER}; if (THREAD == 0) far[0] += 1; }}")
-
-    def launch(self, blocks, arrays, numbers):
-        (context, queue, kernel), (*_, found, arenas) = compiled(self.source), arrays
-        arenas.fill_(torch.nan)[0] = 0
+    def launch(self, blocks, threads, arrays, numbers):
+        (context, queue, kernel), (*_, arenas, progress) = compiled(gpu.kernel_source()), arrays
+        if not progress.any():
+            arenas.fill_(torch.nan)
         flags = cl.mem_flags.READ_WRITE | cl.mem_flags.COPY_HOST_PTR
         buffers = [cl.Buffer(context, flags, hostbuf=each.numpy()) for each in arrays]
-        kernel(queue, (blocks * self.threads,), (self.threads,), *buffers, *np.int32(numbers))
-        cl.enqueue_copy(queue, found.numpy(), buffers[-2])
-        cl.enqueue_copy(queue, arenas[:1].numpy(), buffers[-1])
-        self.barriers.append(int(arenas[0]))
+        kernel(queue, (blocks * threads,), (threads,), *buffers, *np.int32(numbers))
+        for array, buffer in zip(arrays[-3:], buffers[-3:], strict=True):
+            cl.enqueue_copy(queue, array.numpy(), buffer)
+        self.launches += 1
 
 
 def pretend_gpu(launcher, patch=setattr):

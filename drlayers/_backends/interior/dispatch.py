@@ -2,22 +2,26 @@
 
 import os
 from dataclasses import replace
+from functools import cache
 
 import torch
 from torch import Tensor
 
-from ..._errors import InputError
-from ..guards import is_observed
+from ..._errors import InputError, warn
+from ..guards import is_observed, run_apart
 from ..settings import Settings
 from .control import is_recording
+from .crossover import find_least_batch
 from .kernel_check import check_kernel
 from .native import executors
 from .native.cpp import Host, native_kernels
 from .native.executors import Executor, disable_kernel
-from .native.gpu import Kernel, KernelError, Launcher
+from .native.gpu import Kernel, KernelBusy, KernelError, Launcher
 
-# A block solves one problem, so a smaller batch would leave most of a GPU idle.
-LEAST_KERNEL_BATCH = 32
+_NO_EXTENSION = (
+    "the C++ extension, which was not built or does not load. Install drlayers again with g++ or clang++ on the path. "
+    "MSVC cannot build it, so on Windows use WSL."
+)
 
 
 def choose_executor(like: Tensor, settings: Settings) -> Executor | None:
@@ -29,14 +33,23 @@ def choose_executor(like: Tensor, settings: Settings) -> Executor | None:
         return None
     if settings.native == "kernel" and not _is_nvidia(like.device):
         raise InputError(f'native="kernel" needs data on an NVIDIA GPU, but it is on {like.device}.')
-    small = like.device.type == "cpu" or len(like) < LEAST_KERNEL_BATCH
-    if settings.native == "host" or (settings.native is True and small):
+    if settings.native == "host" or (settings.native is True and _suits_host(like)):
         if native_kernels():
             return Host()
         if settings.native == "host":
-            raise InputError('native="host" needs the C++ extension, which was not built. Install with a compiler.')
+            raise InputError(f'native="host" needs {_NO_EXTENSION}')
+        _warn_of_missing_extension()
     kernel = _load_kernel(like.device) if _is_nvidia(like.device) else None
     return kernel and replace(kernel, memory_budget=settings.memory_budget)
+
+
+def _suits_host(like: Tensor) -> bool:
+    return like.device.type == "cpu" or len(like) < find_least_batch(like.device)
+
+
+@cache
+def _warn_of_missing_extension() -> None:
+    warn(f"Small problems take over ten times as long without {_NO_EXTENSION} DRLAYERS_NATIVE=0 silences this.")
 
 
 def _is_nvidia(device: torch.device) -> bool:
@@ -46,17 +59,25 @@ def _is_nvidia(device: torch.device) -> bool:
 def _launcher(device: torch.device) -> Launcher:
     try:
         from .native.gpu.cuda import CudaLauncher
+
+        return CudaLauncher(device)
     except ImportError:
         raise KernelError('it needs the extra "cuda": pip install ".[cuda]" in the project.') from None
-    return CudaLauncher(device)
+    except KernelBusy:
+        raise
+    except Exception as error:  # a missing library or a driver can fail in any way
+        raise KernelError(error) from error
 
 
 def _load_kernel(device: torch.device) -> Kernel | None:
-    if device not in executors.KERNELS:
+    """Only a fault of the kernel's own disables it. After any other, the next call holds the trial again."""
+    if device not in executors.KERNELS and not torch.is_anomaly_enabled():  # under which nothing can be recorded
         try:
-            check_kernel(kernel := Kernel(_launcher(device)), device)
+            run_apart(check_kernel, kernel := Kernel(_launcher(device)), device)
             executors.KERNELS.setdefault(device, kernel)
-        except Exception as error:  # a missing library or a driver can fail in any way
-            if device not in executors.KERNELS:
+        except Exception as error:
+            if not isinstance(error, KernelError) or torch.is_anomaly_enabled():
+                warn(f"The GPU kernel could not be tried on {device} just now, so this call does without it: {error}")
+            elif device not in executors.KERNELS:
                 disable_kernel(device, error)
-    return executors.KERNELS[device]
+    return executors.KERNELS.get(device)

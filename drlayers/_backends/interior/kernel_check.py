@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._problem.program import Box, MomentBound, Program, Transport, identity
+from ..._problem.program import Box, MomentBound, Program, Reweighting, Transport, identity
 from ..._records import map_tensors
 from ..settings import Settings
 from .batching import Route, solve_in_batches
@@ -15,7 +15,7 @@ AGREEMENT = 1e-5
 
 
 def _build_programs() -> list[Program]:
-    """A long-only portfolio with a kinked utility, on the samples as they are, in boxes, and under a moment bound."""
+    """A long-only portfolio with a kinked utility: on the samples, reweighted, in boxes, and under a moment bound."""
     samples = (
         torch.arange(BATCH * SAMPLES * SIZE, dtype=torch.float64, device="cpu").square().sin().view(BATCH, SAMPLES, -1)
     )
@@ -24,7 +24,8 @@ def _build_programs() -> list[Program]:
     budget, weights = pad(-unit.sum(1, keepdim=True), (1, 0), value=1.0), torch.full_like(samples[..., 0], 1 / SAMPLES)
     resting = Program(0 * rows[:, 0], pieces, budget, rows, samples, weights, smoothing=0.01 * ones)
     regions: list[Box | MomentBound] = [Box(samples - 0.3, samples + 0.3), MomentBound(unit, 1.5 * unit, unit)]
-    return [resting, *(resting.replace(transport=Transport(0.3 * ones, 1, 2, region)) for region in regions)]
+    moving = [resting.replace(transport=Transport(0.3 * ones, 1, 2, region)) for region in regions]
+    return [resting, resting.replace(reweighting=Reweighting(0.1 * ones, "kl")), *moving]
 
 
 def _solve_and_differentiate(program: Program, kernel: Kernel | None) -> Tensor:
@@ -37,8 +38,7 @@ def _solve_and_differentiate(program: Program, kernel: Kernel | None) -> Tensor:
 
 
 def check_kernel(kernel: Kernel, device: torch.device) -> None:
-    with torch.inference_mode(False), torch.enable_grad():
-        for program in _build_programs():
-            found = _solve_and_differentiate(map_tensors(lambda tensor: tensor.to(device), program), kernel)
-            if not (error := (found - _solve_and_differentiate(program, None)).abs().max()) <= AGREEMENT:
-                raise KernelError(f"on a trial problem its answer is {error:.1e} from the CPU's.")
+    for program in _build_programs():
+        found = _solve_and_differentiate(map_tensors(lambda tensor: tensor.to(device), program), kernel)
+        if not (error := (found - _solve_and_differentiate(program, None)).abs().max()) <= AGREEMENT:
+            raise KernelError(f"on a trial problem its answer is {error:.1e} from the CPU's.")

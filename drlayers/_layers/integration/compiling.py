@@ -50,7 +50,8 @@ def _fits_one_node(layer: Layer, given: dict[str, Any]) -> bool:
 def _call_as_node(layer: Layer, data: dict[str, Any], arguments: dict[str, Any], nominal: bool) -> Tensor:
     given, (blueprint, state) = collect_tensors(layer, data, arguments), blueprints.draw(layer)
     inputs = [each.tensor for each in given.values()] + state
-    names = " ".join([name + "*" * (name in arguments) for name in given])  # a star marks what came with the call
+    # A star marks what came with the call, and an @ what must stay on its device.
+    names = " ".join(["@" * each.placed + name + "*" * (name in arguments) for name, each in given.items()])
     needed = [each.requires_grad and torch.is_grad_enabled() for each in inputs]
     return torch.ops.drlayers.call(blueprint, nominal, names, needed, inputs)
 
@@ -75,7 +76,7 @@ def _build_operation(blueprint: int, nominal: bool, names: str) -> Operation:
         parts = list_layer_parts(layer)
         labels = {prefix + name: each for prefix, part in parts for name, each in part._labels.items()}
         given = {
-            name.rstrip("*"): Argument(each, labels.get(name, ()), each.device.type != "cpu")
+            name.strip("@*"): Argument(each, labels.get(name.lstrip("@"), ()), "@" in name)
             for name, each in zip(names.split(), tensors, strict=False)
         }
         result = call_with(make_nominal(layer) if nominal else layer, given)
@@ -117,7 +118,7 @@ def _recall(wanted: tuple[Any, ...], inputs: list[Tensor]) -> Any:
 
 
 def _fake_solve(blueprint: int, nominal: bool, names: str, needed: list[bool], inputs: list[Tensor]) -> Tensor:
-    given = dict(zip(names.replace("*", "").split(), inputs, strict=False))
+    given = {name.strip("@*"): each for name, each in zip(names.split(), inputs, strict=False)}
     ranks = count_problem_dims(layer := blueprints.build(blueprint, inputs[len(given) :]))
     batch = torch.broadcast_shapes(*(each.shape[: max(0, each.ndim - ranks[name])] for name, each in given.items()))
     samples, size = given["samples"], given["samples"].shape[-1]

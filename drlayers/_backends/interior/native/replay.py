@@ -2,13 +2,13 @@
 
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 
 from ...._records import list_tensors, map_tensors, replace_tensors
+from ...guards import run_apart
 from ...threads import limit_threads
 from ..control import RECORDER
 from .executors import Executor, disable_kernel, has_failed
@@ -63,10 +63,9 @@ def try_replay(
     if not shelf:
         if torch.is_anomaly_enabled():  # its checks are the one setting that every thread shares
             return None
-        # A new thread has none of the caller's hooks, modes, autocast or default device, so none can enter the tape.
-        with _RECORDING, ThreadPoolExecutor(1) as fresh:
+        with _RECORDING:
             try:
-                shelf.append(fresh.submit(Recording.of, executor, function, arguments, steered).result())
+                shelf.append(run_apart(Recording.of, executor, function, arguments, steered))
             except UnknownOperation:
                 shelf.append(None)
     if not (recording := shelf[0]) or has_failed(executor, given[0].device):

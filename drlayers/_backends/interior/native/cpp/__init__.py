@@ -67,7 +67,7 @@ class Host:
         batch, device = given[0].shape[0], given[0].device
         if device.type != "cpu":
             found = self.run(code, shapes, unpack(pack(given).cpu(), batch, [each.shape[1:] for each in given]))
-            return unpack(pack(found).to(device), batch, shapes)
+            return [each.clone() for each in unpack(pack(found).to(device), batch, shapes)]  # no result is a view
         given = [tensor.contiguous() for tensor in given]
         found = [given[0].new_empty((batch, *shape)) for shape in shapes]
         _machine().replay(

@@ -1,4 +1,4 @@
-"""Fitting a tape to a thread block: few barriers, no long serial stretch, and small buffers in shared memory.
+"""Fitting a tape to a thread block: few barriers, and no long serial stretch.
 
 Between two jumps, each instruction moves up to the earliest *phase* that its inputs allow, and a barrier separates
 two phases. An instruction that reads only what its own lanes wrote stays in the writer's phase.
@@ -15,13 +15,12 @@ import torch
 
 from ..rules import UnknownOperation
 from ..tape import FACTORISATIONS, OPERATIONS, Buffer, Instruction, Label, Loop, Step, Tape, View, merge_loops
+from .lanes import REDUCTIONS, count_work
 
 WARP = 32
-SHARED_SIZE = 3072  # doubles. A multiprocessor then has room for four blocks or more.
-LARGEST_SHARED = 128  # buffer
 LONGEST_REDUCTION = 96  # that one lane does alone
+LARGE_RESULT = 4096  # entries. Such results keep their order, since side by side they would only take more memory
 ELEMENTWISE = OPERATIONS[: OPERATIONS.index("SCATTER")]
-REDUCTIONS = ("SUM_OF_PRODUCTS", "LARGEST", "SMALLEST")
 
 
 class Access(NamedTuple):
@@ -61,8 +60,19 @@ def _parallelise(tape: Tape, step: Instruction) -> Iterator[Instruction]:
         yield from _split_into_rounds(tape, step)
     elif step.operation in REDUCTIONS and step.loops[-1].size > LONGEST_REDUCTION:
         yield from _split_reduction(tape, step)
+    elif step.operation in FACTORISATIONS:
+        yield _give_work(step)
     else:
         yield step
+
+
+def _give_work(step: Instruction) -> Instruction:
+    """All its matrices are factored side by side, so each needs room of its own, in operand 2."""
+    *batch, (order, _), _ = step.loops
+    work = View.new([*(loop.size for loop in batch), 1, count_work(step.operation, order, bool(step.extra))])
+    pairs = zip(step.loops, work.strides, strict=True)
+    loops = [Loop(size, (*strides[:2], own, *strides[3:])) for (size, strides), own in pairs]
+    return step._replace(loops=loops, operands=(*step.operands[:2], work, *step.operands[3:]))
 
 
 def _split_into_rounds(tape: Tape, step: Instruction) -> Iterator[Instruction]:
@@ -123,23 +133,33 @@ def _pattern(loops: list[Loop], place: int) -> tuple[tuple[int, int], ...]:
     return tuple(pattern)
 
 
-def _sort_into_phases(steps: list[Instruction], first_phase: int) -> list[Scheduled]:
-    history, phases, chains = defaultdict[Buffer, list[tuple[int, Access]]](list), list[int](), list[int]()
+def _find_conflicts(steps: list[Instruction]) -> Iterator[list[tuple[int, bool]]]:
+    """For each instruction, the earlier ones that it must follow, and whether across a barrier."""
+    history = defaultdict[Buffer, list[tuple[int, Access]]](list)
     for index, step in enumerate(steps):
         accesses = list(_list_accesses(step))
-        conflicts = [
-            (other, phases[other] + (new.lanes is None or new.lanes != old.lanes))
+        yield [
+            (other, new.lanes is None or new.lanes != old.lanes)
             for new in accesses
             for other, old in history[new.buffer]
             if (new.writes or old.writes) and new.first <= old.last and old.first <= new.last
         ]
-        floor = max(phases, default=first_phase) if step.operation == "JUMP_UNLESS" else first_phase
-        phases.append(max([floor, *(phase for _, phase in conflicts)]))
-        # Instructions that hand entries on within a phase form a chain, which must keep to the same threads.
-        joined = {chains[other] for other, _ in conflicts if phases[other] == phases[index]}
-        chains = [*(index if chain in joined else chain for chain in chains), index]
         for access in accesses:
             history[access.buffer].append((index, access))
+
+
+def _sort_into_phases(steps: list[Instruction], first_phase: int) -> list[Scheduled]:
+    conflicts, phases, chains, latest_large = list(_find_conflicts(steps)), list[int](), list[int](), first_phase
+    for index, (step, earlier) in enumerate(zip(steps, conflicts, strict=True)):
+        large = step.operands[0].buffer.size >= LARGE_RESULT
+        floor = latest_large if large else first_phase
+        floor = max(phases, default=floor) if step.operation == "JUMP_UNLESS" else floor
+        phases.append(max([floor, *(phases[other] + barrier for other, barrier in earlier)]))
+        latest_large = phases[-1] if large else latest_large
+        # Instructions that hand entries on within a phase form a chain, which must keep to the same threads.
+        joined = {chains[other] for other, _ in earlier if phases[other] == phases[index]}
+        chains = [*(index if chain in joined else chain for chain in chains), index]
+    _delay(steps, conflicts, phases)
     scheduled = []
     for phase, group in groupby(sorted(range(len(steps)), key=phases.__getitem__), phases.__getitem__):
         threads: dict[int, int] = {}  # each chain begins on another warp, so that short ones run side by side
@@ -147,20 +167,13 @@ def _sort_into_phases(steps: list[Instruction], first_phase: int) -> list[Schedu
     return scheduled
 
 
-def allocate(steps: list[Scheduled], pinned: list[Buffer]) -> int:
-    """Give each buffer its offset, and return the arena's size. A place is taken again only after a barrier."""
-    lives = dict.fromkeys(pinned, (-1, math.inf))
-    for step, phase, _ in steps:
-        for buffer in (view.buffer for view in step.operands):
-            lives[buffer] = (-1, math.inf) if buffer.pinned else (lives.get(buffer, (phase,))[0], phase)
-    near, far, places = 0, SHARED_SIZE, defaultdict[int, dict[int, float]](dict)  # by size: the last phase in each
-    for buffer, (first, last) in sorted(lives.items(), key=lambda pair: (pair[1][0], pair[0].size)):
-        size = buffer.size if buffer.size <= 4 else -(-buffer.size // 4) * 4
-        if (offset := min((at for at, until in places[size].items() if until < first), default=None)) is None:
-            # Half of shared memory is kept for the short-lived buffers, which make most of the traffic.
-            if size <= LARGEST_SHARED and near + size <= SHARED_SIZE // (1 + buffer.pinned):
-                offset, near = near, near + size
-            else:
-                offset, far = far, far + size
-        buffer.offset, places[size][offset] = offset, last
-    return far
+def _delay(steps: list[Instruction], conflicts: list[list[tuple[int, bool]]], phases: list[int]) -> None:
+    """To save memory, a result waits until just before it is needed, as far as that keeps no operand for longer."""
+    by_phase = sorted(zip(phases, steps, strict=True), key=lambda pair: pair[0])
+    last_uses, deadlines = {view.buffer: phase for phase, step in by_phase for view in step.operands}, dict[int, int]()
+    for index, step in reversed([*enumerate(steps)]):
+        if index in deadlines:
+            kept = (last_uses[view.buffer] for view in step.operands[1:] if not view.buffer.pinned)
+            phases[index] = max(phases[index], min([deadlines[index], *kept]))
+        for other, _ in conflicts[index]:
+            deadlines[other] = min(deadlines.get(other, phases[index]), phases[index] - 1)
