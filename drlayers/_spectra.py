@@ -24,8 +24,8 @@ def eigenvalues(matrices: Tensor) -> Tensor:
     return _run_in_groups(torch.linalg.eigvalsh, matrices)
 
 
-def eigenpairs(matrices: Tensor) -> tuple[Tensor, Tensor]:
+def eigenpairs(matrices: Tensor, passed_as: str = "U") -> tuple[Tensor, Tensor]:
     """The eigenvalues, and the eigenvectors as columns, from the lower triangle."""
-    # LAPACK reduces an upper triangle from its last row up. The solver's matrices grow down the diagonal, and only in
-    # that order do their small eigenvalues keep accurate vectors.
-    return _run_in_groups(lambda group: tuple(torch.linalg.eigh(group.mT, UPLO="U")), matrices)
+    # LAPACK reduces an upper triangle from its last row up, which suits matrices that grow down the diagonal.
+    given = matrices.mT if passed_as == "U" else matrices
+    return _run_in_groups(lambda group: tuple(torch.linalg.eigh(group, UPLO=passed_as)), given)

@@ -1,13 +1,18 @@
 """Run by test_devices.py, in a process of its own."""
 
+import faulthandler
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from helpers import FAMILIES, portfolio, returns
 from second_device import REMOTE, RemoteTensor
+from test_compositions import DERIVATIVES, PAIRS, check_pair
+from torch.utils.flop_counter import FlopCounterMode
 
 import drlayers as dr
+from drlayers._layers.integration import compiling
 from drlayers._problem.devices import _computes_in_float64
 
 SAMPLES = returns(2, 8, 3).float()
@@ -106,3 +111,52 @@ def test_an_estimator_and_a_metric_learn_across_a_history(remote):
     assert_there_and_equal(found.losses, wanted.losses)
     for name, values in wanted.parameters.items():
         assert_there_and_equal(found.parameters[name], values)
+
+
+@pytest.fixture
+def layer():
+    _computes_in_float64.cache_clear()
+    return portfolio("wasserstein", smoothing=0.01).to(REMOTE)
+
+
+# On this device torch itself cannot trace, checkpoint or run two of jvp's pairs. kernel/check_trial.py has those.
+@pytest.mark.parametrize(("outer", "inner"), [pair for pair in PAIRS if not {"compile", "checkpoint"} & {*pair}])
+def test_a_pair_of_transforms(outer, inner, layer):
+    numbers = check_pair(outer, inner, layer, REMOTE)
+    assert numbers or {outer, inner} <= DERIVATIVES or (outer, inner) in [("jvp", "vmap"), ("jvp", "inference_mode")]
+
+
+def as_compiled(layer, samples, **arguments):
+    """What the compiler's graph calls."""
+    return compiling._call_as_node(layer, {"samples": samples}, arguments, False)
+
+
+def test_a_decision_from_the_host_is_a_tensor_of_its_own(layer):
+    layer(SAMPLES.double().to(REMOTE).requires_grad_()).clamp_(min=0).sum().backward()
+
+
+def test_a_compiled_backward_pass_under_a_mode_does_not_wait_for_its_own_thread(layer):
+    samples = SAMPLES.double().to(REMOTE).requires_grad_()
+    (wanted,) = torch.autograd.grad(layer(samples)[:, 0].sum(), samples)
+    loss = as_compiled(layer, samples)[:, 0].sum()
+    faulthandler.dump_traceback_later(120, exit=True)
+    with FlopCounterMode(display=False):
+        loss.backward()
+    faulthandler.cancel_dump_traceback_later()
+    assert_there_and_equal(samples.grad, wanted.cpu())
+
+
+def test_a_compiled_call_refuses_two_devices_as_a_plain_one_does(layer):
+    for call in (type(layer).__call__, as_compiled):
+        with pytest.raises(dr.InputError, match="to one device"):
+            call(layer, SAMPLES)
+        with pytest.raises(dr.InputError, match="to one device"):
+            call(layer, SAMPLES.to(REMOTE), upper=torch.ones(3))
+        assert call(layer, SAMPLES.to(REMOTE), upper=torch.tensor(0.9)).device == REMOTE
+
+
+def test_a_cuda_graph_does_not_capture_the_operators():
+    from torch._inductor.utils import is_cudagraph_unsafe_fx_node
+
+    for operator in (torch.ops.drlayers.solve.default, torch.ops.drlayers.pull_back.default):
+        assert is_cudagraph_unsafe_fx_node(torch.fx.Graph().call_function(operator))

@@ -9,6 +9,7 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 _setup_privateuseone_for_python_backend("remote")
 REMOTE, aten = torch.device("remote", 0), torch.ops.aten
 COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
+EXPLICIT = torch._C.DispatchKey.CompositeExplicitAutograd
 COPIES = {"copy_", "_to_copy"}
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 TAKE_A_CPU_NUMBER = {"fill_", "masked_fill", "masked_fill_", "where", *INDEXING}
@@ -65,6 +66,8 @@ class RemoteTensor(torch.Tensor):
     @classmethod
     def __torch_dispatch__(cls, operation, types, arguments=(), options=None):
         options, given = dict(options or {}), {}
+        if operation.namespace == "drlayers":  # a CUDA tensor would reach these as it is
+            return operation._op_dk(EXPLICIT, *arguments)
         if is_composite(operation):  # inference mode passes these on whole
             return operation._op_dk(COMPOSITE, *arguments, **options)
         refuse_mixing(operation, arguments, options)
@@ -109,6 +112,24 @@ def copy_from(source, target, non_blocking=False):
 
 LIBRARY = torch.library.Library("aten", "IMPL")
 LIBRARY.impl("_copy_from", copy_from, "PrivateUse1")
+LIBRARY.impl("_efficientzerotensor", made_on_the_cpu(torch.zeros), "PrivateUse1")
 for packet in (aten.empty, aten.empty_strided, aten.arange, aten.eye, aten.linspace):
     for overload in {"default", "memory_format", "start", "start_step", "m"} & set(packet.overloads()):
         LIBRARY.impl(getattr(packet, overload), made_on_the_cpu(getattr(packet, overload)), "PrivateUse1")
+
+
+def pass_by_the_subclass(operator):
+    """Inside `__torch_dispatch__` autograd is off, which it is not for a CUDA tensor unless a mode is watching."""
+
+    def run(*arguments):
+        if not torch._C._len_torch_dispatch_stack():
+            return operator._op_dk(EXPLICIT, *arguments)
+        with torch._C._AutoDispatchBelowAutograd():
+            return operator(*arguments)
+
+    return run
+
+
+OURS = torch.library.Library("drlayers", "IMPL")
+for name in ("solve", "pull_back", "apply_rule"):
+    OURS.impl(name, pass_by_the_subclass(getattr(torch.ops.drlayers, name).default), "AutogradPrivateUse1")

@@ -50,24 +50,32 @@ DERIVATIVES = {"grad", "jvp"}
 
 def plain_function(radius):
     """What torch itself does with a pair shows on this."""
-    return (radius * PROBE).sin().sum()
+    return (radius * PROBE.to(radius.device)).sin().sum()
 
 
-def run_pair(outer, inner, function, differentiated):
-    radius = double(RADIUS).requires_grad_(differentiated)
+def run_pair(outer, inner, function, differentiated, device):
+    radius = double(RADIUS).to(device).requires_grad_(differentiated)
     found = WRAPPERS[outer](WRAPPERS[inner](function))(radius)
     return torch.autograd.grad(found, radius)[0] if differentiated else found
 
 
-@pytest.mark.parametrize(("outer", "inner"), [pair for pair in product(WRAPPERS, repeat=2) if pair != ("eager",) * 2])
+PAIRS = [pair for pair in product(WRAPPERS, repeat=2) if pair != ("eager",) * 2]
+
+
+@pytest.mark.parametrize(("outer", "inner"), PAIRS)
 def test_a_pair_against_plain_autograd(outer, inner, backend):
-    layer = portfolio("wasserstein", smoothing=0.01, backend=backend)
+    check_pair(outer, inner, portfolio("wasserstein", smoothing=0.01, backend=backend), "cpu")
+
+
+def check_pair(outer, inner, layer, device):
+    """Returns how many of its two runs gave a number."""
+    samples, probe, numbers = SAMPLES.to(device), PROBE.to(device), 0
 
     def function(radius):
-        return (layer(SAMPLES, radius=radius) * PROBE).sum()
+        return (layer(samples, radius=radius) * probe).sum()
 
     def differentiate(function):
-        value = function(radius := double(RADIUS).requires_grad_())
+        value = function(radius := double(RADIUS).to(device).requires_grad_())
         return value.detach(), *torch.autograd.grad(value, radius)
 
     wanted, plain = differentiate(function), differentiate(plain_function)
@@ -75,22 +83,24 @@ def test_a_pair_against_plain_autograd(outer, inner, backend):
     for differentiated in (False, True):
         order = (outer in DERIVATIVES) + (inner in DERIVATIVES) + differentiated
         try:
-            by_torch = run_pair(outer, inner, plain_function, differentiated)
+            by_torch = run_pair(outer, inner, plain_function, differentiated, device)
         except (RuntimeError, NotImplementedError):
             by_torch = None
         try:
-            found = run_pair(outer, inner, function, differentiated)
+            found = run_pair(outer, inner, function, differentiated, device)
         except (RuntimeError, NotImplementedError) as error:
             refusal = str(error)
         else:
             # Where a mode switches torch's own derivatives off, it switches ours off too.
             switched_off = by_torch is not None and by_torch == 0
             assert order < 2 or switched_off
-            assert_close(found.detach(), 0 * wanted[0] if switched_off else wanted[order], rtol=1e-4, atol=1e-6)
+            assert found.allclose(0 * wanted[0] if switched_off else wanted[order], rtol=1e-4, atol=1e-6)
+            numbers += 1
             continue
         # Of a second derivative through a checkpoint, torch's own complaint may come first.
         named = order > 1 and ("drlayers does not support" in refusal or "torch.utils.checkpoint" in refusal)
         assert named or by_torch is None or (order < 2 and not by_torch.allclose(plain[order])), refusal
+    return numbers
 
 
 def test_a_backward_pass_uses_the_options_of_its_own_call():

@@ -11,6 +11,7 @@ from helpers import SETS, normal, portfolio, returns
 from taped import assert_instructions_match_torch, solved
 
 import drlayers as dr
+from drlayers._backends.interior import dispatch
 from drlayers._backends.interior.algebra import factor_definite
 from drlayers._backends.interior.native import cpp, replay, rules
 from drlayers._layers.solving import fast_path
@@ -83,7 +84,10 @@ def test_a_tensor_that_outlives_its_branch_is_not_recorded(branch):
 def test_it_can_be_switched_off_or_be_missing(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(cpp, "_machine", lambda: None)
-        assert not portfolio("empirical").solve(returns()).native
+        dispatch._warn_of_missing_extension.cache_clear()
+        with pytest.warns(UserWarning, match="without the C.. extension.*Install") as said:
+            assert not any(portfolio("empirical").solve(returns()).native for _ in range(2))
+        assert len(said) == 1
     monkeypatch.setenv("DRLAYERS_NATIVE", "0")
     assert dr.native_kernels() is None
     assert not portfolio("empirical").solve(returns()).native

@@ -1,6 +1,8 @@
 """The answer is right at any size of the decision, and a limit that does not bind changes nothing."""
 
 import math
+from functools import cache
+from unittest import mock
 
 import cvxpy as cp
 import numpy as np
@@ -9,6 +11,7 @@ import torch
 from helpers import cvxpy_mean_cvar, double, normal, portfolio, returns
 
 import drlayers as dr
+from drlayers._backends.interior.regions import axes
 
 SAMPLES = returns(20, 4, seed=1) + double([-0.02, 0, 0.01, 0.03])
 HELD = np.array([0.1, 0.2, 0.3, 0.4])
@@ -145,15 +148,31 @@ def test_a_limit_without_room_has_the_price_of_loosening_it():
     assert solution.multipliers["upper"][0].item() == pytest.approx(0, abs=1e-7)
 
 
+EIGH = torch.linalg.eigh
+OTHER_LIBRARIES = {
+    "LAPACK": EIGH,
+    "the triangles swapped": lambda matrices, UPLO: EIGH(matrices.mT, UPLO={"U": "L", "L": "U"}[UPLO]),
+    "always from the top": lambda matrices, UPLO: EIGH(matrices.mT if UPLO == "U" else matrices),
+}
+
+
+@pytest.fixture(params=OTHER_LIBRARIES)
+def any_eigensolver(request, monkeypatch):
+    monkeypatch.setattr(torch.linalg, "eigh", OTHER_LIBRARIES[request.param])
+    monkeypatch.setattr(axes, "_choose_way", cache(axes._choose_way.__wrapped__))
+
+
 @pytest.mark.parametrize("newton", ["dense", "matrix_free"])
-def test_a_covariance_whose_axes_span_many_magnitudes(newton):
+def test_a_covariance_whose_axes_span_many_magnitudes(newton, any_eigensolver):
     """The solver's basis must stay orthogonal along its shortest axes too, or the residuals stall."""
     samples = returns(24, 12, 8) * torch.logspace(0, -6, 8)
     given = {"sample_weights": torch.logspace(0, -13, 12), "radius": torch.logspace(-9, -4, 24)}
-    found, wanted = (
-        portfolio(dr.LinearCRSO(1.0, 80.0), max_iterations=40, **path).solve(samples, **given)
-        for path in ({"native": False, "newton": newton}, {})
-    )
+    found = portfolio(dr.LinearCRSO(1.0, 80.0), max_iterations=40, native=False, newton=newton).solve(samples, **given)
+    with (
+        mock.patch.object(torch.linalg, "eigh", EIGH),
+        mock.patch.object(axes, "_choose_way", return_value=axes.WAYS[0]),
+    ):
+        wanted = portfolio(dr.LinearCRSO(1.0, 80.0), max_iterations=40).solve(samples, **given)
     torch.testing.assert_close(found.value, wanted.value, atol=1e-8, rtol=0)
 
 

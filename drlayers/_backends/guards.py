@@ -1,9 +1,9 @@
 """What is watching a call, clear errors for what is unsupported, and backward rules that take a batch of cotangents."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from functools import wraps
 from operator import attrgetter
 from typing import Any, ParamSpec, TypeVar
@@ -79,13 +79,19 @@ def refuse_transforms(what: str) -> None:
         raise NotImplementedError(f"drlayers does not support {what} under torch.func. It takes batches by itself.")
 
 
+@contextmanager
+def own_autograd() -> Iterator[None]:
+    """For a graph that is ours alone. Its backward pass stays on this thread, for which the device's may be waiting."""
+    with torch.inference_mode(False), torch.enable_grad(), torch.autograd.set_multithreading_enabled(False):
+        yield
+
+
 def run_apart(function: Callable[..., Result], *arguments: Any) -> Result:
     """On a new thread, which has none of the caller's hooks, modes, autocast or default device, but on its stream."""
     stream = torch.cuda.current_stream() if torch.cuda.is_initialized() else None
 
     def run() -> Result:
-        # The caller may be the one thread that runs its device's backward passes, so ours must not wait for that.
-        with torch.autograd.set_multithreading_enabled(False), torch.cuda.stream(stream) if stream else nullcontext():
+        with own_autograd(), torch.cuda.stream(stream) if stream else nullcontext():
             return function(*arguments)
 
     with ThreadPoolExecutor(1) as fresh:

@@ -1,16 +1,19 @@
 """The kernel on PoCL against torch and the C++ machine, and the routes that lead to it."""
 
 from contextvars import copy_context
+from itertools import product
 
 import pytest
 import torch
 
-from opencl import OpenCLLauncher, pretend_gpu  # isort: skip. It puts the helpers on the path.
+from opencl import CPU, OpenCLLauncher, pretend_gpu  # isort: skip. It puts the helpers on the path.
+from drlayers._experiments import device
 from helpers import MENUS, SETS, portfolio, returns
+from one_thread import OneThreadLauncher
 from taped import assert_instructions_match_torch, solved
 
 import drlayers as dr
-from drlayers._backends.interior.native import gpu, replay
+from drlayers._backends.interior.native import executors, gpu, replay
 from drlayers._backends.interior.native.gpu.bounds import check_bounds
 from drlayers._backends.interior.native.rules import UnknownOperation
 
@@ -66,7 +69,8 @@ def test_what_the_kernel_cannot_take_goes_to_the_tensor_route():
     assert portfolio("wasserstein", native=False).solve(returns()).route == "tensor"
 
 
-def test_few_blocks_are_large(launcher, monkeypatch):
+def test_few_blocks_are_large(monkeypatch):
+    launcher = OneThreadLauncher()
     seen, launch, launcher.blocks = [], launcher.launch, {16: 8, 32: 4, 64: 2}
     monkeypatch.setattr(launcher, "launch", lambda *given: (seen.append(given[:2]), launch(*given)))
     for batch in (2, 3, 5, 20):
@@ -89,8 +93,24 @@ def test_a_tape_that_leaves_its_arena_is_refused(launcher):
         check_bounds(code._replace(arena_size=code.arena_size - 4))
 
 
-def test_the_device_experiment_reports_every_route(command, capsys):
-    result = command("experiment=device", "experiment.batches=[2]", "data.assets=3", "data.samples=8")
-    assert {row["route"] for row in result["rows"]} == {"host", "kernel", "tensor"}
+SMALL = "experiment=device", "experiment.batches=[2]", "data.assets=3", "data.samples=8"
+
+
+def test_the_device_experiment_runs_every_case_on_every_route(command, capsys, monkeypatch):
+    pretend_gpu(OneThreadLauncher(), monkeypatch.setattr)
+    result, printed = command(*SMALL), capsys.readouterr().out
+    ran = {(row["set"], row["route"]) for row in result["rows"]}
+    assert ran == {*product(device.LAYERS | device.COMPOSITIONS, device.ROUTES)}
     assert result["objective"] == 0
-    assert dr.native_kernels() in capsys.readouterr().out
+    assert dr.native_kernels() in printed
+    assert "DRLAYERS_KERNEL_BATCH=" in printed
+
+
+@pytest.mark.filterwarnings("ignore:The GPU kernel")
+def test_the_device_experiment_fails_if_the_kernel_is_disabled(command, capsys, monkeypatch):
+    monkeypatch.setitem(executors.KERNELS, CPU, None)
+    monkeypatch.setattr(device, "LAYERS", {})
+    monkeypatch.setattr(device, "COMPOSITIONS", {"in place": device.COMPOSITIONS["in place"]})
+    with pytest.raises(SystemExit, match="1 of the checks failed"):
+        command(*SMALL)
+    assert "did not run on the kernel route" in capsys.readouterr().out

@@ -8,7 +8,16 @@ import pytest
 
 
 def watched(name, mutation):
-    command = "oclgrind", "--data-races", "--uniform-writes", "--max-errors", "3", sys.executable
+    command = (
+        "oclgrind",
+        "--data-races",
+        "--uniform-writes",
+        "--max-errors",
+        "3",
+        "--local-mem-size",
+        "49152",
+        sys.executable,
+    )
     run = subprocess.run(
         [*command, Path(__file__).with_name("opencl.py"), name, mutation], capture_output=True, text=True
     )
@@ -16,8 +25,10 @@ def watched(name, mutation):
     return run.stderr
 
 
-@pytest.mark.parametrize("name", ["wasserstein", "rank", "linear", "linear l1"])
-def test_no_region_has_a_race_or_a_stray_access(name):
+@pytest.mark.parametrize(
+    "name", ["wasserstein", "rank", "linear", "linear l1", "divergence", "footrule", "written", "instructions"]
+)
+def test_no_race_and_no_stray_access(name):
     assert watched(name, "none") == ""
 
 

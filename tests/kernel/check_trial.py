@@ -7,9 +7,10 @@ import pytest
 import torch
 from torch.utils.checkpoint import checkpoint
 
-from opencl import CPU  # isort: skip. It puts the helpers on the path.
+from opencl import CPU, pretend_gpu  # isort: skip. It puts the helpers on the path.
 from helpers import portfolio, returns
 from one_thread import OneThreadLauncher
+from test_compositions import PAIRS, check_pair
 
 from drlayers._backends.interior import dispatch
 from drlayers._backends.interior.native import executors, gpu, replay
@@ -17,7 +18,6 @@ from drlayers._backends.interior.native import executors, gpu, replay
 
 @pytest.fixture(autouse=True)
 def untried(monkeypatch):
-    replay._shelf.cache_clear()
     monkeypatch.setattr(executors, "KERNELS", {})
     monkeypatch.setattr(dispatch, "_is_nvidia", lambda _: True)
     monkeypatch.setattr(dispatch, "_launcher", lambda _: OneThreadLauncher())
@@ -108,6 +108,7 @@ CALLERS = {
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("caller", CALLERS)
 def test_the_trial_does_not_depend_on_the_caller(caller):
+    replay._shelf.cache_clear()
     samples, wanted = (returns(2, 12, 4).requires_grad_() for _ in range(2))
     found = CALLERS[caller](layer(), samples)
     if found.requires_grad:
@@ -122,3 +123,11 @@ def test_a_decision_is_a_tensor_of_its_own(name):
     decision = layer(name)(returns(2, 12, 4).requires_grad_())
     assert decision.untyped_storage().nbytes() < 2 * decision.nbytes
     decision.clamp_(min=0).sum().backward()
+
+
+@pytest.mark.parametrize(("outer", "inner"), PAIRS)
+def test_a_pair_of_transforms_on_the_kernel(outer, inner, monkeypatch):
+    launcher = pretend_gpu(OneThreadLauncher(), monkeypatch.setattr)
+    check_pair(outer, inner, layer(), "cpu")
+    assert launcher.launches
+    assert executors.KERNELS[CPU]

@@ -68,7 +68,7 @@ def count_solve(name):
                 copy_context().run(portfolio(name, native=executor.name), returns(40, 10))
             codes[executor] = max((call.args[1] for call in run.call_args_list), key=lambda code: code.arena_size)
     iterations = launcher.launches[1:-1]
-    steps = [each for each in INSTRUCTION.iter_unpack(codes[gpu.Kernel].instructions)]
+    steps = INSTRUCTION.iter_unpack(codes[gpu.Kernel].instructions)
     near = [fields[16] < gpu.SHARED_SIZE for fields in steps if OPERATIONS[fields[0]] in FACTORISATIONS]
     return Solve(
         Counts(*(round(sum(each) / len(each)) for each in zip(*iterations, strict=True))),

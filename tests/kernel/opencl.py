@@ -9,7 +9,7 @@ import pyopencl as cl
 import torch
 
 from drlayers._backends.interior import dispatch
-from drlayers._backends.interior.native import executors, gpu
+from drlayers._backends.interior.native import executors, gpu, replay
 from drlayers._backends.interior.native.gpu import schedule
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -46,8 +46,22 @@ def pretend_gpu(launcher, patch=setattr):
     return launcher
 
 
+def build_written(**options):
+    import cvxpy as cp
+
+    import drlayers as dr
+    from drlayers.cvxpy import RobustLayer, Uncertain, cvar, expectation
+
+    outcome, x = Uncertain(3), cp.Variable(3)
+    goal, rules = expectation(outcome @ x) + cp.norm1(x) + cp.sum_squares(x), [cp.sum(x) == 1, cp.norm(x) <= 0.9]
+    return RobustLayer(
+        cp.Problem(cp.Minimize(goal), [*rules, cvar(outcome @ x, 0.3) <= 1]), dr.Wasserstein(0.01), **options
+    )
+
+
 def watch(name, mutation):
-    from helpers import portfolio, returns
+    from helpers import normal, portfolio, returns
+    from taped import operations
 
     schedule.WARP = 2  # Oclgrind interprets each thread, so it gets a small block with small warps
     pretend_gpu(OpenCLLauncher(8))
@@ -61,8 +75,14 @@ def watch(name, mutation):
             return code
 
         gpu.Kernel.compile = staticmethod(without_one_barrier)
-    samples = returns(3, 8, 3).requires_grad_()
-    layer = portfolio(name, native="kernel", smoothing=1.0, tolerance=0.1)
+    if name == "instructions":  # at an odd order that takes several panels
+        given = normal(1, 19, 3), normal(1, 3, 2), normal(1, 19, 2)
+        print("ran on", replay.try_replay(executors.KERNELS[CPU], operations, *given) and "kernel")
+        return
+    if name == "wasserstein":
+        gpu.PATIENCE = 0
+    samples, options = returns(3, 8, 3).requires_grad_(), {"native": "kernel", "smoothing": 1.0, "tolerance": 0.1}
+    layer = build_written(**options) if name == "written" else portfolio(name, **options)
     solution = layer.solve(samples)
     solution.decision[:, 0].sum().backward()
     print("ran on", layer.solve(samples[:1], warm_start=layer.solve(samples[:1])).route)

@@ -1,4 +1,4 @@
-"""The batch from which a GPU is expected to beat the host. It follows from the hardware, so it is the same in every run.
+"""The batch from which a GPU is expected to beat the host. It follows from the hardware, and so never varies.
 
 Time is counted in solves on one of the host's threads. The constants come from a model of the kernel, and no GPU has
 confirmed them: `drlayers experiment=device` measures the crossover.

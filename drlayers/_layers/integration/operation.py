@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from ..._backends.guards import hide_from_compiler
+from ..._backends.guards import hide_from_compiler, own_autograd
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Operation:
 
     def graph(self, inputs: Sequence[Tensor], needed: Sequence[bool]) -> tuple[list[Tensor], Sequence[Tensor]]:
         """The inputs that need a gradient as new leaves, and the outputs in an ordinary graph from them."""
-        with torch.inference_mode(False), torch.enable_grad():
+        with own_autograd():
             inputs = [each.clone() if each.is_inference() else each for each in inputs]
             leaves = [each.detach().requires_grad_(need) for each, need in zip(inputs, needed, strict=True)]
             wanted = [leaf for leaf in leaves if leaf.requires_grad]
@@ -41,7 +41,7 @@ class Operation:
 
 
 def pull_back(leaves: list[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> Sequence[Tensor]:
-    with torch.inference_mode(False), torch.enable_grad():
+    with own_autograd():
         pairs = zip(outputs, cotangents, strict=True)
         total = torch.stack([(output * cotangent.detach().clone()).sum() for output, cotangent in pairs]).sum()
         return torch.autograd.grad(total, leaves, retain_graph=True, materialize_grads=True)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._backends.guards import own_autograd
 from ..._backends.settings import Settings
 from ..._errors import InputError
 from ..._modelling.language import quote
@@ -68,7 +69,7 @@ def follow_slopes(
         )
         stretch = Inputs(ball, call, 0.0).stretch
     stretch, alone = stretch if stretch.ndim == 3 else stretch.diag_embed(), compiler.restate(objective)
-    with torch.inference_mode(False), torch.enable_grad():
+    with own_autograd():
         points = call.samples.clone().requires_grad_()
         values = {name: each.clone() for name, each in call.values.items()}
         if ball.relative:  # the radius must not follow the samples

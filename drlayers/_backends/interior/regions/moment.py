@@ -15,7 +15,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...._spectra import eigenpairs
 from ..algebra import (
     dot,
     least_eigenvalue,
@@ -25,9 +24,9 @@ from ..algebra import (
     total,
     unit_matrix,
     weighted_sum,
-    zero_nonfinite,
 )
 from ..cones import Lengths, Target
+from .axes import find_orthogonal_axes
 from .base import DiagonalInverse, RegionOffsets, RegionSystem
 from .polyhedral import DenseInverse
 
@@ -90,8 +89,7 @@ class Bound(NamedTuple):
 
     def axes(self, basis: Tensor) -> Tensor:
         """The rotation of `basis` that makes its vectors orthogonal in the data's coordinates."""
-        vectors = self.factor.bmm(basis)
-        return eigenpairs(zero_nonfinite(vectors.mT.bmm(vectors)))[1]
+        return find_orthogonal_axes(self.factor.bmm(basis))
 
     def turn(self, basis: Tensor, moment_dual: Tensor) -> Turn:
         """To the basis that suits a new Λ, which is given in the present one."""
