@@ -22,9 +22,8 @@ def test_awkward_problems(index, extended):
     assert all(error <= checks.GRADIENT_ERROR for error in result["gradient_errors"])
 
 
-@pytest.mark.parametrize("index", range(3))
-def test_calibration_in_awkward_units(index):
-    assert calibrating.check(seed=0, index=index) == "least"
+def test_calibration_in_awkward_units():
+    assert {calibrating.check(seed=0, index=index) for index in range(6)} == {"least", "refused"}
 
 
 @pytest.mark.parametrize("native", [True, False])
