@@ -54,17 +54,15 @@ def _measure(
     case: Case, device: str, route: str, batches: list[Tensor], wanted: Tensor, seconds: float
 ) -> Iterator[Row]:
     """A row for each batch, until the next would take over `seconds`. Every batch ends with the checked problems."""
+    torch.compiler.reset()  # after too many forms of a call, it would stop compiling
     layer, times = case.build(batches[0].shape[-1], ROUTES[route]).to(device), list[float]()
     for batch in batches:
-        if (
-            len(times) > 1
-            and np.polyval(np.polyfit([*map(len, batches[: len(times)])], times, 1), len(batch)) > seconds
-        ):
+        sizes = [len(each) for each in batches[: len(times)]]
+        if len(times) > 1 and np.polyval(np.polyfit(sizes, times, 1), len(batch)) > seconds:
             return
         samples = batch.to(device)
-        found, taken = _time(case, layer, samples)
-        if not times or taken < seconds / 4:  # a first call also records the tapes
-            taken = min(taken, _time(case, layer, samples)[1])
+        (found, first), (_, second) = (_time(case, layer, samples) for _ in range(2))  # the first may record or compile
+        taken = min(first, second)
         if (ran := layer.solve(samples[:1]).route) != route:
             raise RuntimeError(f"the {ran} route ran instead")
         error = float((found - wanted[-len(found) :]).abs().max() / wanted.abs().max())
