@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from contextlib import redirect_stdout
+from io import StringIO
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -125,7 +127,8 @@ def write_newsvendor() -> Example:
             ball,
         )
         model.st(stock >= 0, stock.sum() == 100)
-        return _finish(model, eco_solver)
+        with redirect_stdout(StringIO()):  # ECOS prints whatever it is asked
+            return _finish(model, eco_solver)
 
     return Example(RobustLayer(problem, dr.Wasserstein(radius, support=(0, most))), samples, solve)
 
