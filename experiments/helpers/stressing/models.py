@@ -192,8 +192,9 @@ class _Model:
             return weights @ losses
         if radius >= {"kl": -math.log(least), "chi2": 1 / least, "hellinger": 2, "tv": 1}[self.kind]:
             return cp.max(losses)
-        if self.kind == "chi2":
-            return shift + math.sqrt(1 + radius) * cp.norm(cp.multiply(np.sqrt(weights), cp.pos(losses - shift)))
+        if self.kind == "chi2":  # as a mean and a deviation. At a small radius the shorter form cancels its digits
+            self.rules.append(over >= losses)
+            return weights @ over + math.sqrt(radius) * cp.norm(cp.multiply(np.sqrt(weights), over - shift))
         if self.kind == "tv":
             return radius * cp.max(losses) + (1 - radius) * shift + weights @ cp.pos(losses - shift)
         prices = price * np.ones(len(weights))
