@@ -104,10 +104,8 @@ def _describe_threshold(crossovers: dict[str, float], device: str) -> str:
     if not crossovers:
         return f"The kernel did not run on {device}, so there is no threshold to measure. It needs an NVIDIA GPU."
     rule = bisect.bisect(range(1, LARGEST_PROBE), False, key=lambda size: _find_route(device, size, True) != "host") + 1
-    found, middle = (
-        ", ".join(f"{name} {size}" for name, size in crossovers.items()),
-        statistics.median_low(crossovers.values()),
-    )
+    found = ", ".join(f"{name} {size}" for name, size in crossovers.items())
+    middle = statistics.median_low(crossovers.values())
     return (
         f"The kernel beats the host route from these batches on: {found}.\n"
         f"The layer now takes it {f'from {rule} on' if rule < LARGEST_PROBE else 'for no batch'}. "

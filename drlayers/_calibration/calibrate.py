@@ -9,6 +9,7 @@ from typing import Literal
 
 import torch
 
+from .._backends.guards import own_autograd
 from .._errors import InputError, SolverError
 from .._layers.base import Layer
 from .._problem.checks import check_flag, choice, number
@@ -84,7 +85,7 @@ def calibrate(
         )
     if window is None:
         raise InputError("calibrate needs window=, the number of rows that a decision sees.")
-    with torch.inference_mode(False), torch.enable_grad():
+    with own_autograd():
         walk = Tuner(window=window, hold=hold, seed=seed, validation="empirical")._objective(
             layer, history, sample_weights, arguments
         )
