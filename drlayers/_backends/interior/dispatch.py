@@ -49,7 +49,7 @@ def _suits_host(like: Tensor) -> bool:
 
 @cache
 def _warn_of_missing_extension() -> None:
-    warn(f"Small problems take over ten times as long without {_NO_EXTENSION} DRLAYERS_NATIVE=0 silences this.")
+    warn(f"A small problem takes about ten times as long without {_NO_EXTENSION} DRLAYERS_NATIVE=0 silences this.")
 
 
 def _is_nvidia(device: torch.device) -> bool:
