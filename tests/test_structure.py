@@ -113,7 +113,8 @@ def test_iterations_hardly_grow_with_the_samples(samples):
 def test_an_iteration_s_matrices_do_not_wait_for_the_collector():
     layer = dr.RobustPortfolio(dr.Wasserstein(0.01), dr.MeanCVaR(), native=False)
     layer(RETURNS)
-    gc.collect()
+    while gc.collect():  # what an earlier test's compiler left behind takes several rounds
+        pass
     gc.set_debug(gc.DEBUG_SAVEALL)
     try:
         layer(RETURNS)
