@@ -130,7 +130,7 @@ def test_without_the_extra_a_large_batch_takes_the_tensor_path_and_says_so_once(
     layer = portfolio("wasserstein", native="kernel")
     with pytest.raises(dr.InputError, match="needs data on an NVIDIA GPU"):
         layer(returns())
-    monkeypatch.setattr(dispatch, "_is_nvidia", lambda _: True)
+    monkeypatch.setattr(dispatch, "is_nvidia", lambda _: True)
     monkeypatch.setattr(executors, "KERNELS", {})
     monkeypatch.setitem(sys.modules, "drlayers._backends.interior.native.gpu.cuda", None)
     with pytest.warns(UserWarning, match='needs the extra "cuda"') as said:

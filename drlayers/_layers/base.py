@@ -11,7 +11,8 @@ from .._problem.constraints import Constraints
 from .._problem.losses import Loss
 from .._solution import Solution
 from .arguments.call import Call
-from .building.assembly import Assembler, Model
+from .building.assembly import Assembler
+from .building.statement import Model
 
 PARTS = ("ambiguity", "loss", "constraints", "estimator")
 OPTIONS = (

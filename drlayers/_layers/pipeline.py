@@ -22,7 +22,8 @@ from .arguments.options import read_settings
 from .arguments.warm_start import prepare_warm_start
 from .base import Layer
 from .blueprints import snapshot
-from .building.assembly import Assembler, Model, evaluate_costs
+from .building.assembly import Assembler
+from .building.statement import Model, evaluate_costs
 from .results.worst_case import build_worst_case, merge_atoms
 from .solving.fast_path import solve_fast
 from .solving.outcome import Result, solve_call, solve_with_rescaling

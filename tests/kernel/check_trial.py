@@ -19,7 +19,7 @@ from drlayers._backends.interior.native import executors, gpu, replay
 @pytest.fixture(autouse=True)
 def untried(monkeypatch):
     monkeypatch.setattr(executors, "KERNELS", {})
-    monkeypatch.setattr(dispatch, "_is_nvidia", lambda _: True)
+    monkeypatch.setattr(dispatch, "is_nvidia", lambda _: True)
     monkeypatch.setattr(dispatch, "_launcher", lambda _: OneThreadLauncher())
 
 

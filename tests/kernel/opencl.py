@@ -41,7 +41,7 @@ class OpenCLLauncher:
 
 def pretend_gpu(launcher, patch=setattr):
     """Treat the CPU as a GPU on which this launcher has passed its trial."""
-    patch(dispatch, "_is_nvidia", lambda _: True)
+    patch(dispatch, "is_nvidia", lambda _: True)
     patch(executors, "KERNELS", {CPU: gpu.Kernel(launcher)})
     return launcher
 

@@ -17,12 +17,16 @@ RESIDENT = 4  # blocks that a multiprocessor runs at once
 ARITHMETIC = 1 / 20  # that a solve would keep a multiprocessor busy, if float64 ran as fast as float32
 
 
+def is_nvidia(device: torch.device) -> bool:
+    return device.type == "cuda" and torch.version.hip is None
+
+
 def find_least_batch(device: torch.device) -> float:
     if chosen := os.environ.get("DRLAYERS_KERNEL_BATCH"):
         if not chosen.isdecimal():
             raise InputError(f"DRLAYERS_KERNEL_BATCH must be a whole number of problems, but is {chosen!r}.")
         return int(chosen)
-    if device.type != "cuda" or torch.version.hip:
+    if not is_nvidia(device):
         return LATENCY * count_allowed_threads()
     card = torch.cuda.get_device_properties(device)
     slowdown = find_float64_slowdown(card.major, card.minor)

@@ -11,7 +11,7 @@ from ..._errors import InputError, warn
 from ..guards import is_observed, run_apart
 from ..settings import Settings
 from .control import is_recording
-from .crossover import find_least_batch
+from .crossover import find_least_batch, is_nvidia
 from .kernel_check import check_kernel
 from .native import executors
 from .native.cpp import Host, native_kernels
@@ -31,7 +31,7 @@ def choose_executor(like: Tensor, settings: Settings) -> Executor | None:
     # A line for each iteration needs Python, and so does whatever watches torch's operations.
     if not settings.native or settings.verbose or is_observed() or os.environ.get("DRLAYERS_NATIVE") == "0":
         return None
-    if settings.native == "kernel" and not _is_nvidia(like.device):
+    if settings.native == "kernel" and not is_nvidia(like.device):
         raise InputError(f'native="kernel" needs data on an NVIDIA GPU, but it is on {like.device}.')
     if settings.native == "host" or (settings.native is True and _suits_host(like)):
         if native_kernels():
@@ -39,7 +39,7 @@ def choose_executor(like: Tensor, settings: Settings) -> Executor | None:
         if settings.native == "host":
             raise InputError(f'native="host" needs {_NO_EXTENSION}')
         _warn_of_missing_extension()
-    kernel = _load_kernel(like.device) if _is_nvidia(like.device) else None
+    kernel = _load_kernel(like.device) if is_nvidia(like.device) else None
     return kernel and replace(kernel, memory_budget=settings.memory_budget)
 
 
@@ -50,10 +50,6 @@ def _suits_host(like: Tensor) -> bool:
 @cache
 def _warn_of_missing_extension() -> None:
     warn(f"A small problem takes about ten times as long without {_NO_EXTENSION} DRLAYERS_NATIVE=0 silences this.")
-
-
-def _is_nvidia(device: torch.device) -> bool:
-    return device.type == "cuda" and torch.version.hip is None
 
 
 def _launcher(device: torch.device) -> Launcher:

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from ..._problem.program import Answer
 from ..._problem.risk import RiskLimit
-from ..building.assembly import Assembly, Model
+from ..building.assembly import Assembly
+from ..building.statement import Model
 
 
 def read_decision(assembly: Assembly, answer: Answer) -> Tensor:

@@ -12,7 +12,8 @@ from ..._problem.units import compute_deviations
 from ..._records import select
 from ..._solution import Status, WorstCase
 from ..arguments.call import Call
-from ..building.assembly import Assembly, Model
+from ..building.assembly import Assembly
+from ..building.statement import Model
 from .reading import read_decision
 
 

@@ -27,7 +27,7 @@ from ..._problem.lowered import Lowered, LoweredConstraints, Pieces
 from ..._problem.padding import blank_absent_samples
 from ..._records import map_tensors, put, select
 from ..arguments.call import Call
-from ..building.assembly import Model
+from ..building.statement import Model
 from .outcome import Result, solve_call
 
 _PLAIN = (bool, int, float, str, type(None), Lowered, Pieces)

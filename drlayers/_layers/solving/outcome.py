@@ -13,7 +13,8 @@ from ..._records import map_tensors
 from ..._safeguards.problem import PRESOLVE
 from ..._solution import Status
 from ..arguments.call import Call
-from ..building.assembly import Assembler, Model
+from ..building.assembly import Assembler
+from ..building.statement import Model
 from ..results.reading import read_multipliers
 from . import failures
 from .attempt import Attempt

@@ -25,7 +25,7 @@ from .. import pipeline
 from ..arguments.call import Call
 from ..arguments.collecting import collect_domains, drop_set_arguments, list_parts
 from ..base import OPTIONS, PARTS, Layer
-from ..building.assembly import Model
+from ..building.statement import Model
 from ..integration import compiling
 from ..integration.transforms import call_layer
 from ..layer import RobustDecision

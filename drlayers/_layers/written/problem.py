@@ -22,7 +22,7 @@ from ..._problem.component import Trait, Values
 from ..._problem.losses import Loss
 from ..._problem.lowered import NUMBERS, LoweredConstraints, LoweredLoss
 from ..arguments.call import Call
-from ..building.assembly import Model
+from ..building.statement import Model
 from ..pipeline import evaluate_lowered
 from .setting import Inputs, describe_set
 
