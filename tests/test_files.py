@@ -3,35 +3,18 @@
 import gzip
 import json
 import re
-import shutil
 import warnings
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from made_up_prices import BARS, CLOSES, DATES, FOLDER, NAMES, RETURNS, bars
 
 import drlayers as dr
 
-FOLDER = Path(__file__).with_name("files")
 EXPECTED = json.loads((FOLDER / "expected.json").read_text(encoding="utf-8"))
-DATES = pd.bdate_range("2021-03-01", periods=40, name="Date")
 SHEET_EPOCH = pd.Timestamp("1899-12-30")
-NAMES = ["Alder", "Birch", "BRK.B"]
-
-
-def bars(seed):
-    random = np.random.default_rng(seed)
-    path = 50 * (1 + seed) * np.exp(np.cumsum(random.normal(0, [0.003, 0.015], (40, 2)))).reshape(40, 2)
-    reach = np.exp(np.abs(random.normal(0, 0.005, (2, 40))))
-    columns = {"Open": path[:, 0], "High": path.max(1) * reach[0], "Low": path.min(1) / reach[1], "Close": path[:, 1]}
-    return pd.DataFrame(columns | {"Volume": random.integers(1e5, 9e5, 40)}, DATES).round(3)
-
-
-BARS = {name: bars(seed) for seed, name in enumerate(NAMES)}
-CLOSES = pd.DataFrame({name: each["Close"] for name, each in BARS.items()})
-RETURNS = CLOSES.pct_change().iloc[1:]
 FINNISH = dict(zip(BARS["Alder"], ["Avaus", "Ylin", "Alin", "Päätös", "Vaihto"], strict=True))
 
 
@@ -302,49 +285,6 @@ def test_a_fault_beyond_the_sample_of_a_large_table(read):
     text.iloc[701, 7] = "halted"
     with pytest.raises(dr.InputError, match="row 703, column 'S7': 'halted' is not a number"):
         read(text)
-
-
-QUICK = "data=file", "ambiguity=empirical", "tuner.folds=2"
-
-
-@pytest.mark.parametrize("name", ["Preços (1).csv", "a [b], c's.csv"])
-def test_any_path_and_name_on_the_command_line(name, command, tmp_path):
-    CLOSES.rename(columns={"Birch": "Société (A)"}).to_csv(tmp_path / name)
-    assert [*command(*QUICK, f"data.path={name}", "data.assets=[Alder,Société (A)]")["weights"]] == [
-        "Alder",
-        "Société (A)",
-    ]
-
-
-@pytest.mark.parametrize("form", [lambda frame: frame, lambda frame: frame.pct_change()[1:]], ids=["prices", "returns"])
-@pytest.mark.parametrize("gaps", ["keep", "merge"])
-def test_ragged_ends_cost_no_asset(form, gaps, command, tmp_path):
-    frame = form(CLOSES).copy()
-    frame.iloc[0, 2] = frame.iloc[-2:, :2] = np.nan
-    frame.to_csv(tmp_path / "ragged.csv")
-    assert [*command(*QUICK, "data.path=ragged.csv", f"data.gaps={gaps}")["weights"]] == NAMES
-
-
-def test_the_main_job_stops_before_it_loses_its_assets(command, tmp_path):
-    young = CLOSES.copy()
-    young.iloc[:20, :2] = np.nan
-    young.to_csv(tmp_path / "young.csv")
-    BARS["Alder"].to_csv(tmp_path / "Alder.csv")
-    for name, cures in (("young", [NAMES, ["BRK.B"]]), ("Alder", [["Alder"]])):
-        with pytest.raises(SystemExit) as stop:
-            command(*QUICK, f"data.path={name}.csv")
-        advised = re.findall(r"data\.\w+=\S*[\w\]]", str(stop.value))
-        assert [[*command(*QUICK, f"data.path={name}.csv", each)["weights"]] for each in advised] == cures
-
-
-@pytest.mark.filterwarnings("ignore:pence")
-def test_warnings_stand_beside_the_comparison(command, tmp_path, capsys):
-    shutil.copy(FOLDER / "pence_pounds.csv", tmp_path)
-    result = command(*QUICK, "data.path=pence_pounds.csv")
-    assert "Birch" in result["warnings"][0]
-    assert re.search(
-        r"Equal weights.*%\n\nWarning, which may spoil this comparison: A jump", capsys.readouterr().out, re.DOTALL
-    )
 
 
 def test_a_table_on_its_side(read):
