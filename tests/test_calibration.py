@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import torch
 from helpers import normal, portfolio
-from scipy import stats
+from scipy import optimize, stats
 
 import drlayers as dr
 from drlayers._calibration.search import Point, find_least
@@ -97,25 +97,49 @@ def test_a_cap_holds_out_of_sample_once_calibrated():
     assert 0.012 < realised_tail(layer, fresh, 12) < 0.02
 
 
-@pytest.mark.parametrize("degrees", [1e9, 3])
-@pytest.mark.parametrize("confidence", [0.8, 0.9, 0.95])
-def test_a_cap_holds_about_as_often_as_asked(confidence, degrees):
-    random, held, sets = np.random.default_rng(0), [], 20
+class Judged(Exception):
+    """Ends a calibration with its verdict on one radius."""
+
+
+@pytest.mark.parametrize(("degrees", "shortfall"), [(1e9, 0.0), (3, 0.02)])
+def test_a_cap_holds_about_as_often_as_asked(degrees, shortfall, monkeypatch):
+    """On heavy tails the bootstrap is known to fall short, as the guide says. It must not fall further."""
+    random, confidences, sets = np.random.default_rng(0), np.array([0.8, 0.9, 0.95]), 500
 
     def draw(*shape):
         return torch.tensor(0.01 + 0.02 * random.standard_t(degrees, (*shape, 1)))
 
     # With one asset the decision has a closed form, so the true risk can be measured on many windows.
-    past, future = draw(200_000, 10), draw(200_000, 5)
+    past, future = draw(400_000, 10), draw(400_000, 5)
     means, tails = past.mean(1), -past.topk(2, 1, largest=False).values.mean(1)
-    for _ in range(sets):
-        layer = capped(bound=0.005, budget="free", upper=1.0)
-        radius = dr.calibrate(layer, draw(260), window=10, hold=10, confidence=confidence).radius
-        weights = 0.005 / (tails + radius / 0.2).clamp_min(0.005) * (means > radius)
-        assert (layer(past[:20]) - weights[:20]).abs().median() < 1e-4
-        losses = -(weights[:, None] * future).flatten()
-        held.append(losses.topk(len(losses) // 5, sorted=False).values.mean() <= 0.005)
-    assert abs(np.mean(held) - confidence) < 3 * (confidence * (1 - confidence) / sets) ** 0.5
+
+    def decide(radius):
+        return 0.005 / (tails + radius / 0.2).clamp_min(0.005) * (means > radius)
+
+    def measure_excess(radius):
+        losses = -(decide(radius)[:, None] * future).flatten()
+        return losses.topk(len(losses) // 5, sorted=False).values.mean().item() - 0.005
+
+    needed, layer = optimize.brentq(measure_excess, 0, 0.02, xtol=1e-6), capped(bound=0.005, budget="free", upper=1.0)
+    assert (layer(past[:20], radius=needed) - decide(needed)[:20]).abs().median() < 1e-4
+
+    def calibrate(history, confidence=0.9):
+        return dr.calibrate(layer, history, window=10, hold=10, confidence=confidence).radius
+
+    def judge_needed(evaluate, _):
+        raise Judged(evaluate([needed])[0].detail[0])
+
+    # A search ends above the needed radius if it rejects that one. So one verdict stands in for three searches.
+    histories, shares = draw(sets, 260), []
+    with monkeypatch.context() as patch:
+        patch.setattr("drlayers._calibration.calibrate.find_least", judge_needed)
+        for history in histories:
+            (verdict,) = pytest.raises(Judged, calibrate, history).value.args
+            shares.append(verdict.held / verdict.trials)
+    held = np.array(shares)[:, None] < confidences
+    assert (abs(held.mean(0) + shortfall - confidences) < 3 * np.sqrt(confidences * (1 - confidences) / sets)).all()
+    for kept, confidence in zip(held.T, confidences, strict=True):
+        assert calibrate(histories[kept][0], confidence) > needed > calibrate(histories[~kept][0], confidence)
 
 
 def test_a_layer_with_limits_may_promise_its_value_instead():
