@@ -134,7 +134,9 @@ def test_a_cap_holds_about_as_often_as_asked(degrees, shortfall, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("drlayers._calibration.calibrate.find_least", judge_needed)
         for history in histories:
-            (verdict,) = pytest.raises(Judged, calibrate, history).value.args
+            with pytest.raises(Judged) as stopped:
+                calibrate(history)
+            (verdict,) = stopped.value.args
             shares.append(verdict.held / verdict.trials)
     held = np.array(shares)[:, None] < confidences
     assert (abs(held.mean(0) + shortfall - confidences) < 3 * np.sqrt(confidences * (1 - confidences) / sets)).all()
